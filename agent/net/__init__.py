@@ -1,0 +1,1 @@
+"""Between nodes: identity, TLS, framing and netlink."""

@@ -1,0 +1,1 @@
+"""Cluster metadata: records replicated by quorum, behind the `Metadata` interface."""

@@ -1,0 +1,75 @@
+"""What the node needs of a metadata store, whether embedded or etcd.
+
+Records are opaque bytes under string keys. Nodes are known by id. Every method is thread-safe.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+Records = Mapping[str, bytes]
+
+Change = Callable[[bytes | None], bytes | None]
+"""Maps a record's current value to its next one; None is absence. May run more than once, on any thread."""
+
+Merge = Callable[[str, bytes, bytes], bytes]
+"""Settles a key that two sides of a forced split both hold: (key, winning side's value, losing side's value)."""
+
+
+class NoQuorum(Exception):
+    """Too few voters answered in time. A swap that raises this may still take effect."""
+
+    def __init__(self, missing: Collection[str], detail: str = "") -> None:
+        super().__init__(detail or "no quorum")
+        self.missing = sorted(missing)
+        self.detail = detail
+
+
+@dataclass(frozen=True)
+class Voter:
+    site: str = ""
+
+
+class Transport(Protocol):
+    def send(self, node: str, payload: bytes) -> None:
+        """Never blocks. The message may be lost, delayed or reordered."""
+
+    def reachable(self) -> frozenset[str]:
+        """The other nodes heard from lately. A hint for liveness, never for safety."""
+
+
+class Metadata(Protocol):
+    def found(self, records: Records) -> None:
+        """Makes this node the only voter of a new cluster. A node that joins never calls it."""
+
+    def start(self, changed: Callable[[], None]) -> None:
+        """Begins work. `changed` is called, and must not block, soon after `known()` or `has_quorum()` changes."""
+
+    def stop(self) -> None: ...
+
+    def deliver(self, node: str, payload: bytes) -> None:
+        """Takes a message from another member's `Transport.send`. Never blocks."""
+
+    def set_members(self, members: Mapping[str, Voter]) -> None:
+        """Names every member, this node included. Voting follows as members are reachable."""
+
+    def known(self) -> Records:
+        """The latest committed records this node has seen. Durable, possibly stale, never waits."""
+
+    def read(self, timeout_seconds: float) -> Records:
+        """All records, reflecting every swap completed before the call. Raises `NoQuorum`."""
+
+    def swap(self, key: str, change: Change, timeout_seconds: float) -> bytes | None:
+        """Applies `change` atomically and returns the new value. Raises `NoQuorum`, or what `change` raises."""
+
+    def has_quorum(self) -> bool:
+        """Whether a swap could succeed, as far as this node can tell without asking."""
+
+    def is_voting(self) -> bool:
+        """Whether this node has been taken into the quorum system since it joined."""
+
+    def force(self, without: Collection[str], timeout_seconds: float) -> None:
+        """Rebuilds a quorum from the reachable members, leaving out nodes that do not answer.
+
+        If those nodes return as members, the forced side wins and their records are merged in.
+        """

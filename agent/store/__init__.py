@@ -1,0 +1,1 @@
+"""What is on disk: logs, dirty maps, images and their format versions."""
