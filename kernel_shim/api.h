@@ -1,0 +1,131 @@
+/* Everything Python may call. cffi reads this file too, so it holds no preprocessor lines.
+ * Functions return 0 or a count on success, and a negative errno on failure. */
+
+enum { VR_MAX_DISKS = 16, VR_BLOCK_BYTES = 4096, VR_DISK_SHIFT = 48 };
+enum { VR_REGION_BYTES = 4194304, VR_MARK_BYTES = 34560, VR_SHARED_BYTES = 4096 };
+
+enum vr_kind {
+    VR_DATA = 1,  /* bytes follow */
+    VR_ZERO = 2,  /* the range reads as zeros */
+    VR_STALE = 3, /* the range changed, but its bytes were not kept */
+    VR_GAP = 4    /* unknown ranges changed; the intent map covers them */
+};
+
+/* One write in the ring and in the log. Data follows, padded to a multiple of 32 bytes. */
+struct vr_record {
+    uint64_t offset, length, time_ns;
+    uint32_t disk, kind;
+};
+
+/* One row of a patch's table. */
+struct vr_extent {
+    uint64_t offset, length;
+    uint32_t disk, kind;
+};
+
+/* An extent, and the stream position at which its bytes lie. */
+struct vr_entry {
+    struct vr_extent extent;
+    uint64_t source;
+};
+
+/* The first page of a volume's shared memory. The marks, the recent marks and the ring follow.
+ * A position counts the stream's bytes; `position % ring_bytes` is its place in the ring. */
+struct vr_shared {
+    uint64_t layout, stream, ring_bytes, disk_count;
+    int64_t clock_offset_ns;    /* added to CLOCK_BOOTTIME in every record */
+    uint64_t opening_serial;    /* the intent map as this stream found it */
+    uint64_t opening_time_ns;
+    uint64_t opening_change_ns;
+    uint64_t opening_quiet_ns;  /* the last-write note as this stream found it, or 0 */
+    /* Written by the shim. */
+    uint64_t head, begun, ended, written_bytes, intent_serial, hole_end, gap_end, flush_wanted, waiters;
+    uint64_t size_bytes[16];
+    /* Written by the agent. */
+    uint64_t tail, wake_at, held, sync_flushes, fenced, lease_until_ns;
+    uint32_t agent_bell, shim_bell;
+};
+
+struct vr_image {
+    int fd, direct_fd; /* direct_fd is -1 unless the page cache must be avoided */
+    uint64_t size_bytes;
+};
+
+/* What a door serves. */
+struct vr_device {
+    int (*read)(void *self, void *buffer, uint64_t offset, uint64_t length, int nowait);
+    int (*write)(void *self, const void *buffer, uint64_t offset, uint64_t length);
+    int (*zero)(void *self, uint64_t offset, uint64_t length, int keep_allocated);
+    int (*flush)(void *self);
+    int64_t (*seek)(void *self, uint64_t offset, int want_hole);
+    void *self;
+    uint64_t size_bytes;
+    int read_only;
+    int attributes_fd; /* whose owner, mode and times show through; may be -1 */
+};
+
+/* volume.c: the write path. */
+struct vr_volume;
+uint64_t vr_ring_offset(uint64_t disk_count);
+int vr_shared_create(int memory_fd, uint64_t disk_count, uint64_t ring_bytes, uint64_t stream, uint64_t start,
+                     int64_t clock_offset_ns);
+int vr_volume_open(struct vr_volume **volume, int memory_fd, int intent_fd, int note_fd,
+                   const struct vr_image *images);
+struct vr_device *vr_volume_device(struct vr_volume *volume, uint32_t disk);
+int vr_volume_sweep(struct vr_volume *volume, int clear, uint64_t *position);
+int vr_volume_grow(struct vr_volume *volume, uint32_t disk, uint64_t size_bytes);
+void vr_volume_abort_waits(struct vr_volume *volume);
+void vr_volume_close(struct vr_volume *volume);
+
+/* ring.c: the agent's side of the shared page. */
+uint64_t vr_load(const uint64_t *field);
+void vr_store(uint64_t *field, uint64_t value);
+void vr_wait_for_writes(struct vr_shared *shared, uint32_t bell, uint64_t position, int timeout_ms);
+void vr_ring_bell(uint32_t *bell);
+uint64_t vr_settled_head(struct vr_shared *shared);
+
+/* image.c */
+int vr_image_read(const struct vr_image *image, void *buffer, uint64_t offset, uint64_t length, int nowait);
+int vr_image_zero(const struct vr_image *image, uint64_t offset, uint64_t length, int keep_allocated);
+int64_t vr_image_seek(const struct vr_image *image, uint64_t offset, int want_hole);
+int vr_images_read(const struct vr_image *images, const struct vr_extent *table, uint64_t count, char *data);
+int vr_images_apply(const struct vr_image *images, const struct vr_extent *table, uint64_t count, const char *data);
+
+/* coalesce.c */
+struct vr_scan {
+    uint64_t span, count, data_bytes, first_time_ns, last_time_ns;
+    uint32_t stopped_by; /* VR_STALE or VR_GAP if such a record comes next, else 0 */
+};
+int vr_scan(const char *records, uint64_t length, uint64_t position, uint64_t max_count, int pass_holes,
+            struct vr_entry *entries, struct vr_scan *result);
+int64_t vr_resolve(const struct vr_entry *entries, uint64_t count, struct vr_entry *survivors, uint64_t *data_bytes);
+uint64_t vr_pack(const struct vr_entry *survivors, uint64_t count, const char *records, uint64_t position,
+                 uint64_t length, struct vr_extent *table, char *data, uint64_t *data_bytes);
+uint64_t vr_squeeze(const struct vr_extent *ranges, uint64_t count, struct vr_extent *table, char *data,
+                    uint64_t *data_bytes);
+
+/* tables.c */
+int vr_table_check(const struct vr_extent *table, uint64_t count, uint64_t data_bytes, const uint64_t *sizes,
+                   uint64_t disk_count);
+uint64_t vr_table_from_blocks(const uint64_t *blocks, uint64_t count, const uint64_t *sizes, struct vr_extent *table);
+uint64_t vr_table_to_blocks(const char *rows, uint64_t count, uint64_t stride, uint64_t *blocks, uint64_t capacity,
+                            uint64_t *runs, uint64_t *run_count);
+
+/* fuse.c */
+struct vr_fuse;
+int vr_fuse_start(struct vr_fuse **fuse, int fuse_fd, struct vr_device *device, int threads, int64_t open_files);
+int64_t vr_fuse_open_files(const struct vr_fuse *fuse);
+int64_t vr_fuse_stop(struct vr_fuse *fuse);
+
+/* nbd.c */
+struct vr_nbd;
+int vr_nbd_start(struct vr_nbd **nbd, int socket_fd, struct vr_device *device, int structured, int allocation);
+int vr_nbd_ended(const struct vr_nbd *nbd);
+int vr_nbd_stop(struct vr_nbd *nbd);
+
+/* threads.c */
+int vr_may_be_flusher(void);
+int vr_lock_memory(void);
+void vr_tune_allocator(void);
+void vr_trim_allocator(void);
+int vr_die_with_parent(void);

@@ -1,0 +1,96 @@
+"""The keeper's end of a volume: the C write path over open images, an intent map and shared memory."""
+
+import errno
+import os
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from volrep.kernel_shim.native import check, ffi, lib
+
+
+@dataclass
+class CaptureFiles:
+    """Descriptors, which stay open across an exec of the keeper. -1 is none."""
+
+    memory: int
+    intent: int
+    note: int
+    images: list[int]
+    direct_images: list[int]
+
+    def all(self) -> list[int]:
+        return [fd for fd in (self.memory, self.intent, self.note, *self.images, *self.direct_images) if fd >= 0]
+
+
+def create_memory(disk_count: int, ring_bytes: int, stream: int, start: int, earliest_ns: int) -> int:
+    """Shared memory for a new stream, whose positions begin at `start` and times no sooner than `earliest_ns`."""
+    fd = os.memfd_create("volrep-ring")
+    offset_ns = max(time.time_ns(), earliest_ns) - time.clock_gettime_ns(time.CLOCK_BOOTTIME)
+    try:
+        check(lib.vr_shared_create(fd, disk_count, ring_bytes, stream, start, offset_ns))
+    except OSError:
+        os.close(fd)
+        raise
+    return fd
+
+
+def open_intent(path: str) -> int:
+    flags = os.O_RDWR | os.O_CREAT | os.O_DSYNC
+    try:
+        return os.open(path, flags | os.O_DIRECT, 0o600)
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+        return os.open(path, flags, 0o600)
+
+
+def open_note(path: str) -> int:
+    """The last-write note, in a tmpfs that other users can write to. The volume works without one."""
+    try:
+        fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+    except OSError:
+        return -1
+    try:
+        if os.fstat(fd).st_uid == os.geteuid():
+            os.posix_fallocate(fd, 0, 8)
+            return fd
+    except OSError:
+        pass
+    os.close(fd)
+    return -1
+
+
+class Capture:
+    def __init__(self, files: CaptureFiles, sizes: list[int]) -> None:
+        images = ffi.new("struct vr_image[]", list(zip(files.images, files.direct_images, sizes, strict=True)))
+        handle = ffi.new("struct vr_volume **")
+        check(lib.vr_volume_open(handle, files.memory, files.intent, files.note, images))
+        self._volume = handle[0]
+        self.files = files
+
+    def device(self, disk: int) -> Any:
+        return lib.vr_volume_device(self._volume, disk)
+
+    def sizes(self) -> list[int]:
+        return [self.device(disk).size_bytes for disk in range(len(self.files.images))]
+
+    def sweep(self, clear: bool) -> int:
+        position = ffi.new("uint64_t *")
+        check(lib.vr_volume_sweep(self._volume, clear, position))
+        return int(position[0])
+
+    def grow(self, disk: int, size_bytes: int) -> None:
+        check(lib.vr_volume_grow(self._volume, disk, size_bytes))
+
+    def is_waiting(self) -> bool:
+        """Whether a request is held back for a lease or for the backups."""
+        offset = ffi.offsetof("struct vr_shared", "waiters")
+        return any(os.pread(self.files.memory, 8, offset))
+
+    def abort_waits(self) -> None:
+        lib.vr_volume_abort_waits(self._volume)
+
+    def close(self) -> None:
+        """Every door has stopped. The descriptors stay open."""
+        lib.vr_volume_close(self._volume)

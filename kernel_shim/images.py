@@ -1,0 +1,88 @@
+"""Open images, each a regular file or a block device, read and patched a table at a time."""
+
+import errno
+import os
+import stat
+from collections.abc import Sequence
+
+from volrep.kernel_shim.native import check, ffi, lib, pointer, scratch
+from volrep.kernel_shim.patches import Patch, data_bytes_of, fits
+
+
+def size_of(fd: int) -> int:
+    return os.lseek(fd, 0, os.SEEK_END)
+
+
+def is_device(fd: int) -> bool:
+    return stat.S_ISBLK(os.fstat(fd).st_mode)
+
+
+def reopen(fd: int, flags: int) -> int:
+    """A description of its own, even if a mount now covers the path. Each is told of a failed writeback."""
+    return os.open(f"/proc/self/fd/{fd}", flags)
+
+
+def reopen_direct(fd: int) -> int:
+    """As `reopen`, with O_DIRECT; -1 where the filesystem has none."""
+    try:
+        return reopen(fd, os.O_RDWR | os.O_DIRECT)
+    except OSError as error:
+        if error.errno != errno.EINVAL:
+            raise
+        return -1
+
+
+class Images:
+    """Owns its descriptors. A device may be larger than the disk it holds."""
+
+    def __init__(self, fds: Sequence[int], sizes: Sequence[int], *, direct: bool = False) -> None:
+        self.fds = list(fds)
+        self.sizes = list(sizes)
+        described = [(fd, reopen_direct(fd) if direct else -1, size) for fd, size in zip(fds, sizes, strict=True)]
+        self._images = ffi.new("struct vr_image[]", described)
+
+    def read(self, table: bytes) -> memoryview:
+        data = scratch(data_bytes_of(table))
+        extents = self._checked(table, len(data))
+        check(lib.vr_images_read(self._images, extents, len(table) // ffi.sizeof("struct vr_extent"), pointer(data)))
+        return data
+
+    def apply(self, patch: Patch) -> None:
+        extents = self._checked(patch.table, len(patch.data))
+        count = len(patch.table) // ffi.sizeof("struct vr_extent")
+        check(lib.vr_images_apply(self._images, extents, count, pointer(patch.data)))
+
+    def seek(self, disk: int, offset: int, *, hole: bool) -> int:
+        return int(lib.vr_image_seek(self._images + disk, offset, hole))
+
+    def sync(self) -> None:
+        for fd in self.fds:
+            try:
+                os.fsync(fd)
+            except OSError:
+                # The pages that could not be written now look clean. Reads must not believe them.
+                os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+                raise
+
+    def grow(self, sizes: Sequence[int]) -> None:
+        for disk, (fd, size) in enumerate(zip(self.fds, sizes, strict=True)):
+            if size <= self.sizes[disk]:
+                continue
+            if size_of(fd) < size:
+                if is_device(fd):
+                    raise OSError(errno.ENOSPC, f"the device of disk {disk} is smaller than {size} bytes")
+                os.ftruncate(fd, size)
+            self._images[disk].size_bytes = self.sizes[disk] = size
+
+    def close(self) -> None:
+        for image in self._images:
+            for fd in (image.fd, image.direct_fd):
+                if fd >= 0:
+                    os.close(fd)
+            image.fd = image.direct_fd = -1
+        self.fds = [-1] * len(self.fds)
+
+    def _checked(self, table: bytes, data_bytes: int) -> object:
+        if not fits(table, data_bytes, self.sizes):
+            raise ValueError("a table reaches outside the disks or does not match its data")
+        return pointer(table, "struct vr_extent")

@@ -1,0 +1,80 @@
+/* The capture ring: one producer (the shim, under the volume's lock) and one consumer (the agent).
+ *
+ * The producer never waits for room. As the ring fills it keeps less:
+ *
+ *   room to spare      DATA   the write and its bytes
+ *   last sixteenth     STALE  only where the write went
+ *   last slot          GAP    only that something was written; it also stands for every later
+ *                             write, until the consumer has passed it
+ *
+ * A record is published after its write has reached the image. `begun` and `ended` bracket each
+ * write, so that the consumer can wait out one that it may have seen half done. */
+#include "shim.h"
+
+#include <limits.h>
+#include <linux/futex.h>
+#include <string.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+uint64_t vr_load(const uint64_t *field) { return LOAD(*field); }
+
+void vr_store(uint64_t *field, uint64_t value) { STORE(*field, value); }
+
+void vr_ring_bell(uint32_t *bell) {
+    ADD(*bell, 1);
+    syscall(SYS_futex, bell, FUTEX_WAKE, INT_MAX, NULL, NULL, 0);
+}
+
+void vr_await_bell(uint32_t *bell, uint32_t seen, int timeout_ms) {
+    struct timespec timeout = {timeout_ms / 1000, timeout_ms % 1000 * 1000000L};
+    syscall(SYS_futex, bell, FUTEX_WAIT, seen, &timeout, NULL, 0);
+}
+
+void vr_ring_append(struct vr_shared *shared, char *ring, uint32_t disk, uint32_t kind, uint64_t offset,
+                    uint64_t length, const void *data) {
+    uint64_t size = shared->ring_bytes, head = shared->head, tail = LOAD(shared->tail);
+    uint64_t room = size - (head - tail);
+    if (shared->gap_end == head && tail < head)
+        return;
+    if (kind == VR_DATA && vr_record_span(kind, length) + size / 16 > room)
+        kind = VR_STALE;
+    if (room < 2 * sizeof(struct vr_record))
+        kind = VR_GAP;
+
+    struct vr_record record = {.kind = kind, .time_ns = vr_now_ns(CLOCK_BOOTTIME) + (uint64_t)shared->clock_offset_ns};
+    if (kind != VR_GAP)
+        record.offset = offset, record.length = length, record.disk = disk;
+    uint64_t span = vr_record_span(kind, length), at = (head + sizeof record) % size;
+    memcpy(ring + head % size, &record, sizeof record);
+    if (kind == VR_DATA) {
+        uint64_t first = vr_min(length, size - at);
+        memcpy(ring + at, data, first);
+        memcpy(ring, (const char *)data + first, length - first);
+        memset(ring + (at + length) % size, 0, span - sizeof record - length);
+    }
+    if (kind == VR_GAP)
+        shared->gap_end = head + span;
+    STORE(shared->head, head + span);
+    if (kind == VR_STALE || kind == VR_GAP)
+        STORE(shared->hole_end, head + span);
+    if (head + span >= LOAD(shared->wake_at)) {
+        STORE(shared->wake_at, UINT64_MAX);
+        vr_ring_bell(&shared->agent_bell);
+    }
+}
+
+/* Returns once the head has reached `position`, the bell has rung since it read `bell`, or time is up. */
+void vr_wait_for_writes(struct vr_shared *shared, uint32_t bell, uint64_t position, int timeout_ms) {
+    STORE(shared->wake_at, position);
+    if (LOAD(shared->head) < position)
+        vr_await_bell(&shared->agent_bell, bell, timeout_ms);
+}
+
+/* A position that covers every write of which any byte could be read before the call. */
+uint64_t vr_settled_head(struct vr_shared *shared) {
+    uint64_t begun = LOAD(shared->begun);
+    while (LOAD(shared->ended) < begun)
+        usleep(50);
+    return LOAD(shared->head);
+}

@@ -1,0 +1,70 @@
+/* What the C files share among themselves. */
+#ifndef VOLREP_SHIM_H
+#define VOLREP_SHIM_H
+
+#ifndef _GNU_SOURCE
+#define _GNU_SOURCE
+#endif
+#include <errno.h>
+#include <pthread.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <time.h>
+
+#include "api.h"
+
+#if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "records and tables are stored and sent as they lie in memory, which must be little-endian"
+#endif
+
+#define VR_LAYOUT 0x31676e6972727600ull /* "\0vrring1": the version of struct vr_shared and what follows it */
+#define VR_NS_PER_S 1000000000ull
+#define VR_MIB (1u << 20)
+
+#define LOAD(field) __atomic_load_n(&(field), __ATOMIC_SEQ_CST)
+#define STORE(field, value) __atomic_store_n(&(field), (value), __ATOMIC_SEQ_CST)
+#define ADD(field, value) __atomic_add_fetch(&(field), (value), __ATOMIC_SEQ_CST)
+
+static inline uint64_t vr_min(uint64_t a, uint64_t b) { return a < b ? a : b; }
+
+static inline int vr_within(uint64_t offset, uint64_t length, uint64_t size) {
+    return offset <= size && length <= size - offset;
+}
+
+static inline uint64_t vr_record_span(uint32_t kind, uint64_t length) {
+    return sizeof(struct vr_record) + (kind == VR_DATA ? (length + 31) & ~31ull : 0);
+}
+
+static inline uint64_t vr_now_ns(clockid_t clock) {
+    struct timespec now;
+    clock_gettime(clock, &now);
+    return (uint64_t)now.tv_sec * VR_NS_PER_S + (uint64_t)now.tv_nsec;
+}
+
+/* threads.c */
+int vr_thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
+void vr_thread_enter(void);
+void vr_thread_interrupt_and_join(pthread_t thread);
+void *vr_resident_buffer(size_t length);
+void vr_make_resident(void *memory, size_t length);
+
+/* image.c. `bounce` is VR_MIB of aligned memory that the caller owns, needed only with direct_fd. */
+int vr_image_write(const struct vr_image *image, const void *buffer, uint64_t offset, uint64_t length, void *bounce);
+
+/* ring.c. The caller holds the volume's lock. */
+void vr_ring_append(struct vr_shared *shared, char *ring, uint32_t disk, uint32_t kind, uint64_t offset,
+                    uint64_t length, const void *data);
+void vr_await_bell(uint32_t *bell, uint32_t seen, int timeout_ms);
+
+/* intent.c. The caller holds the volume's lock. */
+struct vr_intent {
+    int fd;
+    struct vr_shared *shared;
+    uint8_t *marks, *recent; /* VR_MARK_BYTES for each disk */
+    char *page;
+};
+int vr_intent_load(struct vr_intent *intent);
+int vr_intent_mark(struct vr_intent *intent, uint32_t disk, uint64_t offset, uint64_t length);
+int vr_intent_sweep(struct vr_intent *intent, int clear);
+
+#endif

@@ -1,0 +1,254 @@
+/* The write path of a replicated volume, shared by every door.
+ *
+ * Under one lock a write is marked in the intent map, written to the image and appended to the ring, so
+ * the ring's order is the image's order across all disks. Reads and flushes take no lock. Nothing here
+ * allocates, and nothing waits for the agent unless `mode=sync` or a lease asks for it. */
+#include "shim.h"
+
+#include <fcntl.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#define RECHECK_MS 100
+#define LONGEST_WRITE_NS (15 * VR_NS_PER_S)
+
+struct disk {
+    struct vr_device device;
+    struct vr_image image;
+    struct vr_volume *volume;
+    uint32_t number;
+    uint64_t changes, synced_changes;
+};
+
+struct vr_volume {
+    pthread_mutex_t lock;
+    struct vr_shared *shared;
+    size_t mapped_bytes;
+    char *ring, *bounce;
+    struct vr_intent intent;
+    /* The last-write note: a wall time after which we have not touched the images. It lies in memory that
+     * outlives the process, so that a change made after a kill can be told from our own last write. */
+    uint64_t *quiet_ns, unshared_quiet_ns;
+    int closing;
+    struct disk disks[VR_MAX_DISKS];
+};
+
+uint64_t vr_ring_offset(uint64_t disk_count) {
+    return (VR_SHARED_BYTES + 2 * disk_count * VR_MARK_BYTES + 4095) / 4096 * 4096;
+}
+
+static int has_lease(struct vr_shared *shared) {
+    uint64_t until = LOAD(shared->lease_until_ns);
+    return !until || vr_now_ns(CLOCK_BOOTTIME) < until;
+}
+
+/* Waits until this node may act as primary and, in sync mode, the backups hold the stream up to `position`. */
+static int await_permission(struct vr_volume *volume, uint64_t position) {
+    struct vr_shared *shared = volume->shared;
+    for (;;) {
+        uint32_t bell = LOAD(shared->shim_bell);
+        if (LOAD(shared->fenced))
+            return -EIO;
+        if ((LOAD(shared->held) >= position || !LOAD(shared->sync_flushes)) && has_lease(shared))
+            return 0;
+        if (LOAD(volume->closing))
+            return -EIO;
+        ADD(shared->waiters, 1);
+        vr_await_bell(&shared->shim_bell, bell, RECHECK_MS);
+        ADD(shared->waiters, (uint64_t)-1);
+    }
+}
+
+/* Zeroes the range if `data` is NULL. The caller holds the lock. */
+static int change_locked(struct disk *disk, const void *data, uint64_t offset, uint64_t length, int keep_allocated) {
+    struct vr_volume *volume = disk->volume;
+    struct vr_shared *shared = volume->shared;
+    int error = vr_intent_mark(&volume->intent, disk->number, offset, length);
+    if (error)
+        return error;
+    uint64_t number = ADD(shared->begun, 1);
+    /* Whoever fences then waits for `ended`, so no write can slip in behind it. */
+    if (LOAD(shared->fenced)) {
+        error = -EIO;
+    } else {
+        *volume->quiet_ns = vr_now_ns(CLOCK_REALTIME_COARSE) + LONGEST_WRITE_NS;
+        error = data ? vr_image_write(&disk->image, data, offset, length, volume->bounce)
+                     : vr_image_zero(&disk->image, offset, length, keep_allocated);
+        *volume->quiet_ns = vr_now_ns(CLOCK_REALTIME);
+        /* A failed write may have changed part of its range. */
+        uint32_t kind = error ? VR_STALE : data ? VR_DATA : VR_ZERO;
+        vr_ring_append(shared, volume->ring, disk->number, kind, offset, length, data);
+        __atomic_store_n(&shared->written_bytes, shared->written_bytes + (data ? length : 0), __ATOMIC_RELAXED);
+        __atomic_store_n(&disk->changes, number, __ATOMIC_RELEASE);
+    }
+    STORE(shared->ended, number);
+    return error;
+}
+
+static int change(struct disk *disk, const void *data, uint64_t offset, uint64_t length, int keep_allocated) {
+    int error = await_permission(disk->volume, 0);
+    if (error || !length)
+        return error;
+    pthread_mutex_lock(&disk->volume->lock);
+    error = change_locked(disk, data, offset, length, keep_allocated);
+    pthread_mutex_unlock(&disk->volume->lock);
+    /* The process may have been frozen past its lease in the meantime. */
+    return error ? error : await_permission(disk->volume, 0);
+}
+
+static int disk_write(void *self, const void *buffer, uint64_t offset, uint64_t length) {
+    return change(self, buffer, offset, length, 0);
+}
+
+static int disk_zero(void *self, uint64_t offset, uint64_t length, int keep_allocated) {
+    return change(self, NULL, offset, length, keep_allocated);
+}
+
+static int disk_read(void *self, void *buffer, uint64_t offset, uint64_t length, int nowait) {
+    return vr_image_read(&((struct disk *)self)->image, buffer, offset, length, nowait);
+}
+
+static int64_t disk_seek(void *self, uint64_t offset, int want_hole) {
+    return vr_image_seek(&((struct disk *)self)->image, offset, want_hole);
+}
+
+/* The kernel may have dropped the pages it could not write. Forget the cache and have the marked regions compared. */
+static void note_failed_sync(struct disk *disk) {
+    posix_fadvise(disk->image.fd, 0, 0, POSIX_FADV_DONTNEED);
+    pthread_mutex_lock(&disk->volume->lock);
+    vr_ring_append(disk->volume->shared, disk->volume->ring, 0, VR_GAP, 0, 0, NULL);
+    pthread_mutex_unlock(&disk->volume->lock);
+}
+
+static int disk_flush(void *self) {
+    struct disk *disk = self;
+    struct vr_shared *shared = disk->volume->shared;
+    uint64_t position = LOAD(shared->head), changes = LOAD(disk->changes);
+    if (LOAD(shared->sync_flushes) && LOAD(shared->held) < position) {
+        STORE(shared->flush_wanted, position);
+        vr_ring_bell(&shared->agent_bell);
+    }
+    if (LOAD(disk->synced_changes) != changes) {
+        if (fdatasync(disk->image.fd)) {
+            int error = -errno;
+            note_failed_sync(disk);
+            return error;
+        }
+        STORE(disk->synced_changes, changes);
+    }
+    return await_permission(disk->volume, position);
+}
+
+int vr_shared_create(int memory_fd, uint64_t disk_count, uint64_t ring_bytes, uint64_t stream, uint64_t start,
+                     int64_t clock_offset_ns) {
+    if (disk_count > VR_MAX_DISKS || ring_bytes < 4096 || (ring_bytes | start) % sizeof(struct vr_record))
+        return -EINVAL;
+    struct vr_shared shared = {.stream = stream, .ring_bytes = ring_bytes, .disk_count = disk_count, .head = start,
+                               .tail = start, .wake_at = UINT64_MAX, .clock_offset_ns = clock_offset_ns};
+    if (ftruncate(memory_fd, (off_t)(vr_ring_offset(disk_count) + ring_bytes)))
+        return -errno;
+    return pwrite(memory_fd, &shared, sizeof shared, 0) == sizeof shared ? 0 : -ENOMEM;
+}
+
+static int map_shared(struct vr_volume *volume, int memory_fd, int intent_fd) {
+    struct stat status;
+    if (fstat(memory_fd, &status))
+        return -errno;
+    char *memory = mmap(NULL, (size_t)status.st_size, PROT_READ | PROT_WRITE, MAP_SHARED, memory_fd, 0);
+    if (memory == MAP_FAILED)
+        return -errno;
+    struct vr_shared *shared = volume->shared = (struct vr_shared *)memory;
+    volume->mapped_bytes = (size_t)status.st_size;
+    vr_make_resident(memory, volume->mapped_bytes);
+    volume->ring = memory + vr_ring_offset(shared->disk_count);
+    uint8_t *marks = (uint8_t *)memory + VR_SHARED_BYTES;
+    volume->intent = (struct vr_intent){intent_fd, shared, marks, marks + shared->disk_count * VR_MARK_BYTES,
+                                        vr_resident_buffer(VR_BLOCK_BYTES)};
+    if (!volume->intent.page)
+        return -ENOMEM;
+    if (shared->layout) /* handed over by the previous program in this process */
+        return shared->layout == VR_LAYOUT ? 0 : -EPROTO;
+    shared->layout = VR_LAYOUT;
+    shared->opening_quiet_ns = *volume->quiet_ns;
+    return vr_intent_load(&volume->intent);
+}
+
+static void map_note(struct vr_volume *volume, int note_fd) {
+    void *note = mmap(NULL, sizeof(uint64_t), PROT_READ | PROT_WRITE, MAP_SHARED, note_fd, 0);
+    volume->quiet_ns = note == MAP_FAILED ? &volume->unshared_quiet_ns : note;
+    vr_make_resident(volume->quiet_ns, sizeof(uint64_t));
+}
+
+/* `note_fd` may be -1. */
+int vr_volume_open(struct vr_volume **result, int memory_fd, int intent_fd, int note_fd,
+                   const struct vr_image *images) {
+    struct vr_volume *volume = calloc(1, sizeof *volume);
+    if (!volume)
+        return -ENOMEM;
+    pthread_mutex_init(&volume->lock, NULL);
+    map_note(volume, note_fd);
+    int error = map_shared(volume, memory_fd, intent_fd);
+    for (uint32_t number = 0; !error && number < volume->shared->disk_count; number++) {
+        struct disk *disk = &volume->disks[number];
+        *disk = (struct disk){.image = images[number], .volume = volume, .number = number, .synced_changes = UINT64_MAX};
+        disk->device = (struct vr_device){disk_read, disk_write, disk_zero, disk_flush, disk_seek,
+                                          disk, disk->image.size_bytes, 0, disk->image.fd};
+        STORE(volume->shared->size_bytes[number], disk->image.size_bytes);
+        if (disk->image.direct_fd >= 0 && !volume->bounce && !(volume->bounce = vr_resident_buffer(VR_MIB)))
+            error = -ENOMEM;
+    }
+    if (error)
+        vr_volume_close(volume);
+    else
+        *result = volume;
+    return error;
+}
+
+struct vr_device *vr_volume_device(struct vr_volume *volume, uint32_t disk) { return &volume->disks[disk].device; }
+
+/* To `clear`, everything before the position that the previous sweep gave must be in the synced image and the log. */
+int vr_volume_sweep(struct vr_volume *volume, int clear, uint64_t *position) {
+    pthread_mutex_lock(&volume->lock);
+    int error = vr_intent_sweep(&volume->intent, clear);
+    *position = volume->shared->head;
+    pthread_mutex_unlock(&volume->lock);
+    return error;
+}
+
+/* The image is that large already. Zeroing the new range puts the change into the stream. */
+int vr_volume_grow(struct vr_volume *volume, uint32_t number, uint64_t size_bytes) {
+    struct disk *disk = &volume->disks[number];
+    pthread_mutex_lock(&volume->lock);
+    uint64_t before = disk->device.size_bytes;
+    int error = 0;
+    if (size_bytes > before) {
+        STORE(disk->image.size_bytes, size_bytes);
+        STORE(volume->shared->size_bytes[number], size_bytes);
+        error = change_locked(disk, NULL, before, size_bytes - before, 0);
+        if (!error)
+            STORE(disk->device.size_bytes, size_bytes);
+    }
+    pthread_mutex_unlock(&volume->lock);
+    return error;
+}
+
+void vr_volume_abort_waits(struct vr_volume *volume) {
+    STORE(volume->closing, 1);
+    vr_ring_bell(&volume->shared->shim_bell);
+}
+
+/* Every door has stopped. The descriptors stay the caller's. */
+void vr_volume_close(struct vr_volume *volume) {
+    if (volume->shared)
+        munmap(volume->shared, volume->mapped_bytes);
+    if (volume->intent.page)
+        munmap(volume->intent.page, VR_BLOCK_BYTES);
+    if (volume->quiet_ns != &volume->unshared_quiet_ns)
+        munmap(volume->quiet_ns, sizeof(uint64_t));
+    if (volume->bounce)
+        munmap(volume->bounce, VR_MIB);
+    pthread_mutex_destroy(&volume->lock);
+    free(volume);
+}
