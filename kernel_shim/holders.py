@@ -21,11 +21,13 @@ def holders(path: str, *, own_pids: Collection[int] = (), own_devices: Collectio
         else:
             found.append(f"loop device {device}" + "".join(f", used by {user}" for user in users[:1]))
     if path.startswith("/dev/") and stat.S_ISBLK(os.stat(path).st_mode):
-        found += _claims(path, alone=not found and not own_pids)
+        found += _claims(path)
+        if not found and is_claimed(path):
+            found.append("the kernel (a mount in another namespace, swap or a volume manager)")
     return found
 
 
-def _claims(device: str, *, alone: bool) -> list[str]:
+def _claims(device: str) -> list[str]:
     number = os.stat(device).st_rdev
     folder = f"/sys/dev/block/{os.major(number)}:{os.minor(number)}"
     numbers = {number}
@@ -34,10 +36,7 @@ def _claims(device: str, *, alone: bool) -> list[str]:
             major, minor = text.read().split(":")
             numbers.add(os.makedev(int(major), int(minor)))
     found = [f"the mount on {m.target}" for m in mounts() if m.device_number in numbers or m.source == device]
-    found += [f"device {os.path.basename(holder)}" for holder in glob.glob(f"{folder}/holders/*")]
-    if not found and alone and is_claimed(device):
-        found.append("the kernel (a mount in another namespace, swap or a volume manager)")
-    return found
+    return found + [f"device {os.path.basename(holder)}" for holder in glob.glob(f"{folder}/holders/*")]
 
 
 def is_claimed(device: str) -> bool:

@@ -39,11 +39,16 @@ class Patch:
             else:
                 yield extent, None
 
-    def on_disk(self, disk: int) -> "Patch":
-        kept = [(extent, data) for extent, data in self.pieces() if extent.disk == disk]
-        if len(kept) * ROW.size == len(self.table):
+    def within(self, sizes: Sequence[int]) -> "Patch":
+        """Without whatever lies past the given ends of the disks."""
+        if fits(self.table, len(self.data), sizes):
             return self
-        return Patch(table_of(extent for extent, _ in kept), b"".join(data for _, data in kept if data is not None))
+        kept, pieces = [], []
+        for extent, data in self.pieces():
+            if (length := min(extent.length, sizes[extent.disk] - extent.offset)) > 0:
+                kept.append(extent._replace(length=length))
+                pieces.append(b"" if data is None else data[:length])
+        return Patch(table_of(kept), b"".join(pieces))
 
 
 def table_of(extents: Iterable[Extent]) -> bytes:

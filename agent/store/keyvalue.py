@@ -21,7 +21,7 @@ _PIECE_SIZES = ((256 << 10) - _PAGE_HEADER_BYTES, (16 << 10) - _PAGE_HEADER_BYTE
 _SUFFIX_BYTES = 5
 _FIRST_MAP_BYTES = 256 << 20
 
-Value = bytes | bytearray
+Value = bytes | bytearray | memoryview
 
 
 class Damaged(Exception):

@@ -1,0 +1,78 @@
+"""Finding the blocks in which two images differ, in one round trip: digests of chunks, then of blocks."""
+
+from collections.abc import Iterator
+
+from blake3 import blake3
+
+from volrep.agent.replication.messages import Answer, Probe, ProtocolError
+from volrep.agent.store.blocks import BATCH_BLOCKS, LONGEST_HOLE_BLOCKS, Batch, Blocks, batches, blocks_in, freeze, thaw
+from volrep.agent.store.disks import Readable, data_extents
+from volrep.agent.store.keyvalue import Damaged
+from volrep.kernel_shim.patches import BLOCK_BYTES, DATA, ROW, Extent, Patch, data_bytes_of, fits, rows, table_of
+
+_CHUNK_BYTES = 128 << 10
+_DIGEST_BYTES = 16
+
+
+class Comparison:
+    """The primary's half. It holds on to the bytes that it hashed, to judge the answer by them."""
+
+    def __init__(self, batch: Batch, data: memoryview, sizes: list[int]) -> None:
+        self.blocks = batch.blocks
+        table = table_of(chunk for row in rows(batch.table) for chunk in _chunks(row))
+        self._chunks = [(row, piece) for row, piece in Patch(table, data).pieces() if piece is not None]
+        self.probe = Probe(sizes, table, [_digest(piece) for _, piece in self._chunks])
+
+    def differences(self, answer: Answer) -> Blocks:
+        differing = []
+        for index, theirs in answer.block_digests.items():
+            if not 0 <= index < len(self._chunks):
+                raise ProtocolError("an answer names a chunk that was not asked about")
+            row, piece = self._chunks[index]
+            for number, ours in enumerate(_block_digests(piece)):
+                if ours != theirs[number * _DIGEST_BYTES : (number + 1) * _DIGEST_BYTES]:
+                    differing.append(Extent(row.offset + number * BLOCK_BYTES, 1, row.disk))
+        try:
+            return blocks_in(differing) | (thaw(answer.not_zero) & self.blocks)
+        except Damaged as error:
+            raise ProtocolError(str(error)) from error
+
+
+def answer(disks: Readable, probe: Probe) -> Answer:
+    _check(probe, disks)
+    chunks = [piece for _, piece in Patch(probe.table, disks.read(probe.table)).pieces() if piece is not None]
+    differing = {
+        index: b"".join(_block_digests(piece))
+        for index, (piece, digest) in enumerate(zip(chunks, probe.digests, strict=True))
+        if _digest(piece) != digest
+    }
+    holes = [row for row in rows(probe.table) if row.kind != DATA]
+    allocated = blocks_in(e for row in holes for e in data_extents(disks, row.disk, row.offset, row.offset + row.length))
+    not_zero = blocks_in(
+        row for batch in batches(allocated, disks) for row in rows(batch.read(disks).table) if row.kind == DATA
+    )
+    return Answer(differing, freeze(not_zero))
+
+
+def _check(probe: Probe, disks: Readable) -> None:
+    if len(probe.table) % ROW.size:
+        raise ProtocolError("a probe's table is malformed")
+    data_bytes, listed = data_bytes_of(probe.table), list(rows(probe.table))
+    if data_bytes > BATCH_BLOCKS * BLOCK_BYTES or sum(row.length for row in listed) > LONGEST_HOLE_BLOCKS * BLOCK_BYTES:
+        raise ProtocolError("a probe is oversized")
+    if not fits(probe.table, data_bytes, disks.sizes) or sum(row.kind == DATA for row in listed) != len(probe.digests):
+        raise ProtocolError("a probe reaches outside the disks or does not match its digests")
+
+
+def _chunks(row: Extent) -> Iterator[Extent]:
+    step = _CHUNK_BYTES if row.kind == DATA else row.length
+    for at in range(0, row.length, step):
+        yield row._replace(offset=row.offset + at, length=min(step, row.length - at))
+
+
+def _digest(data: memoryview) -> bytes:
+    return blake3(data).digest(_DIGEST_BYTES)
+
+
+def _block_digests(data: memoryview) -> Iterator[bytes]:
+    return (_digest(data[at : at + BLOCK_BYTES]) for at in range(0, len(data), BLOCK_BYTES))

@@ -1,0 +1,52 @@
+"""Which streams the primary's image descends from, and so which positions are moments of its past.
+
+A stream lasts as long as one capture ring. The next continues its offsets.
+"""
+
+import msgspec
+
+from volrep.agent.replication.messages import Position, Stamp
+
+_REMEMBERED = 64
+
+
+class Ancestor(msgspec.Struct, frozen=True):
+    """A `torn` stream lost its ring: writes past `end` were made, in regions that the intent map marks.
+    `serial` is the intent map's last, or None for a stream that another node wrote."""
+
+    stream: int
+    end: int
+    torn: bool = False
+    serial: int | None = None
+
+
+class Lineage(msgspec.Struct, frozen=True):
+    stream: int
+    ancestors: tuple[Ancestor, ...] = ()
+
+    def continued_by(self, stream: int, ended: Ancestor) -> "Lineage":
+        return Lineage(stream, (*self.ancestors, ended)[-_REMEMBERED:])
+
+    def locate(self, position: Position, head: int) -> tuple[int, int] | None:
+        """The index of the position's stream and its offset, cut back to where that stream is known to."""
+        if position.stream == self.stream:
+            return (len(self.ancestors), position.offset) if position.offset <= head else None
+        for index, ancestor in enumerate(self.ancestors):
+            if ancestor.stream == position.stream and (ancestor.torn or position.offset <= ancestor.end):
+                return index, min(position.offset, ancestor.end)
+        return None
+
+    def leads_on_from(self, position: Position, head: int) -> bool:
+        """Whether the records after `position` are all that has happened since."""
+        found = self.locate(position, head)
+        return found is not None and not any(ancestor.torn for ancestor in self.ancestors[found[0] :])
+
+    def is_at_or_after(self, position: Position, earlier: Position, head: int) -> bool:
+        found, other = self.locate(position, head), self.locate(earlier, head)
+        return found is not None and other is not None and found[0] >= other[0] and found[1] >= other[1]
+
+    def accounts_for(self, seen: Stamp | None) -> bool:
+        """False if a backup heard from a future that this node no longer remembers, as after a restore."""
+        if seen is None or seen.stream == self.stream:
+            return True
+        return any(a.stream == seen.stream and (a.serial is None or seen.serial <= a.serial) for a in self.ancestors)

@@ -1,0 +1,91 @@
+"""Opening a primary's state after a stop of any kind.
+
+    what is found                              what it means          what the followers owe
+    the ring, with the saved stream            the agent restarted    nothing new, or the marks if the log has gaps
+    a new ring, and no marks                   a clean stop           nothing new
+    a new ring, and marks                      a kill or power cut    the log as dirty, the marks as suspect
+    a new ring, and images or state that       tampering, a restore   everything as suspect
+      are not as they were left
+    state that cannot be read                  rot                    everything as suspect
+"""
+
+import logging
+from collections.abc import Callable
+
+from volrep.agent.replication.lineage import Ancestor, Lineage
+from volrep.agent.replication.source import STATE_KEY, Policy, Source, SourceState
+from volrep.agent.store import formats
+from volrep.agent.store.blocks import blocks_in
+from volrep.agent.store.disks import Disks, Fingerprint
+from volrep.agent.store.keyvalue import Store
+from volrep.agent.store.log import Capture, Chunk, Log, stored_chunks
+
+_log = logging.getLogger(__name__)
+
+# State is saved every few seconds while there are marks, so our last write was no later than this after a save.
+_SAVE_INTERVAL_NS = 15_000_000_000
+_CLOCK_SLACK_NS = 500_000_000
+
+
+def saved_state(store: Store) -> SourceState | None:
+    return formats.load(store, STATE_KEY, SourceState)
+
+
+def next_stream_start(store: Store, state: SourceState | None) -> int:
+    return max([state.logged if state else 0, *(chunk.end for chunk in stored_chunks(store))])
+
+
+def open_source(
+    store: Store, disks: Disks, capture: Capture, policy: Policy, wall_clock_ns: Callable[[], int]
+) -> Source:
+    """A new ring must begin at `next_stream_start`. Save the source before letting writes in. Raises `Damaged`."""
+    state, chunks = saved_state(store), stored_chunks(store)
+    torn = False
+    if state is not None and state.lineage.stream != capture.stream:
+        torn = capture.has_marks()
+        if reason := _distrust(state, disks.fingerprints(), capture, torn):
+            _log.warning("%s, so every block will be compared with the backups", reason)
+            state = None
+        else:
+            serial = capture.opening.serial if state.intent_serial else None
+            ended = Ancestor(state.lineage.stream, next_stream_start(store, state), torn, serial)
+            state.lineage = state.lineage.continued_by(capture.stream, ended)
+    if state is None:
+        state = SourceState(Lineage(capture.stream), capture.tail, capture.tail, fingerprints=disks.fingerprints())
+    log = Log(store, capture, chunks, policy.slice_bytes)
+    source = Source(store, disks, capture, log, state, policy, wall_clock_ns)
+    _cover_gaps(source, state, torn)
+    return source
+
+
+def _distrust(state: SourceState, now: list[Fingerprint], capture: Capture, torn: bool) -> str | None:
+    opening = capture.opening
+    if opening.serial < state.intent_serial:
+        return "the intent map is missing or older than the log"
+    if not torn:
+        return None if now == state.fingerprints else "an image was changed or replaced while volrep was stopped"
+    if [fingerprint.inode for fingerprint in now] != [fingerprint.inode for fingerprint in state.fingerprints]:
+        return "an image was replaced after volrep was killed"
+    if opening.file_changed_ns > opening.written_ns + _CLOCK_SLACK_NS:
+        return "the state directory was restored from a copy"
+    quiet_ns = opening.quiet_after_ns or max(state.saved_at_ns, opening.written_ns) + _SAVE_INTERVAL_NS
+    if any(fingerprint.modified_ns > quiet_ns for fingerprint in now):
+        return "an image was changed after volrep was killed"
+    return None
+
+
+def _cover_gaps(source: Source, state: SourceState, torn: bool) -> None:
+    """Gaps after the last save are covered by the marks. One before it means that chunks were lost."""
+    log, capture = source.log, source.capture
+    gaps = [Chunk(state.log_start, log.start)] * (state.log_start < log.start) + log.gaps()
+    if torn:
+        gaps.append(Chunk(capture.tail, capture.tail))
+    marked = blocks_in(capture.marked()) if gaps else None
+    for gap in gaps:
+        if max(gap.start, state.log_start) < min(gap.end, state.logged):
+            source.report_damage(gap.end)
+        source.fold(gap.end if gap.start < state.logged and gap.end > state.log_start else gap.start)
+        for follower in source.followers.values():
+            if follower.record.floor < gap.end or torn:
+                follower.fall_back(gap.end, state.time_ns or capture.now_ns(), suspect=marked)
+    source.fold(0)

@@ -1,0 +1,201 @@
+"""The primary's end of one link to one backup: decides what to send next, and takes in the replies.
+
+    streaming --(the follower falls back to its map)--> copying --> replaying --> committing --> streaming
+                                                           ^------------' (falls back again)
+
+Replaying sends the log from the follower's floor to a head that was taken after the last block was
+copied. Only then is the backup's image a moment of the past again, and it commits.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+
+from volrep.agent.replication.catch_up import Copier
+from volrep.agent.replication.compression import Compression
+from volrep.agent.replication.follower import Follower
+from volrep.agent.replication.greeting import greet
+from volrep.agent.replication.groups import Cutter, Part
+from volrep.agent.replication.messages import (
+    Ack,
+    Commit,
+    Echo,
+    Group,
+    Label,
+    Mend,
+    Position,
+    Probe,
+    ProtocolError,
+    Standing,
+    ToBackup,
+    ToPrimary,
+)
+from volrep.agent.replication.source import Source
+from volrep.agent.replication.verification import Verification
+from volrep.agent.store.log import DamagedChunk, Trimmed
+from volrep.kernel_shim.patches import Patch
+
+
+class Sender:
+    """One thread calls `next` and `receive`. Others may set `verification` and raise `echo_wanted`."""
+
+    def __init__(self, source: Source, follower: Follower, standing: Standing) -> None:
+        self.compression = Compression()
+        self.verification: Verification | None = None
+        self.echo_wanted = self.echoed = 0
+        self.coalesced_bytes = self.covered_bytes = 0
+        self.due_ns: int | None = None
+        self._source, self._follower, self._copy_id = source, follower, standing.copy_id
+        self._cutter = Cutter(source.log)
+        self._copier = Copier(source.disks, follower, source.lock, source.policy.slice_bytes)
+        self._group: Iterator[Part] = iter(())
+        self._parts = self._parts_at_commit = standing.parts
+        self._replays: deque[tuple[int, int]] = deque()
+        self._labelled: list[Label] = []
+        self._commit_at: int | None = None
+        self._commit: Commit | None = None
+        self._commits = self._echoes = 0
+        greet(source, follower, standing)
+        with source.lock:
+            self.cursor, self._setbacks = follower.record.floor, follower.setbacks
+            follower.connected = True
+
+    def next(self) -> ToBackup | None:
+        """None means nothing to send until there are writes or a reply, or the clock reaches `due_ns`."""
+        self.due_ns = None
+        if self._commit:
+            return None
+        with self._source.lock:
+            follower = self._follower
+            if follower.setbacks != self._setbacks:
+                self._setbacks, self._group, self._commit_at = follower.setbacks, iter(()), None
+                self.cursor = max(self.cursor, follower.record.floor)
+            mending, copied, head = follower.record.mending, self._copier.is_done(), self._source.capture.head
+            labels = [label for label in self._source.labels if label.offset >= self.cursor]
+        try:
+            if not mending:
+                return self._stream(head, [label for label in labels if label not in self._labelled])
+            if self.verification:
+                self.verification.interrupted = True
+            return self._replay() if copied else self._copy()
+        except Trimmed:
+            self._group = iter(())
+        except DamagedChunk as damage:
+            self._group = iter(())
+            self._source.report_damage(damage.end)
+        return None
+
+    def receive(self, message: ToPrimary) -> None:
+        if isinstance(message, Ack):
+            with self._source.lock:
+                self._acknowledged(message)
+        elif isinstance(message, Echo):
+            self.echoed = message.number
+        elif self.verification and self.verification.awaits_answer():
+            self.verification.answered(message)
+        else:
+            self._copier.answered(message)
+
+    def close(self) -> None:
+        if self.verification:
+            self.verification.interrupted = True
+        with self._source.lock:
+            self._copier.close()
+            self._follower.connected = False
+
+    def _stream(self, head: int, labels: list[Label]) -> ToBackup | None:
+        if part := next(self._group, None):
+            return self._as_group(part)
+        if labels and labels[0].offset == self.cursor:
+            self._labelled = [*(label for label in self._labelled if label.offset == self.cursor), labels[0]]
+            return labels[0]
+        stops = [label.offset for label in labels[:1]]
+        if self.verification and (check := self.verification.upcoming(self._source)) is not None:
+            if check == self.cursor:
+                return self.verification.take()
+            stops.append(check)
+        if self._echoes < self.echo_wanted:
+            self._echoes = self.echo_wanted
+            return Echo(self._echoes)
+        limit = min([*stops, head if not stops else self._source.capture.head])
+        if self.cursor >= limit or not (stops or self._is_due(limit)):
+            return None
+        self._group = self._cutter.cut(self.cursor, limit, self._source.policy.window)
+        return self._as_group(part) if (part := next(self._group, None)) else None
+
+    def _is_due(self, head: int) -> bool:
+        """A short wait lets rewrites coalesce and gives zstd more to work with."""
+        source = self._source
+        hurried = max(source.hurry_until, source.capture.flush_wanted) > self.cursor
+        if hurried or source.policy.window == 1 or head - self.cursor >= source.policy.slice_bytes:
+            return True
+        due_ns = (source.log.time_at(self.cursor) or 0) + source.policy.linger_ns
+        self.due_ns = due_ns if due_ns > source.capture.now_ns() else None
+        return self.due_ns is None
+
+    def _as_group(self, part: Part) -> Group:
+        self._count(part)
+        source = self._source
+        patch = self.compression.pack(part.patch, source.policy.compression)
+        sizes = list(source.disks.sizes)
+        return Group(part.start, part.end, part.index, part.last, part.time_ns, source.stamp(), sizes, patch)
+
+    def _copy(self) -> Mend | Probe | None:
+        step = self._copier.next(self._parts + 1)
+        return self._as_mend(step) if isinstance(step, Patch) else step
+
+    def _replay(self) -> Mend | Commit | None:
+        source = self._source
+        if self._commit_at is None:
+            self._commit_at = source.capture.settled_head()
+        if self.cursor < self._commit_at:
+            if not (part := next(self._group, None)):
+                self._group = self._cutter.cut(self.cursor, self._commit_at, None)
+                if not (part := next(self._group, None)):
+                    return None
+            self._count(part)
+            if part.last:
+                self._replays.append((self._parts + 1, part.end))
+            return self._as_mend(part.patch)
+        position = Position(source.capture.stream, self.cursor)
+        time_ns = source.log.time_at(self.cursor) or source.capture.now_ns()
+        self._commit = Commit(position, time_ns, source.stamp(), list(source.disks.sizes))
+        return self._commit
+
+    def _as_mend(self, patch: Patch) -> Mend:
+        self._parts += 1
+        packed = self.compression.pack(patch, self._source.policy.compression)
+        return Mend(self._source.stamp(), list(self._source.disks.sizes), packed)
+
+    def _count(self, part: Part) -> None:
+        self.coalesced_bytes += len(part.patch.data)
+        if part.last:
+            self.covered_bytes += part.end - part.start
+            self.cursor = part.end
+
+    def _acknowledged(self, ack: Ack) -> None:
+        follower, record = self._follower, self._follower.record
+        if ack.parts > self._parts or ack.commits > self._commits + bool(self._commit):
+            raise ProtocolError("the backup acknowledged more than was sent")
+        if ack.parts > self._parts_at_commit:
+            record.copy_id, record.parts = self._copy_id, ack.parts
+            self._copier.acknowledged(ack.parts)
+            while self._replays and self._replays[0][0] <= ack.parts:
+                record.floor = max(record.floor, self._replays.popleft()[1])
+        if self._commit and ack.commits > self._commits:
+            self._committed(self._commit)
+        elif ack.durable and ack.durable != record.since and ack.durable.stream == self._source.capture.stream:
+            if ack.durable.offset > self.cursor:
+                raise ProtocolError("the backup acknowledged more than was sent")
+            record.since, record.floor = ack.durable, max(record.floor, ack.durable.offset)
+        if ack.applied and not record.mending:
+            follower.applied = ack.applied.offset
+
+    def _committed(self, commit: Commit) -> None:
+        record = self._follower.record
+        record.since, record.floor = commit.position, max(record.floor, commit.position.offset)
+        record.parts, record.promotable = None, True
+        record.mending = self._follower.setbacks != self._setbacks
+        record.behind_since_ns = commit.time_ns if record.mending else None
+        self._follower.map_version += 1
+        self._commit, self._commit_at, self._commits = None, None, self._commits + 1
+        self._parts_at_commit = self._parts

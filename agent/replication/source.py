@@ -1,0 +1,257 @@
+"""The primary's side of a volume: the log, the followers, and what must be on disk when.
+
+Everything that is not durably in the log or a dirty map is covered by the intent marks. So marks are
+swept only after the images are synced and the state is saved, and chunks are deleted only in the
+transaction that saves the dirty maps into which they were folded.
+"""
+
+import threading
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+
+import msgspec
+
+from volrep.agent.errors import describe
+from volrep.agent.replication.follower import DirtyMap, Follower, FollowerRecord
+from volrep.agent.replication.lineage import Lineage
+from volrep.agent.replication.messages import Label, Stamp
+from volrep.agent.store import formats
+from volrep.agent.store.blocks import Blocks, all_blocks, blocks_in, blocks_of
+from volrep.agent.store.disks import Disks, Fingerprint
+from volrep.agent.store.keyvalue import Store
+from volrep.agent.store.log import Capture, DamagedChunk, Log
+from volrep.kernel_shim.records import ENTRY_BYTES, HEADER, BadRecord, scan, time_of
+
+STATE_KEY, MAP_PREFIX = b"source", b"map/"
+
+
+class SourceState(msgspec.Struct):
+    """When this was saved, the log in the store was whole from `log_start` to `logged`."""
+
+    lineage: Lineage
+    log_start: int = 0
+    logged: int = 0
+    followers: dict[str, FollowerRecord] = {}
+    labels: list[Label] = []
+    intent_serial: int = 0
+    fingerprints: list[Fingerprint] = []
+    time_ns: int = 0
+    saved_at_ns: int = 0
+
+
+@dataclass(frozen=True)
+class Policy:
+    """`window` and `compression` are None for auto."""
+
+    log_bytes: int = 1 << 30
+    window: int | None = None
+    compression: int | None = None
+    slice_bytes: int = 4 << 20
+    linger_ns: int = 80_000_000
+    spill_after_ns: int = 1_000_000_000
+    large_map_bytes: int = 64 << 20
+
+
+class Source:
+    """`lock` guards the followers and is never held across a disk write. `recovery.open_source` makes one."""
+
+    def __init__(
+        self, store: Store, disks: Disks, capture: Capture, log: Log, state: SourceState, policy: Policy,
+        wall_clock_ns: Callable[[], int],
+    ) -> None:  # fmt: skip
+        self.disks, self.capture, self.log, self.policy = disks, capture, log, policy
+        self.lineage, self.labels = state.lineage, state.labels
+        self.lock = threading.RLock()
+        self.followers: dict[str, Follower] = {}
+        self.guests: list[Follower] = []
+        self.hurry_until = 0
+        self.error: str | None = None
+        self._store, self._wall_clock_ns = store, wall_clock_ns
+        self._tending = threading.RLock()
+        self._fingerprints = state.fingerprints
+        self._saved_maps: dict[str, tuple[Follower, int] | None] = {}
+        self._damaged_until = 0
+        self._swept_at: int | None = None
+        self._no_spill_until_ns = 0
+        for node, record in state.followers.items():
+            self.followers[node] = Follower(record, formats.load(store, MAP_PREFIX + node.encode(), DirtyMap))
+            self._saved_maps[node] = (self.followers[node], 0)
+
+    def stamp(self) -> Stamp:
+        return Stamp(self.capture.stream, self.capture.intent_serial)
+
+    def set_followers(self, nodes: Collection[str]) -> None:
+        with self.lock:
+            self.followers = {node: self.followers.get(node) or self.stranger() for node in nodes}
+
+    def stranger(self) -> Follower:
+        """A follower of whose copy nothing is known. The caller holds `lock` until it is listed."""
+        return Follower(FollowerRecord(self.capture.head, behind_since_ns=self.capture.now_ns()))
+
+    def label(self, name: str) -> int:
+        with self.lock:
+            self.hurry_until = offset = self.capture.head
+            self.labels = [*self.labels, Label(name, offset)]
+        self.save()
+        return offset
+
+    def report_damage(self, end: int) -> None:
+        self._damaged_until = max(self._damaged_until, end)
+
+    def tend(self) -> None:
+        """Keeps the ring from filling. Call whenever it holds anything, and at least every few milliseconds of load."""
+        with self._tending:
+            self.fold(max(self.capture.hole_end, self._damaged_until))
+            capture = self.capture
+            oldest_ns = self.log.time_at(capture.tail)
+            waited = oldest_ns is not None and capture.now_ns() - oldest_ns >= self.policy.spill_after_ns
+            if waited or capture.head - capture.tail >= capture.ring_bytes // 2:
+                self._spill(capture.head if waited else capture.head - capture.ring_bytes // 4)
+            if self.log.doomed_bytes >= 4 * self.policy.slice_bytes or self.log.stored_bytes > self.policy.log_bytes:
+                self._attempt(lambda: self._make_room(0))
+
+    def checkpoint(self) -> None:
+        """Clears the marks of regions that were idle since the previous call. May take as long as a sync."""
+        if not self.capture.has_marks() and not self.log.doomed_bytes and not self._maps_changed():
+            return
+        clear = self._swept_at is not None and self.capture.has_marks(idle_only=True)
+        if clear:
+            self._sync_disks()
+            with self._tending:
+                self._spill(self._swept_at or 0)
+        self.save()
+        self._swept_at = self.capture.sweep(clear)
+
+    def settle(self) -> None:
+        """With no more writes to come, leaves no mark, so that the next start compares nothing."""
+        self._swept_at = self.capture.sweep(False)
+        self._sync_disks()
+        with self._tending:
+            self._spill(self.capture.head)
+        self.save()
+        self.capture.sweep(True)
+
+    def save(self) -> None:
+        with self._tending:
+            with self.lock:
+                followers = dict(self.followers)
+                versions = {node: (follower, follower.map_version) for node, follower in followers.items()}
+                changed = [node for node in followers if self._saved_maps.get(node) != versions[node]]
+                put = {MAP_PREFIX + node.encode(): formats.encode(followers[node].dirty_map()) for node in changed}
+                put[STATE_KEY] = formats.encode(self._state())
+            gone = [MAP_PREFIX + node.encode() for node in self._saved_maps if node not in followers]
+            self._store.commit(put, [*gone, *self.log.doomed_keys()])
+            self._saved_maps = dict(versions)
+            self.log.forget_doomed()
+
+    def fold(self, end: int, chosen: Callable[[Follower], bool] = lambda _: True) -> None:
+        """Moves what the chosen followers still need of the log before `end` into their dirty maps."""
+        with self._tending:
+            while True:
+                with self.lock:
+                    behind = [f for f in self._everyone() if f.record.floor < end and chosen(f)]
+                    self._trim()
+                    if not behind:
+                        return
+                    self._fold_next(min(follower.record.floor for follower in behind), behind)
+
+    def _fold_next(self, start: int, behind: list[Follower]) -> None:
+        """Folds one slice. Holding the lock throughout keeps a GAP's followers from seeing it half handled."""
+        time_ns, dirty, suspect = self.capture.now_ns(), Blocks(), Blocks()
+        try:
+            if start < self._damaged_until:
+                raise DamagedChunk(self._damaged_until)
+            records = self.log.read(start, self.capture.head)
+            found, time_ns = scan(records, start, pass_stale=True), time_of(records)
+            end, dirty = start + found.span, blocks_of(found.entries, ENTRY_BYTES)
+        except (DamagedChunk, BadRecord) as damage:
+            end = damage.end if isinstance(damage, DamagedChunk) else self.capture.head
+            suspect = all_blocks(self.disks.sizes)
+        if end == start:
+            # A GAP stands for every write until the ring is released past it. Only then are its marks complete.
+            end, behind = start + HEADER.size, [f for f in self._everyone() if f.record.floor <= start]
+            if any(follower.record.floor < start for follower in behind):
+                return self._fold_next(min(follower.record.floor for follower in behind), behind)
+            self.log.trim(end)
+            self.capture.settled_head()
+            suspect = blocks_in(self.capture.marked())
+        for follower in behind:
+            if follower.record.floor < end:
+                follower.fall_back(end, time_ns, dirty=dirty, suspect=suspect)
+        return None
+
+    def _spill(self, end: int) -> None:
+        """Gets the ring's records before `end` out of the ring, one way or another."""
+        while self.capture.tail < end:
+            step = min(end, self.capture.tail + 2 * self.policy.slice_bytes)
+            self.fold(max(self.capture.hole_end, self._damaged_until))
+            self.fold(step, self._prefers_map)
+            if self.capture.tail >= step:
+                continue
+            resting = self.capture.now_ns() < self._no_spill_until_ns
+            if resting or not self._attempt(lambda: self._store_slice(end)):
+                self.fold(step)
+
+    def _store_slice(self, end: int) -> None:
+        """A slice may overshoot by one write, so room is made for the slice as it is."""
+        chunks = self.log.next_chunks(end, min(2 * self.policy.slice_bytes, self.policy.log_bytes // 4))
+        self._make_room(sum(map(len, chunks.values())))
+        self.log.store(chunks)
+
+    def _make_room(self, wanted_bytes: int) -> None:
+        limit = self.policy.log_bytes - wanted_bytes
+        if self.log.stored_bytes - self.log.doomed_bytes > limit:
+            self.fold(min(self.capture.tail - limit + self.policy.log_bytes // 4, self.capture.head))
+        if self.log.doomed_bytes and (not wanted_bytes or self.log.stored_bytes > limit):
+            self.save()
+
+    def _prefers_map(self, follower: Follower) -> bool:
+        """Logging for a backup that will not replay the log any time soon is wasted work."""
+        far_behind = not follower.connected or follower.owed_bytes > self.policy.large_map_bytes
+        return follower.record.mending and far_behind
+
+    def _attempt(self, action: Callable[[], None]) -> bool:
+        """A full or failing disk costs the log, never the stream: the dirty maps take over in memory."""
+        try:
+            action()
+        except OSError as error:
+            self.error = f"the log cannot be written ({describe(error)})"
+            self._no_spill_until_ns = self.capture.now_ns() + 5 * self.policy.spill_after_ns
+            return False
+        self.error = None
+        return True
+
+    def _sync_disks(self) -> None:
+        try:
+            self.disks.sync()
+        except OSError:
+            with self.lock:
+                suspect = blocks_in(self.capture.marked())
+                for follower in self._everyone():
+                    follower.fall_back(follower.record.floor, self.capture.now_ns(), suspect=suspect)
+            raise
+        self._fingerprints = self.disks.fingerprints()
+
+    def _trim(self) -> None:
+        self.log.trim(min((follower.record.floor for follower in self._everyone()), default=self.capture.head))
+        self.labels = [label for label in self.labels if label.offset >= self.log.start]
+
+    def _everyone(self) -> Iterable[Follower]:
+        return [*self.followers.values(), *self.guests]
+
+    def _maps_changed(self) -> bool:
+        with self.lock:
+            return self._saved_maps != {node: (f, f.map_version) for node, f in self.followers.items()}
+
+    def _state(self) -> SourceState:
+        return SourceState(
+            self.lineage,
+            self.log.start,
+            self.capture.tail,
+            {node: follower.record for node, follower in self.followers.items()},
+            self.labels,
+            self.capture.intent_serial,
+            self._fingerprints,
+            self.capture.now_ns(),
+            self._wall_clock_ns(),
+        )

@@ -1,0 +1,137 @@
+"""Sets of 4 KiB blocks across a volume's disks, as compressed bitmaps, and reading them in bounded batches."""
+
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+from pyroaring import BitMap64
+
+from volrep.agent.store.disks import Readable, data_extents
+from volrep.agent.store.keyvalue import Damaged
+from volrep.kernel_shim.native import Buffer
+from volrep.kernel_shim.patches import (
+    BLOCK_BYTES,
+    DISK_SHIFT,
+    ROW,
+    ZERO,
+    Extent,
+    Patch,
+    squeeze,
+    table_from_blocks,
+    table_of,
+    table_to_blocks,
+)
+
+Blocks = BitMap64
+
+BATCH_BLOCKS = 1024
+LONGEST_HOLE_BLOCKS = 1 << 17
+_SHORTEST_HOLE_BLOCKS = 256
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some blocks of a set, and their table: DATA rows to be read, or one ZERO row for a hole."""
+
+    blocks: Blocks
+    table: bytes
+
+    def read(self, disks: Readable) -> Patch:
+        return squeeze(self.table, disks.read(self.table))
+
+
+def blocks_of(table: Buffer, stride: int = ROW.size) -> Blocks:
+    singles, runs = table_to_blocks(table, stride)
+    blocks = Blocks()
+    blocks.update(singles)
+    for first, end in runs:
+        blocks.add_range(first, end)
+    return blocks
+
+
+def blocks_in(extents: Iterable[Extent]) -> Blocks:
+    blocks = Blocks()
+    for offset, length, disk, _ in extents:
+        base = disk << DISK_SHIFT
+        blocks.add_range(base + offset // BLOCK_BYTES, base - (offset + length) // -BLOCK_BYTES)
+    return blocks
+
+
+def all_blocks(sizes: Sequence[int]) -> Blocks:
+    return blocks_in(Extent(0, size, disk) for disk, size in enumerate(sizes))
+
+
+def data_blocks(disks: Readable) -> Blocks:
+    return blocks_in(extent for disk in range(len(disks.sizes)) for extent in data_extents(disks, disk))
+
+
+def extents_of(blocks: Blocks, sizes: Sequence[int]) -> Iterator[Extent]:
+    """The runs of the set, in order."""
+    first = _next(blocks, 0)
+    while first is not None:
+        count = _run_length(blocks, first, 1 << DISK_SHIFT)
+        disk, offset = _place(first)
+        if offset < sizes[disk]:
+            yield Extent(offset, min(count * BLOCK_BYTES, sizes[disk] - offset), disk)
+        first = _next(blocks, first + count)
+
+
+def next_batch(blocks: Blocks, disks: Readable, start: int = 0, limit: int = BATCH_BLOCKS) -> Batch:
+    """From block `start` on, wrapping around. The set must not be empty."""
+    first = _next(blocks, start)
+    first = blocks.min() if first is None else first
+    disk, offset = _place(first)
+    if blocks.contains_range(first, first + _SHORTEST_HOLE_BLOCKS) and offset < disks.sizes[disk]:
+        hole_blocks = (disks.seek(disk, offset, hole=False) - offset) // BLOCK_BYTES
+        if hole_blocks >= _SHORTEST_HOLE_BLOCKS:
+            count = _run_length(blocks, first, min(hole_blocks, LONGEST_HOLE_BLOCKS))
+            hole = Extent(offset, count * BLOCK_BYTES, disk, ZERO)
+            return Batch(blocks_in([hole]), table_of([hole]))
+    table = table_from_blocks(taken := array("Q", islice(blocks.iter_equal_or_larger(first), limit)), disks.sizes)
+    return Batch(Blocks(taken), table)
+
+
+def batches(blocks: Blocks, disks: Readable) -> Iterator[Batch]:
+    start = 0
+    while _next(blocks, start) is not None:
+        batch = next_batch(blocks, disks, start)
+        yield batch
+        start = batch.blocks.max() + 1
+
+
+def bytes_in(blocks: Blocks) -> int:
+    return len(blocks) * BLOCK_BYTES
+
+
+def freeze(blocks: Blocks) -> bytes:
+    if not blocks:
+        return b""
+    blocks.run_optimize()
+    return blocks.serialize()
+
+
+def thaw(frozen: bytes) -> Blocks:
+    try:
+        return Blocks.deserialize(frozen) if frozen else Blocks()
+    except ValueError as error:
+        raise Damaged("a set of blocks cannot be read") from error
+
+
+def _place(block: int) -> tuple[int, int]:
+    return block >> DISK_SHIFT, (block & (1 << DISK_SHIFT) - 1) * BLOCK_BYTES
+
+
+def _next(blocks: Blocks, start: int) -> int | None:
+    return next(iter(blocks.iter_equal_or_larger(start)), None)
+
+
+def _run_length(blocks: Blocks, first: int, limit: int) -> int:
+    """Doubles its stride along the run, then halves it."""
+    length, stride = 1, 1
+    while stride:
+        if length + stride <= limit and blocks.contains_range(first + length, first + length + stride):
+            length, stride = length + stride, stride * 2
+        else:
+            stride //= 2
+    return length

@@ -1,0 +1,80 @@
+"""A volume's disks as replication sees them, and how to tell that they changed behind its back."""
+
+import os
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import msgspec
+import xxhash
+
+from volrep.kernel_shim.images import Images, is_device
+from volrep.kernel_shim.patches import BLOCK_BYTES, Extent, Patch
+
+_SAMPLED_EDGE_BYTES = 256 << 10
+_SAMPLED_BLOCKS = 64
+
+
+class Fingerprint(msgspec.Struct, frozen=True):
+    """A device has no useful times, so samples of its content stand in for them."""
+
+    size_bytes: int
+    inode: int = 0
+    modified_ns: int = 0
+    changed_ns: int = 0
+    sample: int = 0
+
+    def same_content(self, other: "Fingerprint") -> bool:
+        """Holds for a faithful copy too."""
+        return (self.size_bytes, self.modified_ns, self.sample) == (other.size_bytes, other.modified_ns, other.sample)
+
+
+class Readable(Protocol):
+    @property
+    def sizes(self) -> Sequence[int]: ...
+
+    def read(self, table: bytes) -> memoryview:
+        """The bytes of the table's DATA rows, in memory that the caller may change."""
+
+    def seek(self, disk: int, offset: int, *, hole: bool) -> int:
+        """Where the next hole or data begins, or the disk's size."""
+
+
+class Disks(Readable, Protocol):
+    def apply(self, patch: Patch) -> None:
+        """Neither atomic nor durable."""
+
+    def sync(self) -> None:
+        """If this raises, anything applied since the last sync may be lost."""
+
+    def grow(self, sizes: Sequence[int]) -> None: ...
+
+    def fingerprints(self) -> list[Fingerprint]: ...
+
+    def close(self) -> None: ...
+
+
+class ImageDisks(Images):
+    def fingerprints(self) -> list[Fingerprint]:
+        return [_fingerprint(fd, size) for fd, size in zip(self.fds, self.sizes, strict=True)]
+
+
+def data_extents(disks: Readable, disk: int, start: int = 0, end: int | None = None) -> Iterator[Extent]:
+    """The parts of a range that are not holes."""
+    end = disks.sizes[disk] if end is None else end
+    while start < end and (start := disks.seek(disk, start, hole=False)) < end:
+        stop = min(max(disks.seek(disk, start, hole=True), start + 1), end)
+        yield Extent(start, stop - start, disk)
+        start = stop
+
+
+def _fingerprint(fd: int, size_bytes: int) -> Fingerprint:
+    if not is_device(fd):
+        status = os.fstat(fd)
+        return Fingerprint(status.st_size, status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
+    # Partition tables and superblocks lie at the edges, and any mount rewrites a superblock.
+    edge = min(_SAMPLED_EDGE_BYTES, size_bytes)
+    digest = xxhash.xxh3_64(os.pread(fd, edge, 0) + os.pread(fd, edge, size_bytes - edge))
+    for number in range(_SAMPLED_BLOCKS):
+        offset = size_bytes * number // _SAMPLED_BLOCKS // BLOCK_BYTES * BLOCK_BYTES
+        digest.update(os.pread(fd, min(BLOCK_BYTES, size_bytes - offset), offset))
+    return Fingerprint(size_bytes, sample=digest.intdigest())

@@ -1,0 +1,90 @@
+"""A backup's history: recovery points, each with the old blocks that lead back to it from the next.
+
+The image at a point is today's image overlaid with every step from the newest back to that point.
+Point `n` lies under `point/<n>`, and its step under `step/<n>/`.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import msgspec
+
+from volrep.agent.store import formats
+from volrep.agent.store.blocks import Blocks
+from volrep.agent.store.disks import Readable
+from volrep.agent.store.kept import KeptBlocks
+from volrep.agent.store.keyvalue import Store
+from volrep.kernel_shim.patches import Patch
+
+_POINT, _STEP = b"point/", b"step/"
+_OVERHEAD_BYTES = 256
+
+
+class Point(msgspec.Struct):
+    """`time_ns` is the primary's time at which the image came to be as the point has it."""
+
+    number: int
+    time_ns: int
+    sizes: list[int]
+    labels: list[str] = []
+    step_bytes: int = 0
+
+
+class History:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self.points = [formats.require(store, key, Point) for key in store.keys(_POINT)]
+        self._step = self._step_of(self.points[-1]) if self.points else None
+        self.size_bytes = sum(point.step_bytes + _OVERHEAD_BYTES for point in self.points)
+
+    def add_point(self, time_ns: int, sizes: Sequence[int], label: str | None = None) -> None:
+        """The image is whole now. If nothing has changed since the last point, that one serves."""
+        if self._step is not None and not self._step.blocks:
+            last = self.points[-1]
+            if label is not None and label not in last.labels:
+                self._save([msgspec.structs.replace(last, labels=[*last.labels, label])])
+                last.labels = [*last.labels, label]
+            return
+        number = self.points[-1].number + 1 if self.points else 0
+        point = Point(number, time_ns, list(sizes), [] if label is None else [label])
+        self._save([*self.points[-1:], point])
+        self.points.append(point)
+        self.size_bytes += _OVERHEAD_BYTES
+        self._step = self._step_of(point)
+
+    def preserve(self, disks: Readable, blocks: Blocks) -> None:
+        if self._step is not None:
+            stored_bytes = self._step.preserve(disks, blocks)
+            self.points[-1].step_bytes += stored_bytes
+            self.size_bytes += stored_bytes
+
+    def patches_back_to(self, point: Point, sizes: Sequence[int]) -> Iterator[Patch]:
+        """To be applied in this order."""
+        for later in reversed(self.points):
+            if later.number >= point.number:
+                yield from self._step_of(later).patches(sizes)
+
+    def prune(self, oldest_ns: int, max_bytes: int) -> None:
+        """A point holds until the next one's time, so it has aged out only when that one has."""
+        count, size_bytes = 0, self.size_bytes
+        for point, following in zip(self.points, [*self.points[1:], None], strict=False):
+            if size_bytes <= max_bytes and (following is None or following.time_ns > oldest_ns):
+                break
+            count, size_bytes = count + 1, size_bytes - point.step_bytes - _OVERHEAD_BYTES
+        if not count:
+            return
+        doomed = [formats.numbered(_POINT, point.number) for point in self.points[:count]]
+        doomed += [key for point in self.points[:count] for key in self._store.keys(_prefix(point))]
+        self._store.commit({}, doomed)
+        self.points, self.size_bytes = self.points[count:], size_bytes
+        if not self.points:
+            self._step = None
+
+    def _save(self, points: list[Point]) -> None:
+        self._store.commit({formats.numbered(_POINT, point.number): formats.encode(point) for point in points})
+
+    def _step_of(self, point: Point) -> KeptBlocks:
+        return KeptBlocks(self._store, _prefix(point), level=1)
+
+
+def _prefix(point: Point) -> bytes:
+    return formats.numbered(_STEP, point.number) + b"/"

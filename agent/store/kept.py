@@ -1,0 +1,59 @@
+"""Copy on write: the old contents of blocks, kept durably before the image is overwritten.
+
+The image with these patches laid over it is the image as it was when keeping began. A backup keeps
+such a set while it catches up, for each step of its history, and for writes that a failover stranded.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from volrep.agent.store import formats
+from volrep.agent.store.blocks import Blocks, batches, freeze, thaw
+from volrep.agent.store.disks import Readable
+from volrep.agent.store.keyvalue import Damaged, Store
+from volrep.agent.store.packing import Malformed, Packed, pack
+from volrep.kernel_shim.patches import Patch
+
+_COMMIT_BYTES = 8 << 20
+
+
+class KeptBlocks:
+    """Patch `n` lies under `<prefix>d<n>`, and the blocks that it holds under `<prefix>b<n>`."""
+
+    def __init__(self, store: Store, prefix: bytes = b"", level: int | None = None) -> None:
+        self._store, self._level = store, level
+        self._blocks_prefix, self._data_prefix = prefix + b"b", prefix + b"d"
+        self.blocks = Blocks()
+        self._count = 0
+        for key in store.keys(self._blocks_prefix):
+            if formats.number_of(key) != self._count:
+                raise Damaged("some kept blocks are missing")
+            self.blocks |= thaw(store.get(key) or b"")
+            self._count += 1
+
+    def preserve(self, disks: Readable, blocks: Blocks) -> int:
+        """Call before `blocks` are overwritten. Returns how many bytes it stored."""
+        records: dict[bytes, bytes] = {}
+        added, stored_bytes = Blocks(), 0
+        for batch in batches(blocks - self.blocks, disks):
+            number = self._count + len(records) // 2
+            records[formats.numbered(self._blocks_prefix, number)] = freeze(batch.blocks)
+            records[formats.numbered(self._data_prefix, number)] = formats.encode(pack(batch.read(disks), self._level))
+            added |= batch.blocks
+            if sum(map(len, records.values())) >= _COMMIT_BYTES:
+                stored_bytes += self._commit(records, added)
+                records, added = {}, Blocks()
+        return stored_bytes + (self._commit(records, added) if records else 0)
+
+    def patches(self, sizes: Sequence[int]) -> Iterator[Patch]:
+        """They do not overlap."""
+        for number in range(self._count):
+            try:
+                yield formats.require(self._store, formats.numbered(self._data_prefix, number), Packed).unpack(sizes)
+            except Malformed as error:
+                raise Damaged(f"some kept blocks cannot be read: {error}") from error
+
+    def _commit(self, records: dict[bytes, bytes], added: Blocks) -> int:
+        self._store.commit(records)
+        self._count += len(records) // 2
+        self.blocks |= added
+        return sum(map(len, records.values()))
