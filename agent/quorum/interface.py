@@ -25,6 +25,11 @@ class NoQuorum(Exception):
         self.detail = detail
 
 
+def check_key(key: str) -> None:
+    if not key:
+        raise ValueError("a record's key must not be empty")
+
+
 @dataclass(frozen=True)
 class Voter:
     site: str = ""
@@ -59,6 +64,9 @@ class Metadata(Protocol):
     def read(self, timeout_seconds: float) -> Records:
         """All records, reflecting every swap completed before the call. Raises `NoQuorum`."""
 
+    def get(self, key: str, timeout_seconds: float) -> bytes | None:
+        """One record, as fresh as from `read`, but not held up by writes to other records. Raises `NoQuorum`."""
+
     def swap(self, key: str, change: Change, timeout_seconds: float) -> bytes | None:
         """Applies `change` atomically and returns the new value. Raises `NoQuorum`, or what `change` raises."""
 
@@ -67,6 +75,12 @@ class Metadata(Protocol):
 
     def is_voting(self) -> bool:
         """Whether this node has been taken into the quorum system since it joined."""
+
+    def retire(self, nodes: Collection[str], timeout_seconds: float) -> None:
+        """Takes the votes of nodes about to be removed, while they can still help to agree on that.
+
+        A node that is still a member 30 s later votes again. Raises `NoQuorum`, or `Refused` if no voter would be left.
+        """
 
     def force(self, without: Collection[str], timeout_seconds: float) -> None:
         """Rebuilds a quorum from the reachable members, leaving out nodes that do not answer.

@@ -1,0 +1,103 @@
+"""What a node knows of the others, and the greetings and gossip that bring each up to date."""
+
+from dataclasses import dataclass
+
+from volrep.agent.quorum.context import Context
+from volrep.agent.quorum.messages import Commit, Header, Hello, RolledBack
+from volrep.agent.quorum.replica import Replica, Sighting
+from volrep.agent.quorum.state import Patch, Seat
+
+
+@dataclass
+class _Greeting:
+    number: int
+    patient_until: float
+    retry_at: float = 0.0
+
+
+class Peers:
+    def __init__(self, context: Context, replica: Replica) -> None:
+        self._context = context
+        self._replica = replica
+        self.headers: dict[str, Header] = {}
+        self._greetings: dict[str, _Greeting] = {}
+        self._pushed: dict[str, tuple[int, float]] = {}
+        self._gossip_at = context.now + context.timing.gossip_seconds
+        self._turn = context.random.randrange(64)
+
+    def set_reachable(self, reachable: frozenset[str]) -> None:
+        context = self._context
+        for node in sorted(reachable - context.reachable):
+            self._greet(node)
+        for node in context.reachable - reachable:
+            self._greetings.pop(node, None)
+            self.headers.pop(node, None)
+        context.reachable = reachable
+
+    def admits(self, sender: Header) -> bool:
+        """Notes the sender's standing. False if its store is older than it has been seen to be."""
+        sightings = self._replica.record.sightings
+        seen = sightings.get(sender.node)
+        if seen is None or seen.token != sender.token:
+            seen = Sighting(sender.token, sender.boot, 0)
+        if seen.boot != sender.boot and sender.saves_at_boot < seen.saves:
+            # A stray from an earlier life looks the same. The sender can tell, and ignores the notice then.
+            self._context.send(sender.node, RolledBack(sender.boot))
+            return False
+        # Saved with the next vote or commit: it is not worth a write of its own.
+        sightings[sender.node] = Sighting(sender.token, sender.boot, max(seen.saves, sender.saves))
+        self.headers[sender.node] = sender
+        return True
+
+    def on_hello(self, sender: Header, hello: Hello) -> None:
+        committed = self._replica.committed
+        self.bring_up_to_date(sender)
+        if hello.ask or sender.committed > committed.ballot:
+            self._context.send(sender.node, Hello(answer=hello.ask))
+        greeting = self._greetings.get(sender.node)
+        if greeting and greeting.number == hello.answer and sender.committed.term.era <= committed.era:
+            del self._greetings[sender.node]
+
+    def bring_up_to_date(self, peer: Header) -> None:
+        context, committed = self._context, self._replica.committed
+        if peer.committed >= committed.ballot:
+            return
+        base = peer.version if peer.committed.term.era == committed.era else 0
+        # A peer far behind says so in every message until the patch, which may be large, has arrived.
+        pushed_base, again_at = self._pushed.get(peer.node, (-1, 0.0))
+        if base != pushed_base or context.now >= again_at:
+            self._pushed[peer.node] = base, context.now + context.timing.retry_seconds / 2
+            context.send(peer.node, Commit(Patch.of(committed, base)))
+
+    def holds(self, seat: Seat) -> bool:
+        """Whether the seat's node is reachable and, for all we know, still has the store that was seated."""
+        if seat.node == self._context.node:
+            return seat.token == self._replica.record.token
+        header = self.headers.get(seat.node)
+        return seat.node in self._context.reachable and (header is None or header.token == seat.token)
+
+    def awaited(self) -> bool:
+        """Whether a peer that has just appeared may yet tell us that our era has lost."""
+        return any(not self._context.due(greeting.patient_until) for greeting in self._greetings.values())
+
+    def announce(self) -> None:
+        for node in sorted(self._context.reachable):
+            self._context.send(node, Hello())
+
+    def advance(self) -> None:
+        context = self._context
+        for node, greeting in self._greetings.items():
+            if context.due(greeting.retry_at):
+                context.send(node, Hello(ask=greeting.number))
+                patient = context.now < greeting.patient_until
+                greeting.retry_at = context.now + context.timing.retry_seconds * (0.5 if patient else 4)
+                context.due(greeting.retry_at)
+        if context.reachable and context.due(self._gossip_at):
+            self._turn += 1
+            context.send(sorted(context.reachable)[self._turn % len(context.reachable)], Hello())
+            self._gossip_at = context.now + context.timing.gossip_seconds
+            context.due(self._gossip_at)
+
+    def _greet(self, node: str) -> None:
+        context = self._context
+        self._greetings[node] = _Greeting(context.unique(), context.now + context.timing.answer_seconds)
