@@ -39,7 +39,7 @@ struct vr_shared {
     uint64_t opening_change_ns;
     uint64_t opening_quiet_ns;  /* the last-write note as this stream found it, or 0 */
     /* Written by the shim. */
-    uint64_t head, begun, ended, written_bytes, intent_serial, hole_end, gap_end, flush_wanted, waiters;
+    uint64_t head, begun, ended, written_bytes, intent_serial, hole_end, gap_end, flush_wanted;
     uint64_t size_bytes[16];
     /* Written by the agent. */
     uint64_t tail, wake_at, held, sync_flushes, fenced, lease_until_ns;

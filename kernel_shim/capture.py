@@ -83,10 +83,10 @@ class Capture:
     def grow(self, disk: int, size_bytes: int) -> None:
         check(lib.vr_volume_grow(self._volume, disk, size_bytes))
 
-    def is_waiting(self) -> bool:
-        """Whether a request is held back for a lease or for the backups."""
-        offset = ffi.offsetof("struct vr_shared", "waiters")
-        return any(os.pread(self.files.memory, 8, offset))
+    def may_wait(self) -> bool:
+        """Whether a request can be held back for a lease or for the backups."""
+        offsets = [ffi.offsetof("struct vr_shared", field) for field in ("sync_flushes", "lease_until_ns")]
+        return any(any(os.pread(self.files.memory, 8, offset)) for offset in offsets)
 
     def abort_waits(self) -> None:
         lib.vr_volume_abort_waits(self._volume)

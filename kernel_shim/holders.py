@@ -13,7 +13,7 @@ from volrep.kernel_shim.mounts import mounts
 
 def holders(path: str, *, own_pids: Collection[int] = (), own_devices: Collection[str] = ()) -> list[str]:
     """`path` is absolute and free of links. Other users' processes are visible only to root."""
-    found = [f"process {pid} ({_command(pid)})" for pid in _openers(path) if pid not in own_pids]
+    found = [process_name(pid) for pid in _openers(path) if pid not in own_pids]
     for device in loop.backed_by(path):
         users = holders(device, own_pids=own_pids)
         if device in own_devices:
@@ -71,9 +71,9 @@ def _inode(pid: str, fd: str) -> int | None:
         return next((int(line.split()[1]) for line in details if line.startswith("ino:")), None)
 
 
-def _command(pid: int) -> str:
+def process_name(pid: int) -> str:
     try:
         with open(f"/proc/{pid}/comm", errors="replace") as name:
-            return "".join(c for c in name.read() if c.isprintable())
+            return f"process {pid} ({''.join(c for c in name.read() if c.isprintable())})"
     except OSError:
-        return "gone"
+        return f"process {pid}"

@@ -59,7 +59,9 @@ class Handshake:
                 raise HandshakeFailed("a malformed or oversized option")
             payload = self._read(length)
             try:
-                chosen = self._choose(payload, client_flags) if option == _EXPORT_NAME else self._answer(option, payload)
+                chosen = (
+                    self._choose(payload, client_flags) if option == _EXPORT_NAME else self._answer(option, payload)
+                )
             except struct.error:
                 self._reply(option, _INVALID, b"malformed option")
                 continue

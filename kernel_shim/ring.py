@@ -111,7 +111,7 @@ class Ring:
 
     def wait(self, bell: int, position: int | None, timeout_seconds: float) -> None:
         """Until the head reaches `position`, or `poke` or a sync flush has come since `bell()` was read."""
-        lib.vr_wait_for_writes(self._shared, bell, position or _NEVER, int(timeout_seconds * 1000))
+        lib.vr_wait_for_writes(self._shared, bell, position or _NEVER, max(0, int(timeout_seconds * 1000)))
 
     def poke(self) -> None:
         lib.vr_ring_bell(self._fields["agent_bell"])

@@ -55,9 +55,7 @@ static int await_permission(struct vr_volume *volume, uint64_t position) {
             return 0;
         if (LOAD(volume->closing))
             return -EIO;
-        ADD(shared->waiters, 1);
         vr_await_bell(&shared->shim_bell, bell, RECHECK_MS);
-        ADD(shared->waiters, (uint64_t)-1);
     }
 }
 

@@ -10,7 +10,7 @@ from collections import deque
 from volrep.agent.replication.compare import Comparison
 from volrep.agent.replication.follower import Follower
 from volrep.agent.replication.messages import Answer, Probe, ProtocolError
-from volrep.agent.store.blocks import BATCH_BLOCKS, Blocks, next_batch
+from volrep.agent.store.blocks import BATCH_BLOCKS, Blocks, bytes_in, next_batch
 from volrep.agent.store.disks import Readable
 from volrep.kernel_shim.patches import BLOCK_BYTES, Patch
 
@@ -23,7 +23,7 @@ class Copier:
     def __init__(self, disks: Readable, follower: Follower, lock: "threading.RLock", slice_bytes: int) -> None:
         self._disks, self._follower, self._lock = disks, follower, lock
         self._batch_blocks = max(1, min(BATCH_BLOCKS, slice_bytes // BLOCK_BYTES))
-        self._next_dirty = self._next_suspect = 0
+        self._next_dirty = self._next_suspect = self.last_batch_bytes = 0
         self._unacknowledged: deque[tuple[int, Blocks]] = deque()
         self._comparisons: deque[Comparison] = deque()
 
@@ -49,6 +49,7 @@ class Copier:
                 self._next_suspect, comparing = batch.blocks.max() + 1, True
             else:
                 return None
+        self.last_batch_bytes = bytes_in(batch.blocks)
         if not comparing:
             return batch.read(self._disks)
         self._comparisons.append(Comparison(batch, self._disks.read(batch.table), list(self._disks.sizes)))

@@ -47,7 +47,9 @@ def answer(disks: Readable, probe: Probe) -> Answer:
         if _digest(piece) != digest
     }
     holes = [row for row in rows(probe.table) if row.kind != DATA]
-    allocated = blocks_in(e for row in holes for e in data_extents(disks, row.disk, row.offset, row.offset + row.length))
+    allocated = blocks_in(
+        e for row in holes for e in data_extents(disks, row.disk, row.offset, row.offset + row.length)
+    )
     not_zero = blocks_in(
         row for batch in batches(allocated, disks) for row in rows(batch.read(disks).table) if row.kind == DATA
     )

@@ -54,7 +54,9 @@ class Follower:
     def dirty_map(self) -> DirtyMap:
         return DirtyMap(freeze(self.dirty | self.dirty_in_flight), freeze(self.suspect | self.suspect_in_flight))
 
-    def fall_back(self, floor: int, time_ns: int, *, dirty: Blocks | None = None, suspect: Blocks | None = None) -> None:
+    def fall_back(
+        self, floor: int, time_ns: int, *, dirty: Blocks | None = None, suspect: Blocks | None = None
+    ) -> None:
         """The writes before `floor`, the first made at `time_ns`, are now known only by these blocks."""
         record = self.record
         record.floor, record.mending = max(record.floor, floor), True

@@ -1,10 +1,10 @@
 """Where to take up with a backup that has just connected.
 
-    the backup                                        gets
-    is at a position from which the log leads on      the log
-    is the copy that its dirty map describes          that map, and the blocks that it doubts itself
-    is blank                                          every block that is not a hole
-    is anything else                                  a comparison of every block
+the backup                                        gets
+is at a position from which the log leads on      the log
+is the copy that its dirty map describes          that map, and the blocks that it doubts itself
+is blank                                          every block that is not a hole
+is anything else                                  a comparison of every block
 """
 
 from volrep.agent.replication.follower import Follower, FollowerRecord

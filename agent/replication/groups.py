@@ -25,6 +25,7 @@ class Part:
     last: bool
     time_ns: int
     patch: Patch
+    written_bytes: int
 
 
 @dataclass
@@ -57,12 +58,12 @@ class Cutter:
             # Few rewrites: a wide group would only delay the moment at which the backup can commit.
             self._narrow_until = slices[-1].start + slices[-1].found.span
             slices = slices[:1]
-            survivors = Survivors(slices[0].found.entries)
+            survivors, written_bytes = Survivors(slices[0].found.entries), slices[0].found.data_bytes
         end, time_ns, index = slices[-1].start + slices[-1].found.span, slices[-1].found.last_time_ns, 0
         for piece in slices:
             patch = survivors.pack(self._records_of(piece), piece.start)
             if patch.table or piece is slices[-1]:
-                yield Part(start, end, index, piece is slices[-1], time_ns, patch)
+                yield Part(start, end, index, piece is slices[-1], time_ns, patch, written_bytes)
                 index += 1
 
     def _index(self, position: int, limit: int, max_writes: int, max_slices: int) -> list[_Slice]:

@@ -1,12 +1,12 @@
 """Opening a primary's state after a stop of any kind.
 
-    what is found                              what it means          what the followers owe
-    the ring, with the saved stream            the agent restarted    nothing new, or the marks if the log has gaps
-    a new ring, and no marks                   a clean stop           nothing new
-    a new ring, and marks                      a kill or power cut    the log as dirty, the marks as suspect
-    a new ring, and images or state that       tampering, a restore   everything as suspect
-      are not as they were left
-    state that cannot be read                  rot                    everything as suspect
+what is found                              what it means          what the followers owe
+the ring, with the saved stream            the agent restarted    nothing new, or the marks if the log has gaps
+a new ring, and no marks                   a clean stop           nothing new
+a new ring, and marks                      a kill or power cut    the log as dirty, the marks as suspect
+a new ring, and images or state that       tampering, a restore   everything as suspect
+  are not as they were left
+state that cannot be read                  rot                    everything as suspect
 """
 
 import logging
@@ -38,22 +38,24 @@ def next_stream_start(store: Store, state: SourceState | None) -> int:
 def open_source(
     store: Store, disks: Disks, capture: Capture, policy: Policy, wall_clock_ns: Callable[[], int]
 ) -> Source:
-    """A new ring must begin at `next_stream_start`. Save the source before letting writes in. Raises `Damaged`."""
+    """A new ring must begin at `next_stream_start`. No write may come until the source `is_saved`. Raises `Damaged`."""
     state, chunks = saved_state(store), stored_chunks(store)
-    torn = False
-    if state is not None and state.lineage.stream != capture.stream:
+    torn, resumed = False, state is not None and state.lineage.stream == capture.stream
+    if state is not None and not resumed:
         torn = capture.has_marks()
         if reason := _distrust(state, disks.fingerprints(), capture, torn):
             _log.warning("%s, so every block will be compared with the backups", reason)
             state = None
+        elif not state.lineage.stream:  # just promoted: it has had no stream of its own
+            state.lineage = Lineage(capture.stream, state.lineage.ancestors)
         else:
-            serial = capture.opening.serial if state.intent_serial else None
-            ended = Ancestor(state.lineage.stream, next_stream_start(store, state), torn, serial)
+            ended = Ancestor(state.lineage.stream, next_stream_start(store, state), torn, capture.opening.serial)
             state.lineage = state.lineage.continued_by(capture.stream, ended)
     if state is None:
         state = SourceState(Lineage(capture.stream), capture.tail, capture.tail, fingerprints=disks.fingerprints())
     log = Log(store, capture, chunks, policy.slice_bytes)
     source = Source(store, disks, capture, log, state, policy, wall_clock_ns)
+    source.is_saved = resumed
     _cover_gaps(source, state, torn)
     return source
 
@@ -64,8 +66,8 @@ def _distrust(state: SourceState, now: list[Fingerprint], capture: Capture, torn
         return "the intent map is missing or older than the log"
     if not torn:
         return None if now == state.fingerprints else "an image was changed or replaced while volrep was stopped"
-    if [fingerprint.inode for fingerprint in now] != [fingerprint.inode for fingerprint in state.fingerprints]:
-        return "an image was replaced after volrep was killed"
+    if [(f.inode, f.size_bytes) for f in now] != [(f.inode, f.size_bytes) for f in state.fingerprints]:
+        return "an image was replaced or resized after volrep was killed"
     if opening.file_changed_ns > opening.written_ns + _CLOCK_SLACK_NS:
         return "the state directory was restored from a copy"
     quiet_ns = opening.quiet_after_ns or max(state.saved_at_ns, opening.written_ns) + _SAVE_INTERVAL_NS

@@ -9,6 +9,7 @@ copied. Only then is the backup's image a moment of the past again, and it commi
 
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from volrep.agent.replication.catch_up import Copier
 from volrep.agent.replication.compression import Compression
@@ -32,17 +33,30 @@ from volrep.agent.replication.messages import (
 from volrep.agent.replication.source import Source
 from volrep.agent.replication.verification import Verification
 from volrep.agent.store.log import DamagedChunk, Trimmed
+from volrep.agent.store.packing import Packed
 from volrep.kernel_shim.patches import Patch
+
+
+@dataclass
+class Tally:
+    """Bytes written in the groups sent, what coalescing left of them, and the blocks that catch-ups settled.
+    Of all that was to be sent, compression made `packed_bytes` out of `unpacked_bytes`."""
+
+    covered_bytes: int = 0
+    coalesced_bytes: int = 0
+    copied_bytes: int = 0
+    unpacked_bytes: int = 0
+    packed_bytes: int = 0
 
 
 class Sender:
     """One thread calls `next` and `receive`. Others may set `verification` and raise `echo_wanted`."""
 
-    def __init__(self, source: Source, follower: Follower, standing: Standing) -> None:
+    def __init__(self, source: Source, follower: Follower, standing: Standing, tally: Tally | None = None) -> None:
         self.compression = Compression()
         self.verification: Verification | None = None
         self.echo_wanted = self.echoed = 0
-        self.coalesced_bytes = self.covered_bytes = 0
+        self._tally = tally or Tally()
         self.due_ns: int | None = None
         self._source, self._follower, self._copy_id = source, follower, standing.copy_id
         self._cutter = Cutter(source.log)
@@ -54,10 +68,14 @@ class Sender:
         self._commit_at: int | None = None
         self._commit: Commit | None = None
         self._commits = self._echoes = 0
+        self._commit_sizes: list[int] = []
         greet(source, follower, standing)
         with source.lock:
             self.cursor, self._setbacks = follower.record.floor, follower.setbacks
             follower.connected = True
+            if not follower.record.mending:
+                # An empty group restates the backup's position in this stream, as all backups must name it alike.
+                self._group = iter([Part(self.cursor, self.cursor, 0, True, 0, Patch(b"", b""), 0)])
 
     def next(self) -> ToBackup | None:
         """None means nothing to send until there are writes or a reply, or the clock reaches `due_ns`."""
@@ -135,18 +153,19 @@ class Sender:
     def _as_group(self, part: Part) -> Group:
         self._count(part)
         source = self._source
-        patch = self.compression.pack(part.patch, source.policy.compression)
+        patch = self._pack(part.patch)
         sizes = list(source.disks.sizes)
         return Group(part.start, part.end, part.index, part.last, part.time_ns, source.stamp(), sizes, patch)
 
     def _copy(self) -> Mend | Probe | None:
         step = self._copier.next(self._parts + 1)
+        self._tally.copied_bytes += self._copier.last_batch_bytes if step else 0
         return self._as_mend(step) if isinstance(step, Patch) else step
 
     def _replay(self) -> Mend | Commit | None:
         source = self._source
         if self._commit_at is None:
-            self._commit_at = source.capture.settled_head()
+            self._commit_at, self._commit_sizes = source.capture.settled_head(), list(source.disks.sizes)
         if self.cursor < self._commit_at:
             if not (part := next(self._group, None)):
                 self._group = self._cutter.cut(self.cursor, self._commit_at, None)
@@ -158,18 +177,23 @@ class Sender:
             return self._as_mend(part.patch)
         position = Position(source.capture.stream, self.cursor)
         time_ns = source.log.time_at(self.cursor) or source.capture.now_ns()
-        self._commit = Commit(position, time_ns, source.stamp(), list(source.disks.sizes))
+        self._commit = Commit(position, time_ns, source.stamp(), self._commit_sizes)
         return self._commit
 
     def _as_mend(self, patch: Patch) -> Mend:
         self._parts += 1
+        return Mend(self._source.stamp(), list(self._source.disks.sizes), self._pack(patch))
+
+    def _pack(self, patch: Patch) -> Packed:
         packed = self.compression.pack(patch, self._source.policy.compression)
-        return Mend(self._source.stamp(), list(self._source.disks.sizes), packed)
+        self._tally.unpacked_bytes += len(patch.data)
+        self._tally.packed_bytes += len(packed.data)
+        return packed
 
     def _count(self, part: Part) -> None:
-        self.coalesced_bytes += len(part.patch.data)
+        self._tally.coalesced_bytes += len(part.patch.data)
         if part.last:
-            self.covered_bytes += part.end - part.start
+            self._tally.covered_bytes += part.written_bytes
             self.cursor = part.end
 
     def _acknowledged(self, ack: Ack) -> None:

@@ -6,7 +6,7 @@ transaction that saves the dirty maps into which they were folded.
 """
 
 import threading
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import msgspec
@@ -65,6 +65,7 @@ class Source:
         self.followers: dict[str, Follower] = {}
         self.guests: list[Follower] = []
         self.hurry_until = 0
+        self.is_saved = False
         self.error: str | None = None
         self._store, self._wall_clock_ns = store, wall_clock_ns
         self._tending = threading.RLock()
@@ -110,6 +111,22 @@ class Source:
             if self.log.doomed_bytes >= 4 * self.policy.slice_bytes or self.log.stored_bytes > self.policy.log_bytes:
                 self._attempt(lambda: self._make_room(0))
 
+    def release(self) -> None:
+        """Frees what every follower has acknowledged, unless the log is being tended, which does the same."""
+        if self._tending.acquire(blocking=False):
+            try:
+                with self.lock:
+                    self._trim()
+            finally:
+                self._tending.release()
+
+    def grow(self, sizes: Sequence[int], announce: Callable[[], None]) -> None:
+        """`announce` puts the growth into the stream."""
+        self.disks.grow(sizes)
+        announce()
+        self._sync_disks()
+        self.save()
+
     def checkpoint(self) -> None:
         """Clears the marks of regions that were idle since the previous call. May take as long as a sync."""
         if not self.capture.has_marks() and not self.log.doomed_bytes and not self._maps_changed():
@@ -141,7 +158,7 @@ class Source:
                 put[STATE_KEY] = formats.encode(self._state())
             gone = [MAP_PREFIX + node.encode() for node in self._saved_maps if node not in followers]
             self._store.commit(put, [*gone, *self.log.doomed_keys()])
-            self._saved_maps = dict(versions)
+            self._saved_maps, self.is_saved = dict(versions), True
             self.log.forget_doomed()
 
     def fold(self, end: int, chosen: Callable[[Follower], bool] = lambda _: True) -> None:

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Protocol
 
-from volrep.agent.store.keyvalue import LmdbStore, Store, sync_directory
+from volrep.agent.layout import sync_directory
+from volrep.agent.store.keyvalue import LmdbStore, Store
 
 
 class Folder(Protocol):
@@ -40,3 +41,4 @@ class LmdbFolder:
     def close(self) -> None:
         for store in self._stores.values():
             store.close()
+        self._stores = {}

@@ -20,11 +20,13 @@ _OVERHEAD_BYTES = 256
 
 
 class Point(msgspec.Struct):
-    """`time_ns` is the primary's time at which the image came to be as the point has it."""
+    """`time_ns` is the primary's time at which the image came to be as the point has it.
+    `first_part` is the number of the first staged part that was applied after it."""
 
     number: int
     time_ns: int
     sizes: list[int]
+    first_part: int
     labels: list[str] = []
     step_bytes: int = 0
 
@@ -36,7 +38,7 @@ class History:
         self._step = self._step_of(self.points[-1]) if self.points else None
         self.size_bytes = sum(point.step_bytes + _OVERHEAD_BYTES for point in self.points)
 
-    def add_point(self, time_ns: int, sizes: Sequence[int], label: str | None = None) -> None:
+    def add_point(self, time_ns: int, sizes: Sequence[int], first_part: int, label: str | None = None) -> None:
         """The image is whole now. If nothing has changed since the last point, that one serves."""
         if self._step is not None and not self._step.blocks:
             last = self.points[-1]
@@ -45,7 +47,7 @@ class History:
                 last.labels = [*last.labels, label]
             return
         number = self.points[-1].number + 1 if self.points else 0
-        point = Point(number, time_ns, list(sizes), [] if label is None else [label])
+        point = Point(number, time_ns, list(sizes), first_part, [] if label is None else [label])
         self._save([*self.points[-1:], point])
         self.points.append(point)
         self.size_bytes += _OVERHEAD_BYTES
@@ -56,6 +58,10 @@ class History:
             stored_bytes = self._step.preserve(disks, blocks)
             self.points[-1].step_bytes += stored_bytes
             self.size_bytes += stored_bytes
+
+    def save_size(self) -> None:
+        """The size of the last step is otherwise stored only when the next point is."""
+        self._save(self.points[-1:])
 
     def patches_back_to(self, point: Point, sizes: Sequence[int]) -> Iterator[Patch]:
         """To be applied in this order."""

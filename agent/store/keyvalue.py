@@ -16,6 +16,8 @@ from typing import Protocol
 import lmdb
 import xxhash
 
+from volrep.agent.layout import sync_directory
+
 _PAGE_HEADER_BYTES = 16
 _PIECE_SIZES = ((256 << 10) - _PAGE_HEADER_BYTES, (16 << 10) - _PAGE_HEADER_BYTES)
 _SUFFIX_BYTES = 5
@@ -114,20 +116,14 @@ class LmdbStore:
                     transaction.put(key + b"\0" + number.to_bytes(4, "big"), piece)
 
     def _translate(self, error: lmdb.Error) -> Exception:
-        if isinstance(error, lmdb.CorruptedError | lmdb.InvalidError | lmdb.PageNotFoundError | lmdb.VersionMismatchError):
+        if isinstance(
+            error, lmdb.CorruptedError | lmdb.InvalidError | lmdb.PageNotFoundError | lmdb.VersionMismatchError
+        ):
             return Damaged(f"{self._path} is damaged ({error})")
         # LMDB reports a short write on a full disk as EIO.
         space = os.statvfs(self._path.parent)
         code = errno.ENOSPC if space.f_bavail * space.f_frsize < 16 << 20 else errno.EIO
         return OSError(code, os.strerror(code) if code == errno.ENOSPC else str(error), str(self._path))
-
-
-def sync_directory(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _checksum(key: bytes, value: Value) -> bytes:

@@ -1,0 +1,179 @@
+"""This node's view of the cluster: who the members are, what the descriptors say, and changing either by quorum."""
+
+import contextlib
+import logging
+import threading
+from collections.abc import Callable, Collection, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from volrep.agent.cluster.records import MEMBERS_KEY, VOLUME_PREFIX, Descriptor, Members, decode, replace
+from volrep.agent.errors import Refused, VolrepError
+from volrep.agent.names import no_such
+from volrep.agent.net.addresses import parse_address
+from volrep.agent.net.mesh import Mesh, Unreachable
+from volrep.agent.quorum.interface import Metadata, NoQuorum, Voter
+from volrep.agent.store import formats
+
+QUORUM_SECONDS = 7.0
+
+_log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+
+class QuorumLost(Refused):
+    """A change that raises this may still take effect."""
+
+    missing: Collection[str] = ()
+
+
+class Cluster:
+    """`members` and `volumes` are what was last heard, and are replaced rather than changed."""
+
+    def __init__(self, me: str, members: Members, metadata: Metadata, mesh: Mesh) -> None:
+        self.me, self.members, self.metadata, self.mesh = me, members, metadata, mesh
+        self.volumes: dict[str, Descriptor] = {}
+        self.members_changed: Callable[[], None] = lambda: None
+        self._lock = threading.Lock()
+        self._decoded: dict[str, tuple[bytes, Descriptor]] = {}
+        self._applied: Members | None = None
+
+    def absorb(self) -> None:
+        """Takes in what the metadata store has learnt."""
+        with self._lock:
+            records = self.metadata.known()
+            if MEMBERS_KEY in records:
+                self.members = decode(records[MEMBERS_KEY], Members)
+            decoded = {}
+            for key, stored in records.items():
+                if key.startswith(VOLUME_PREFIX):
+                    before = self._decoded.get(key)
+                    decoded[key] = before if before and before[0] == stored else (stored, decode(stored, Descriptor))
+            self._decoded, self.volumes = decoded, {found.name: found for _, found in decoded.values()}
+            if self.members != self._applied:
+                self._applied, nodes = self.members, self.members.nodes
+                self.members_changed()
+                others = {node: parse_address(member.address) for node, member in nodes.items() if node != self.me}
+                self.mesh.set_peers(others)
+                self.metadata.set_members({node: Voter(member.site) for node, member in nodes.items()})
+
+    def refresh(self, seconds: float = QUORUM_SECONDS) -> None:
+        with self._needing_quorum():
+            self.metadata.read(seconds)
+
+    def try_refresh(self, seconds: float) -> bool:
+        try:
+            self.refresh(seconds)
+        except QuorumLost:
+            return False
+        return True
+
+    def change_members(self, change: Callable[[Members], Members], seconds: float = QUORUM_SECONDS) -> None:
+        def apply(stored: bytes | None) -> bytes:
+            return formats.encode(change(decode(stored, Members) if stored else self.members))
+
+        with self._needing_quorum():
+            self.metadata.swap(MEMBERS_KEY, apply, seconds)
+
+    def retire(self, nodes: Collection[str]) -> None:
+        with self._needing_quorum():
+            self.metadata.retire(nodes, QUORUM_SECONDS)
+
+    def force(self, without: Collection[str], seconds: float) -> None:
+        with self._needing_quorum():
+            self.metadata.force(without, seconds)
+
+    def fresh_descriptor(self, name: str, seconds: float) -> Descriptor | None:
+        """While this node holds its leases, that costs no message."""
+        try:
+            stored = self.metadata.get(VOLUME_PREFIX + name, seconds)
+        except NoQuorum:
+            return None
+        return decode(stored, Descriptor) if stored else None
+
+    def swap_volume(
+        self, name: str, change: Callable[[Descriptor | None], Descriptor | None], seconds: float = QUORUM_SECONDS
+    ) -> Descriptor | None:
+        """Every swap raises the revision, so an earlier one whose fate was unknown can no longer take effect."""
+
+        def apply(stored: bytes | None) -> bytes | None:
+            changed = change(decode(stored, Descriptor) if stored else None)
+            return changed and formats.encode(replace(changed, revision=changed.revision + 1))
+
+        with self._needing_quorum():
+            stored = self.metadata.swap(VOLUME_PREFIX + name, apply, seconds)
+        return decode(stored, Descriptor) if stored else None
+
+    def change_volume(
+        self, known: Descriptor, change: Callable[[Descriptor], Descriptor], seconds: float = QUORUM_SECONDS
+    ) -> Descriptor:
+        def apply(found: Descriptor | None) -> Descriptor:
+            if found is None or found.id != known.id:
+                raise VolrepError(f"The volume {known.name} has just been removed. See `volrep status`.")
+            return change(found)
+
+        return self.swap_volume(known.name, apply, seconds) or known
+
+    def descriptor(self, name: str, *, ask: bool = True) -> Descriptor:
+        """As last heard, unless that knows no such volume."""
+        name = name.strip()
+        if ask and name not in self.volumes:
+            self.try_refresh(1.5)
+        if name not in self.volumes:
+            raise no_such("volume", name, self.volumes, "Add one with `volrep add`.")
+        return self.volumes[name]
+
+    def name_of(self, node: str) -> str:
+        member = self.members.nodes.get(node)
+        return member.name if member else f"removed-{node[:8]}"
+
+    def names_of(self, nodes: Iterable[str]) -> str:
+        return ", ".join(sorted(map(self.name_of, nodes)))
+
+    def node_named(self, name: str) -> str:
+        by_name = {member.name: node for node, member in self.members.nodes.items()}
+        if name.strip() not in by_name:
+            raise no_such("node", name.strip(), by_name)
+        return by_name[name.strip()]
+
+    def is_online(self, node: str) -> bool:
+        return node == self.me or node in self.mesh.reachable()
+
+    def ask(self, node: str, method: str, kind: type[T], seconds: float, /, **arguments: object) -> T:
+        """Calls a method of any member, this node included."""
+        if node == self.me:
+            return self.mesh.methods[method](**arguments)  # type: ignore[return-value]
+        try:
+            return self.mesh.call(node, method, kind, seconds, **arguments)
+        except Unreachable as error:
+            raise Unreachable(f"Node {self.name_of(node)} does not answer ({error}). See `volrep status`.") from None
+
+    def ask_each(
+        self, nodes: Iterable[str], method: str, kind: type[T], seconds: float, /, **arguments: object
+    ) -> dict[str, T]:
+        """All at once. Nodes that fail or do not answer are left out."""
+        online = [node for node in nodes if self.is_online(node)]
+        if len(online) == 1:
+            with contextlib.suppress(VolrepError):
+                return {online[0]: self.ask(online[0], method, kind, seconds, **arguments)}
+            return {}
+        with ThreadPoolExecutor(max(1, len(online))) as pool:
+            calls = {node: pool.submit(self.ask, node, method, kind, seconds, **arguments) for node in online}
+        return {node: call.result() for node, call in calls.items() if not isinstance(call.exception(), VolrepError)}
+
+    @contextlib.contextmanager
+    def _needing_quorum(self) -> Iterator[None]:
+        try:
+            yield
+        except NoQuorum as error:
+            if error.missing:
+                cause, step = f"no answer from {self.names_of(error.missing)}", "Bring those nodes back"
+                step += ", or if they are gone for good, use `volrep node remove --force`."
+            else:
+                cause, step = error.detail or "too few nodes answer", "Try again when `volrep status` shows a quorum."
+            lost = QuorumLost(f"There is no quorum: {cause}. {step}")
+            lost.missing = error.missing
+            raise lost from None
+        finally:
+            self.absorb()

@@ -1,0 +1,106 @@
+"""The records that the nodes agree on: one list of members, and a descriptor for each volume."""
+
+import functools
+from typing import TypeVar
+
+import msgspec
+
+from volrep.agent.replication.succession import Fork
+from volrep.agent.settings import Settings, read_settings
+from volrep.agent.store import formats
+
+MEMBERS_KEY, VOLUME_PREFIX = "members", "volume/"
+MAX_NODES, MAX_VOLUMES = 32, 256
+
+T = TypeVar("T")
+
+
+class Member(msgspec.Struct, frozen=True):
+    name: str
+    address: str
+    certificate: bytes
+    witness: bool = False
+    site: str = ""
+    capacity: float = 1.0
+
+
+class Members(msgspec.Struct, frozen=True):
+    """`nodes` are keyed by id, in the order in which they joined."""
+
+    cluster: str
+    nodes: dict[str, Member]
+    removed: list[str] = []
+    uses_etcd: bool = False
+
+    def storage_nodes(self) -> list[str]:
+        return [node for node, member in self.nodes.items() if not member.witness]
+
+
+class Descriptor(msgspec.Struct, frozen=True):
+    """`current` are the backups that the primary waits for: with `mode=sync` they hold every flushed write, and with
+    `failover=auto` its lease is theirs to give. Only the primary adds to them. `fork` began this generation.
+    A volume that `wants_backup` takes the first storage node to join."""
+
+    id: str
+    name: str
+    sizes: list[int]
+    primary: str
+    backups: list[str]
+    generation: int = 1
+    revision: int = 0
+    stored_settings: dict[str, str] = {}
+    current: list[str] = []
+    fork: Fork | None = None
+    wants_backup: bool = False
+
+    @property
+    def settings(self) -> Settings:
+        return _settings_of(tuple(self.stored_settings.items()))
+
+    @property
+    def reign(self) -> str:
+        """Two sides of a forced split can reach the same generation, but not with the same primary."""
+        return f"{self.generation}/{self.primary}"
+
+    @property
+    def holders(self) -> list[str]:
+        return [self.primary, *self.backups]
+
+    def succeeded_by(self, node: str, fork: Fork) -> "Descriptor":
+        backups = [holder for holder in self.holders if holder != node]
+        return replace(self, primary=node, backups=backups, generation=self.generation + 1, current=[], fork=fork)
+
+
+replace = msgspec.structs.replace
+
+
+def decode(stored: bytes, kind: type[T]) -> T:
+    return formats.decode(stored, kind, "a record of the cluster")
+
+
+def merge(key: str, winning: bytes, losing: bytes) -> bytes:
+    """Joins what the two sides of a forced split made of one record."""
+    if key == MEMBERS_KEY:
+        winner, loser = decode(winning, Members), decode(losing, Members)
+        names = {member.name for member in winner.nodes.values()}
+        known = {*winner.nodes, *winner.removed}
+        joined = {
+            node: member for node, member in loser.nodes.items() if node not in known and member.name not in names
+        }
+        return formats.encode(replace(winner, nodes=winner.nodes | joined))
+    ours, theirs = decode(winning, Descriptor), decode(losing, Descriptor)
+    if ours.id != theirs.id or ours.generation > theirs.generation:
+        return winning
+    revision = max(ours.revision, theirs.revision) + 1
+    if ours.reign == theirs.reign:
+        # Either side's primary may have stopped waiting for a backup.
+        current = [node for node in ours.current if node in theirs.current]
+        return winning if ours == theirs else formats.encode(replace(ours, current=current, revision=revision))
+    if ours.generation < theirs.generation and not (ours.fork and ours.fork.forced):
+        return losing
+    return formats.encode(replace(ours, generation=theirs.generation + 1, revision=revision, fork=None, current=[]))
+
+
+@functools.lru_cache(maxsize=MAX_VOLUMES)
+def _settings_of(stored: tuple[tuple[str, str], ...]) -> Settings:
+    return read_settings(dict(stored))

@@ -1,0 +1,24 @@
+"""Becoming the keeper: the state that one program in this process leaves for the next."""
+
+import json
+import os
+import sys
+from typing import Any, NoReturn
+
+HANDOVER_FORMAT = 1
+KEEPER = (sys.executable, "-P", "-m", "volrep.agent.keeper.main")
+
+
+def become_keeper(directory: str, state: dict[str, Any]) -> NoReturn:
+    fd = os.memfd_create("volrep-handover", 0)
+    os.write(fd, json.dumps(state).encode())
+    os.set_inheritable(state["lock"], True)
+    sys.stdout.flush()
+    os.execv(sys.executable, [*KEEPER, directory, str(fd)])
+
+
+def inherited_state(fd: int) -> dict[str, Any]:
+    with open(fd, "rb") as file:
+        file.seek(0)
+        state: dict[str, Any] = json.load(file)
+    return state

@@ -1,0 +1,107 @@
+"""A volume in the keeper: its write path, and the doors to it."""
+
+import contextlib
+import os
+import socket
+from dataclasses import asdict
+from typing import Any
+
+from volrep.kernel_shim.capture import Capture, CaptureFiles, create_memory, open_intent, open_note
+from volrep.kernel_shim.fuse_door import FuseDoor
+from volrep.kernel_shim.images import reopen_direct
+from volrep.kernel_shim.nbd_door import NbdDoor, listen
+from volrep.kernel_shim.nbd_handshake import Export
+
+
+class Served:
+    def __init__(self, capture: Capture, note: str) -> None:
+        self.capture, self._note = capture, note
+        self._fuse: list[FuseDoor] = []
+        self._nbd: NbdDoor | None = None
+        self._exports: list[str] = []
+        self._threads = 1
+
+    @classmethod
+    def open(
+        cls, images: list[int], sizes: list[int], intent: str, note: str, direct: bool, memory: dict[str, int]
+    ) -> "Served":
+        """Takes over the descriptors of `images`, also if it fails."""
+        files = CaptureFiles(-1, -1, -1, images, [])
+        try:
+            files.direct_images.extend(reopen_direct(fd) if direct else -1 for fd in images)
+            files.memory = create_memory(len(images), **memory)
+            files.intent, files.note = open_intent(intent), open_note(note)
+            return cls(Capture(files, sizes), note)
+        except OSError:
+            for fd in files.all():
+                os.close(fd)
+            raise
+
+    def is_offered(self) -> bool:
+        return self._nbd is not None
+
+    def offer(self, files: list[str], label: str, threads: int, nbd: str, exports: list[str]) -> None:
+        self._exports, self._threads = exports, threads
+        try:
+            for disk, path in enumerate(files):
+                self._fuse.append(FuseDoor.mount(path, label, self.capture.device(disk), threads))
+            self._open_nbd(listen(nbd))
+        except OSError:
+            self.withdraw()
+            raise
+
+    def users(self) -> dict[str, list[int]]:
+        return {
+            "open_files": [door.open_files() for door in self._fuse],
+            "nbd_pids": self._nbd.client_pids() if self._nbd else [],
+        }
+
+    def withdraw(self) -> None:
+        doors, self._fuse, self._nbd = [*self._fuse, *filter(None, [self._nbd])], [], None
+        for door in doors:
+            with contextlib.suppress(OSError):
+                door.close()
+
+    def close(self, settled: bool = False) -> None:
+        """The note tells what happened after a kill, so only a volume that has `settled` is done with it."""
+        self.capture.abort_waits()
+        self.withdraw()
+        self.capture.close()
+        for fd in self.capture.files.all():
+            os.close(fd)
+        if settled:
+            with contextlib.suppress(OSError):
+                os.unlink(self._note)
+
+    def pause(self) -> dict[str, Any]:
+        """Stops between requests, and leaves every descriptor open for the next program in this process."""
+        fuse = [{"path": door.path, "fd": door.fd, "open_files": door.pause()} for door in self._fuse]
+        clients = self._nbd.pause() if self._nbd else []
+        listener = self._nbd.listener.detach() if self._nbd else None
+        kept = [*(door.fd for door in self._fuse), *(client["fd"] for client in clients), *filter(None, [listener])]
+        for fd in (*kept, *self.capture.files.all()):
+            os.set_inheritable(fd, True)
+        return {
+            "files": asdict(self.capture.files), "sizes": self.capture.sizes(), "note": self._note, "fuse": fuse,
+            "threads": self._threads, "listener": listener, "clients": clients, "exports": self._exports,
+        }  # fmt: skip
+
+    @classmethod
+    def resume(cls, paused: dict[str, Any]) -> "Served":
+        served = cls(Capture(CaptureFiles(**paused["files"]), paused["sizes"]), paused["note"])
+        served._exports, served._threads = paused["exports"], paused["threads"]
+        for disk, door in enumerate(paused["fuse"]):
+            device = served.capture.device(disk)
+            served._fuse.append(FuseDoor(door["path"], door["fd"], device, served._threads, door["open_files"]))
+        if paused["listener"] is not None:
+            served._open_nbd(socket.socket(fileno=paused["listener"]), paused["clients"])
+        return served
+
+    def _open_nbd(self, listener: socket.socket, clients: Any = ()) -> None:
+        def exports() -> dict[str, Export]:
+            return dict(zip(self._exports, map(Export, self.capture.sizes()), strict=True))
+
+        def opener(name: str) -> tuple[Any, Any]:
+            return self.capture.device(self._exports.index(name)), lambda: None
+
+        self._nbd = NbdDoor(listener, exports, opener, clients)

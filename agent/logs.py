@@ -1,0 +1,25 @@
+"""Logging to standard error, one line for each change of state."""
+
+import logging
+import os
+
+_SYSLOG_PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        text = super().format(record)
+        if not record.exc_info:
+            text = "".join(c if c.isprintable() else "?" for c in text)
+        if "JOURNAL_STREAM" in os.environ:  # the journal adds the time, and reads the priority from a prefix
+            return f"<{_SYSLOG_PRIORITIES.get(record.levelno, 3)}>{text}"
+        level = "" if record.levelno <= logging.INFO else f"{record.levelname.lower()}: "
+        return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')}.{int(record.msecs):03} {level}{text}"
+
+
+def start_logging() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Formatter())
+    logging.raiseExceptions = False  # a full disk under the log must not stop anything
+    logging.getLogger().addHandler(handler)
+    logging.getLogger("volrep").setLevel(logging.DEBUG if os.environ.get("VOLREP_DEBUG") else logging.INFO)

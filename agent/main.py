@@ -1,0 +1,101 @@
+"""The agent's program. The keeper runs it, and runs it again unless it exits with 0 or fails on the first start."""
+
+import contextlib
+import functools
+import gc
+import logging
+import os
+import signal
+import socket
+import sys
+import threading
+from typing import Any
+
+from volrep.agent.cluster.presence import Presence
+from volrep.agent.control_server import Caller, ControlServer
+from volrep.agent.errors import VolrepError, describe
+from volrep.agent.keeper.wire import KeeperClient
+from volrep.agent.layout import Layout
+from volrep.agent.leftovers import clear_mounts
+from volrep.agent.logs import start_logging
+from volrep.agent.net.tokens import parse_token
+from volrep.agent.node import Node
+from volrep.agent.operations import adding, failover, remote, table, views
+from volrep.agent.options import load_options
+from volrep.agent.volume import hooks, link
+from volrep.kernel_shim.process import die_with_parent, tune_allocator
+
+_PULSE_SECONDS = 10
+_log = logging.getLogger("volrep.agent")
+
+
+def run(layout: Layout, keeper: KeeperClient, stopping: threading.Event) -> None:
+    request: dict[str, Any] = keeper.call("hello")["request"] or {}
+    options = load_options(layout, request.get("options", {}))
+    token = parse_token(request["token"]) if request.get("token") is not None else None
+    hooks.time_limit_seconds()
+    images = adding.check_start_images(layout, options, request.get("images", []))
+    clear_mounts(layout.label, under=layout.views)
+    views.clear_views(layout)
+    presence = Presence(layout, options, token, name_was_chosen="name" in request.get("options", {}))
+    node = Node(layout, options, presence, keeper)
+    node.stopping, node.on_volume_tick = stopping, functools.partial(failover.consider, node)
+    node.cluster.mesh.methods |= {name: functools.partial(run, node, Caller()) for name, run in table.FOR_PEERS.items()}
+    handlers = {link.PURPOSE: node.serve_link, remote.PURPOSE: functools.partial(remote.serve, node)}
+    presence.start(handlers, node.news.set)
+    _log.info("node %s is listening on %s", options.name, presence.address())
+    with contextlib.ExitStack() as running:
+        running.callback(node.stop)
+        node.start()
+        for name, image in images.items():
+            adding.add(node, Caller(), name, disks=[{"image": image}])
+        commands = {name: functools.partial(run, node) for name, run in table.FOR_OPERATOR.items()}
+        running.callback(ControlServer(layout, commands).close)
+        keeper.call("ready")
+        gc.freeze()
+        while not stopping.wait(_PULSE_SECONDS):
+            keeper.call("pulse")
+    _log.info("node %s has stopped", options.name)
+
+
+def _die(failure: threading.ExceptHookArgs) -> None:
+    """A thread that has died leaves its job undone in silence. A restart loses nothing."""
+    _log.critical("the agent failed unexpectedly", exc_info=failure.exc_value)
+    os._exit(70)
+
+
+def main() -> int:
+    die_with_parent()
+    tune_allocator()
+    start_logging()
+    threading.excepthook, stopping = _die, threading.Event()
+    connection = socket.socket(fileno=int(sys.argv[2]))
+    connection.set_inheritable(False)
+    keeper, layout = KeeperClient(connection), Layout(sys.argv[1])
+
+    def stop(*_: object) -> None:
+        if not layout.control.exists() and not stopping.is_set():
+            raise SystemExit(0)
+        stopping.set()
+
+    layout.control.unlink(missing_ok=True)
+    signal.signal(signal.SIGTERM, stop)
+    for number in (signal.SIGINT, signal.SIGHUP):  # a terminal sends these to the keeper too, which decides
+        signal.signal(number, lambda *_: None)
+    try:
+        run(layout, keeper, stopping)
+    except SystemExit:
+        return 0
+    except VolrepError as error:
+        print(f"volrep: {error}", file=sys.stderr)
+        return error.exit_code
+    except OSError as error:
+        print(f"volrep: Cannot start: {describe(error)}. Put that right and start again.", file=sys.stderr)
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    code = main()
+    sys.stderr.flush()
+    os._exit(code)  # other threads may be inside C code that the interpreter's own exit would pull away

@@ -1,0 +1,39 @@
+"""Names of volumes, nodes, sites and labels. They end up in paths, URIs, unit files and terminals, so they are plain."""
+
+import re
+from collections.abc import Iterable
+
+from volrep.agent.errors import BadValue
+
+MAX_NAME_LENGTH = 63
+
+
+def check_name(name: str, kind: str) -> str:
+    name = name.strip()
+    if not re.fullmatch(rf"[A-Za-z0-9][A-Za-z0-9._-]{{0,{MAX_NAME_LENGTH - 1}}}", name):
+        raise BadValue(
+            f"{name!r} cannot name a {kind}. Use up to {MAX_NAME_LENGTH} letters, digits, dots, dashes and "
+            f"underscores, beginning with a letter or digit, as in {plain_name(name) or kind!r}."
+        )
+    return name
+
+
+def plain_name(text: str) -> str:
+    """The nearest valid name, or nothing."""
+    import unicodedata
+
+    unaccented = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    return re.sub(r"[^A-Za-z0-9._-]+", "-", unaccented).lstrip("._-")[:MAX_NAME_LENGTH].rstrip("-")
+
+
+def no_such(kind: str, name: str, known: Iterable[str], otherwise: str = "") -> BadValue:
+    from difflib import get_close_matches
+
+    names = {candidate.lower(): candidate for candidate in sorted(known)}
+    if near := get_close_matches(name.lower(), names, n=1):
+        advice = f"Did you mean {names[near[0]]!r}?"
+    elif names:
+        advice = f"Choose from: {', '.join(list(names.values())[:20])}."
+    else:
+        advice = otherwise
+    return BadValue(f"There is no {kind} {name!r}. {advice}".strip())

@@ -1,0 +1,24 @@
+"""Pauses between attempts to connect, which good news cuts short."""
+
+import threading
+
+_FIRST_SECONDS, _LONGEST_SECONDS = 0.05, 3.0
+
+
+class Backoff:
+    def __init__(self) -> None:
+        self._news = threading.Event()
+        self._seconds = _FIRST_SECONDS
+
+    def pause(self) -> None:
+        if self._news.wait(self._seconds):
+            self._news.clear()
+            self.reset()
+        else:
+            self._seconds = min(self._seconds * 2, _LONGEST_SECONDS)
+
+    def reset(self) -> None:
+        self._seconds = _FIRST_SECONDS
+
+    def hurry(self) -> None:
+        self._news.set()

@@ -1,0 +1,197 @@
+"""This node's port and its outgoing connections. Each is authenticated both ways, then opens with a `Hello`."""
+
+import contextlib
+import errno
+import logging
+import socket
+import ssl
+import threading
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeVar
+
+import msgspec
+
+from volrep.agent.errors import VolrepError, describe, from_exit_code
+from volrep.agent.net.addresses import Address
+from volrep.agent.net.channel import Channel, Closed, explain
+from volrep.agent.net.identity import Identity, id_of
+
+PROTOCOL = 1
+MAX_UNAUTHENTICATED = 64
+CONNECT_SECONDS = 5.0
+
+_UNSENT_BYTES = 512 << 10
+_log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+
+class Hello(msgspec.Struct):
+    protocol: int
+    purpose: str = ""
+    body: msgspec.Raw = msgspec.Raw(b"\xc0")
+
+
+class Reply(msgspec.Struct):
+    """To a hello or a call: a body, or an error with its exit code."""
+
+    body: msgspec.Raw = msgspec.Raw(b"\xc0")
+    error: str | None = None
+    code: int = 1
+
+    def value(self, kind: type[T]) -> T:
+        if self.error is not None:
+            raise from_exit_code(self.code, self.error)
+        return decode(self.body, kind)
+
+
+Handler = Callable[[Channel, msgspec.Raw], None]
+"""Runs on a thread of its own, and must `accept` the hello or raise `VolrepError`."""
+
+
+def raw(value: object) -> msgspec.Raw:
+    return msgspec.Raw(msgspec.msgpack.encode(value))
+
+
+def decode(frame: memoryview | msgspec.Raw | bytes, kind: type[T]) -> T:
+    try:
+        return msgspec.msgpack.decode(frame, type=kind)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise Closed(f"it sent a malformed message ({error})") from None
+
+
+def accept(channel: Channel, body: object) -> None:
+    channel.send(msgspec.msgpack.encode(Reply(raw(body))))
+
+
+def dial(
+    context: ssl.SSLContext, address: Address, peer: str, purpose: str, body: object, kind: type[T], seconds: float = 30
+) -> tuple[Channel, T]:
+    """Raises `Closed`, or the `VolrepError` with which the peer refused."""
+    try:
+        with socket.create_connection(address, CONNECT_SECONDS) as plain:
+            _tune(plain)
+            connection = context.wrap_socket(plain)
+    except OSError as error:
+        raise Closed(explain(error)) from None
+    if id_of(connection.getpeercert(binary_form=True) or b"") != peer:
+        connection.close()
+        raise Closed(f"another node answers at {address}")
+    channel = Channel(connection, peer)
+    try:
+        channel.send(msgspec.msgpack.encode(Hello(PROTOCOL, purpose, raw(body))))
+        return channel, decode(channel.receive(seconds), Reply).value(kind)
+    except BaseException:
+        channel.close()
+        raise
+
+
+def listen(address: Address, option: str) -> socket.socket:
+    try:
+        if not address.host:
+            family = socket.AF_INET6 if socket.has_dualstack_ipv6() else socket.AF_INET
+            return socket.create_server(address, family=family, backlog=128, dualstack_ipv6=family == socket.AF_INET6)
+        family, _, _, _, resolved = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)[0]
+        return socket.create_server(resolved[:2] if family == socket.AF_INET else resolved, family=family, backlog=128)
+    except OSError as error:
+        cause = "the port is in use" if error.errno == errno.EADDRINUSE else describe(error).split(" (while")[0]
+        raise VolrepError(f"Cannot listen on {address}: {cause}. Choose another address with {option}.") from None
+
+
+class Endpoint:
+    def __init__(self, identity: Identity, listener: socket.socket) -> None:
+        self._identity, self._listener = identity, listener
+        self._handlers: dict[str, Handler] = {}
+        self._lock = threading.Lock()
+        self._trusted: dict[str, frozenset[str] | None] = {}
+        self._context = identity.server_context([])
+        self._channels: set[Channel] = set()
+        self._unauthenticated: dict[socket.socket, None] = {}
+
+    def start(self, handlers: Mapping[str, Handler]) -> None:
+        self._handlers = dict(handlers)
+        threading.Thread(target=self._accept, name="listener", daemon=True).start()
+
+    def trust(self, members: Iterable[bytes], guests: Iterable[bytes], guest_purposes: frozenset[str]) -> None:
+        """Takes certificates. Connections of those that are no longer listed are closed."""
+        allowed: dict[bytes, frozenset[str] | None] = {
+            **dict.fromkeys(guests, guest_purposes),
+            **dict.fromkeys(members),
+        }
+        with self._lock:
+            trusted = {id_of(certificate): purposes for certificate, purposes in allowed.items()}
+            if trusted != self._trusted:
+                self._trusted, self._context = trusted, self._identity.server_context(allowed)
+            for channel in [channel for channel in self._channels if channel.peer not in trusted]:
+                channel.close("it is no longer a member", flush=True)
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self._listener.shutdown(socket.SHUT_RDWR)
+
+    def _accept(self) -> None:
+        while True:
+            try:
+                plain, _ = self._listener.accept()
+            except OSError as error:
+                if error.errno == errno.EINVAL:
+                    return
+                threading.Event().wait(0.1)  # out of descriptors, or the client has gone already
+                continue
+            with self._lock:
+                if len(self._unauthenticated) >= MAX_UNAUTHENTICATED:
+                    # The oldest gives way, so that idle strangers cannot keep members out.
+                    oldest = next(iter(self._unauthenticated))
+                    del self._unauthenticated[oldest]
+                    with contextlib.suppress(OSError):
+                        oldest.shutdown(socket.SHUT_RDWR)
+                self._unauthenticated[plain] = None
+            threading.Thread(target=self._serve, args=(plain,), name="incoming", daemon=True).start()
+
+    def _serve(self, plain: socket.socket) -> None:
+        if not (channel := self._authenticate(plain)):
+            return
+        try:
+            hello = decode(channel.receive(CONNECT_SECONDS), Hello)
+            if hello.protocol > PROTOCOL:
+                raise VolrepError(f"it speaks protocol {PROTOCOL}, not {hello.protocol}. Upgrade volrep there.")
+            purposes = self._trusted.get(channel.peer, frozenset())
+            if hello.purpose not in self._handlers or (purposes is not None and hello.purpose not in purposes):
+                raise VolrepError(f"it does not offer {hello.purpose!r} to this node")
+            self._handlers[hello.purpose](channel, hello.body)
+        except VolrepError as error:
+            channel.send(msgspec.msgpack.encode(Reply(error=str(error), code=error.exit_code)))
+        except Closed as reason:
+            _log.debug("a connection from %s ended: %s", channel.peer, reason)
+        finally:
+            channel.close(flush=True)
+            with self._lock:
+                self._channels.discard(channel)
+
+    def _authenticate(self, plain: socket.socket) -> Channel | None:
+        try:
+            _tune(plain)
+            with plain.dup() as copy:
+                copy.settimeout(CONNECT_SECONDS)
+                connection = self._context.wrap_socket(copy, server_side=True)
+        except OSError:
+            with contextlib.suppress(OSError):
+                # Closing on unread data would reset the connection, and lose the alert that says why.
+                plain.settimeout(0.2)
+                plain.shutdown(socket.SHUT_WR)
+                for _ in range(4):
+                    plain.recv(4096)
+            return None
+        finally:
+            with self._lock:
+                self._unauthenticated.pop(plain, None)
+            plain.close()
+        channel = Channel(connection, id_of(connection.getpeercert(binary_form=True) or b""))
+        with self._lock:
+            self._channels.add(channel)
+        return channel
+
+
+def _tune(connection: socket.socket) -> None:
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)

@@ -1,0 +1,194 @@
+"""A control connection to every other member, for messages and calls. Either side may have dialled it."""
+
+import itertools
+import logging
+import threading
+import time
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+import msgspec
+
+from volrep.agent.errors import VolrepError
+from volrep.agent.net import endpoint
+from volrep.agent.net.addresses import Address, parse_address
+from volrep.agent.net.backoff import Backoff
+from volrep.agent.net.channel import Channel, Closed
+from volrep.agent.net.endpoint import Reply, decode, raw
+from volrep.agent.net.identity import Identity
+
+PURPOSE = "mesh"
+
+_SILENCE_SECONDS = 4.0
+_BACKLOG_BYTES = 16 << 20
+_log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+
+class Unreachable(VolrepError):
+    """A call got no answer. It may still have had its effect."""
+
+
+class Note(msgspec.Struct, tag="note", array_like=True):
+    topic: str
+    payload: bytes
+
+
+class Call(msgspec.Struct, tag="call", array_like=True):
+    number: int
+    method: str
+    arguments: dict[str, Any]
+
+
+class Return(msgspec.Struct, tag="return", array_like=True):
+    number: int
+    reply: Reply
+
+
+_Message: Any = Note | Call | Return
+
+
+class _Peer:
+    def __init__(self, address: Address) -> None:
+        self.address = address
+        self.announced: Address | None = None
+        self.channels: list[Channel] = []
+        self.backoff = Backoff()
+        self.trouble: str | None = None
+
+
+class Mesh:
+    """Listeners of `topics` and `changed` must not block. Each of the `methods` runs on a thread of its own."""
+
+    def __init__(self, identity: Identity, own_address: Callable[[], Address]) -> None:
+        self.topics: dict[str, Callable[[str, bytes], None]] = {}
+        self.methods: dict[str, Callable[..., object]] = {}
+        self.changed: Callable[[str, bool], None] = lambda _node, _online: None
+        self._context, self._own_address = identity.client_context(), own_address
+        self._lock = threading.Lock()
+        self._peers: dict[str, _Peer] = {}
+        self._calls: dict[int, tuple[Channel, Future[Reply]]] = {}
+        self._numbers = itertools.count()
+
+    def set_peers(self, addresses: Mapping[str, Address]) -> None:
+        with self._lock:
+            for node in self._peers.keys() - addresses.keys():
+                gone = self._peers.pop(node)
+                gone.backoff.hurry()
+                for channel in gone.channels:
+                    channel.close(flush=True)
+            for node, address in addresses.items():
+                if node not in self._peers:
+                    peer = self._peers[node] = _Peer(address)
+                    threading.Thread(target=self._keep_dialling, args=(node, peer), name="mesh", daemon=True).start()
+                elif self._peers[node].address != address:
+                    self._peers[node].address, self._peers[node].announced = address, None
+                    self._peers[node].backoff.hurry()
+
+    def reachable(self) -> frozenset[str]:
+        with self._lock:
+            return frozenset(node for node, peer in self._peers.items() if peer.channels)
+
+    def trouble_with(self, node: str) -> str | None:
+        peer = self._peers.get(node)
+        return None if peer is None or peer.channels else peer.trouble
+
+    def hurry(self) -> None:
+        for peer in list(self._peers.values()):
+            peer.backoff.hurry()
+
+    def dial(self, node: str, purpose: str, body: object, kind: type[T], seconds: float = 30) -> tuple[Channel, T]:
+        """A connection of its own. An address that the peer announced comes before the one on record."""
+        if (peer := self._peers.get(node)) is None:
+            raise Closed("it is not a member")
+        return endpoint.dial(self._context, peer.announced or peer.address, node, purpose, body, kind, seconds)
+
+    def tell(self, node: str, topic: str, payload: bytes) -> None:
+        """Never blocks, and may be lost."""
+        channel = self._channel_to(node)
+        if channel and channel.queued_bytes < _BACKLOG_BYTES:
+            channel.send(msgspec.msgpack.encode(Note(topic, payload)))
+
+    def call(self, node: str, method: str, kind: type[T], seconds: float, /, **arguments: object) -> T:
+        """Raises `Unreachable`, or the `VolrepError` that the method raised."""
+        number, answer = next(self._numbers), Future[Reply]()
+        if (channel := self._channel_to(node)) is None:
+            raise Unreachable(self.trouble_with(node) or "not connected")
+        self._calls[number] = channel, answer
+        try:
+            channel.send(msgspec.msgpack.encode(Call(number, method, arguments)))
+            if channel.ended is not None:
+                raise Closed(channel.ended)
+            return answer.result(seconds).value(kind)
+        except (Closed, TimeoutError) as error:
+            raise Unreachable(str(error) or "no answer came in time") from None
+        finally:
+            self._calls.pop(number, None)
+
+    def serve(self, channel: Channel, body: msgspec.Raw) -> None:
+        if (peer := self._peers.get(channel.peer)) is None:
+            raise VolrepError("it does not count this node as a member")
+        peer.announced = parse_address(decode(body, str))
+        endpoint.accept(channel, str(self._own_address()))
+        self._converse(peer, channel)
+
+    def _channel_to(self, node: str) -> Channel | None:
+        """The newest, as an older one may lead to an agent that has since lost power."""
+        peer = self._peers.get(node)
+        return next(reversed(peer.channels), None) if peer else None
+
+    def _keep_dialling(self, node: str, peer: _Peer) -> None:
+        while self._peers.get(node) is peer:
+            if not peer.channels:
+                try:
+                    channel, _ = self.dial(node, PURPOSE, str(self._own_address()), str, endpoint.CONNECT_SECONDS)
+                except (Closed, VolrepError) as error:
+                    peer.trouble = str(error)
+                else:
+                    self._converse(peer, channel)
+            peer.backoff.pause()
+
+    def _converse(self, peer: _Peer, channel: Channel) -> None:
+        channel.silence_seconds, began = _SILENCE_SECONDS, time.monotonic()
+        with self._lock:
+            peer.channels = [*peer.channels, channel]
+        try:
+            self.changed(channel.peer, True)
+            while True:
+                for frame in channel.receive_all(60):
+                    self._dispatch(channel, decode(frame, _Message))
+        except Closed as reason:
+            peer.trouble = str(reason)
+        finally:
+            channel.close()
+            with self._lock:
+                peer.channels = [other for other in peer.channels if other is not channel]
+            for number, (used, _) in list(self._calls.items()):
+                if used is channel and (waiting := self._calls.pop(number, None)):
+                    waiting[1].set_exception(Closed(peer.trouble))
+            if time.monotonic() - began > 1:
+                peer.backoff.hurry()
+            self.changed(channel.peer, bool(peer.channels))
+
+    def _dispatch(self, channel: Channel, message: Note | Call | Return) -> None:
+        if isinstance(message, Note):
+            if listener := self.topics.get(message.topic):
+                listener(channel.peer, message.payload)
+        elif isinstance(message, Call):
+            threading.Thread(target=self._answer, args=(channel, message), name="call", daemon=True).start()
+        elif waiting := self._calls.pop(message.number, None):
+            waiting[1].set_result(message.reply)
+
+    def _answer(self, channel: Channel, call: Call) -> None:
+        try:
+            if call.method not in self.methods:
+                raise VolrepError(f"Another node runs a volrep that has no {call.method!r}. Upgrade it.")
+            reply = Reply(raw(self.methods[call.method](**call.arguments)))
+        except VolrepError as error:
+            reply = Reply(error=str(error), code=error.exit_code)
+        except Exception as error:
+            _log.exception("a call of %s failed", call.method)
+            reply = Reply(error=f"Another node failed unexpectedly ({error}). See its log.")
+        channel.send(msgspec.msgpack.encode(Return(call.number, reply)))

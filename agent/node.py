@@ -1,0 +1,204 @@
+"""The running node: its place in the cluster, and the volumes that the descriptors give it."""
+
+import contextlib
+import logging
+import threading
+from collections.abc import Callable, Iterator
+
+import msgspec
+
+from volrep.agent.cluster.presence import Presence
+from volrep.agent.cluster.records import Descriptor, replace
+from volrep.agent.errors import Refused, VolrepError, describe
+from volrep.agent.keeper.wire import KeeperClient
+from volrep.agent.layout import Layout
+from volrep.agent.net import endpoint, netlink
+from volrep.agent.net.channel import Channel
+from volrep.agent.options import Options
+from volrep.agent.volume import link, warden
+from volrep.agent.volume.backup import Backup
+from volrep.agent.volume.context import Context
+from volrep.agent.volume.local import FILE, Home, Local, own_image_names
+from volrep.agent.volume.primary import Primary
+from volrep.agent.volume.volume import Volume
+from volrep.kernel_shim.process import return_free_memory
+
+_TICK_SECONDS = 5.0
+_log = logging.getLogger(__name__)
+
+
+class Node:
+    """`volumes` are keyed by id. `troubles` are about volumes that could not even be opened."""
+
+    def __init__(self, layout: Layout, options: Options, presence: Presence, keeper: KeeperClient) -> None:
+        self.layout, self.options, self.presence, self.cluster = layout, options, presence, presence.cluster
+        self.context = Context(layout, self.cluster, keeper)
+        self.volumes: dict[str, Volume] = {}
+        self.troubles: dict[str, str] = {}
+        self.on_volume_tick: Callable[[Volume], float | None] = lambda _: None
+        self.news, self.stopping = threading.Event(), threading.Event()
+        self.adding, self._lock = threading.Lock(), threading.RLock()
+        self._online: dict[str, bool] = {}
+        mesh = self.cluster.mesh
+        mesh.changed = self._peer_changed
+        mesh.topics |= {warden.ASK_TOPIC: self._lease_asked, warden.GRANT_TOPIC: self._lease_granted}
+
+    def start(self) -> None:
+        for path in sorted(self.layout.volumes.glob(f"*/{FILE}"), key=lambda path: path.parent.name):
+            try:
+                self.run_volume(Home.load(path.parent))
+            except VolrepError as error:
+                _log.error("%s", error)
+                self.troubles[path.parent.name] = str(error)
+        netlink.watch(self._network_changed)
+        threading.Thread(target=self._run, name="node", daemon=True).start()
+
+    def stop(self) -> None:
+        self.stopping.set()
+        with self._lock:
+            stoppers = [threading.Thread(target=volume.stop) for volume in self.volumes.values()]
+        for stopper in stoppers:
+            stopper.start()
+        for stopper in stoppers:
+            stopper.join()
+
+    def run_volume(self, home: Home, *, is_new: bool = False, start: bool = True) -> Volume:
+        def earlier_volumes() -> int:
+            primaries = [other for other in self.volumes.values() if other.home.local.role == "primary"]
+            return sum(other is not volume for other in primaries[: primaries.index(volume) if not is_new else None])
+
+        volume = Volume(self.context, home, earlier_volumes, is_new=is_new)
+        volume.on_tick = self.on_volume_tick
+        with self._lock:
+            self.volumes = self.volumes | {volume.id: volume}
+        if start:
+            volume.start()
+        return volume
+
+    def forget(self, volume: Volume) -> None:
+        with self._lock:
+            self.volumes = {key: other for key, other in self.volumes.items() if other is not volume}
+
+    def local(self, descriptor: Descriptor) -> Volume | None:
+        volume = self.volumes.get(descriptor.id)
+        return volume if volume and not volume.is_gone else None
+
+    def find(self, name: str) -> tuple[Descriptor, Volume | None]:
+        """A volume that is held here is found even if the metadata store has lost it."""
+        for volume in self.volumes.values():
+            if volume.name == name.strip() and not volume.is_removed and name.strip() not in self.cluster.volumes:
+                return volume.descriptor, volume
+        descriptor = self.cluster.descriptor(name)
+        volume = self.local(descriptor) or self._take_on(descriptor)
+        return volume.descriptor if volume else descriptor, volume
+
+    @contextlib.contextmanager
+    def holding(self, volume: Volume) -> Iterator[Primary | Backup | None]:
+        """The volume's role, brought up to date, which stays as it is meanwhile."""
+        with volume.lock:
+            volume.reconcile()
+            yield volume.role
+
+    def serve_link(self, channel: Channel, body: msgspec.Raw) -> None:
+        theirs = endpoint.decode(body, Descriptor)
+        known = self.cluster.volumes.get(theirs.name)
+        if not known or known.id != theirs.id or self.cluster.me not in known.holders:
+            self.cluster.try_refresh(1)
+            known = self.cluster.volumes.get(theirs.name)
+        volume = self.local(theirs) or (self._take_on(known) if known and known.id == theirs.id else None)
+        if volume is None or channel.peer != theirs.primary:
+            raise Refused(self.troubles.get(theirs.id) or "it has not heard that it is a backup of this volume")
+        volume.notice(theirs)
+        if volume.descriptor.generation > theirs.generation:
+            return endpoint.accept(channel, link.Opened(newer=volume.descriptor))
+        if volume.descriptor.reign != theirs.reign:
+            raise Refused("it follows another primary")
+        role = volume.role
+        if not isinstance(role, Backup) or role.descriptor.reign != theirs.reign:
+            volume.reconcile()
+        if not isinstance(role := volume.role, Backup):
+            raise VolrepError(volume.error) if volume.error else Refused("it is not ready to be a backup")
+        return role.serve(channel, theirs)
+
+    def _run(self) -> None:
+        seen: dict[str, Descriptor | None] = {}
+        while not self.stopping.is_set():
+            self.news.clear()
+            self.cluster.absorb()
+            self._log_changes()
+            for volume in self.volumes.values():
+                known = self.cluster.volumes.get(volume.name)
+                if volume.is_gone:
+                    self.forget(volume)
+                elif seen.get(volume.id, ...) is not known or volume.waiting_for or volume.unconfirmed:
+                    volume.notice()
+            seen = {volume.id: self.cluster.volumes.get(volume.name) for volume in self.volumes.values()}
+            for descriptor in self.cluster.volumes.values():
+                self._take_on(descriptor)
+            with contextlib.suppress(VolrepError, OSError):
+                if self.cluster.metadata.has_quorum():
+                    self.presence.keep_entry_true()
+                    self._give_first_backups()
+            if not self.news.wait(_TICK_SECONDS):
+                return_free_memory()
+
+    def _take_on(self, descriptor: Descriptor) -> Volume | None:
+        """Makes a home for a new backup. Its place is never another node's to choose."""
+        with self._lock:
+            if self.local(descriptor) or self.cluster.me not in descriptor.backups or self.stopping.is_set():
+                return self.local(descriptor)
+            path = self.layout.volumes / descriptor.id
+            if not descriptor.id.isalnum() or (path / FILE).exists():
+                return None
+            local = Local(descriptor, "backup", descriptor.generation, own_image_names(len(descriptor.sizes)), [])
+            try:
+                home = Home.create(path, local)
+            except OSError as error:
+                self.troubles[descriptor.id] = f"its disk fails ({describe(error)})"
+                return None
+            self.troubles.pop(descriptor.id, None)
+            _log.info("%s: backup of %s", descriptor.name, self.cluster.name_of(descriptor.primary))
+            return self.run_volume(home)
+
+    def _give_first_backups(self) -> None:
+        me = self.cluster.me
+        first = [node for node in self.cluster.members.storage_nodes() if node != me][:1]
+        for descriptor in self.cluster.volumes.values():
+            if first and descriptor.wants_backup and descriptor.primary == me:
+                self.cluster.change_volume(
+                    descriptor, lambda d: replace(d, backups=first, wants_backup=False) if d.wants_backup else d
+                )
+
+    def _log_changes(self) -> None:
+        reachable = self.cluster.mesh.reachable()
+        for node in self.cluster.members.nodes.keys() - {self.cluster.me}:
+            if (online := node in reachable) != self._online.get(node, False):
+                self._online[node] = online
+                state = "online" if online else f"offline: {self.cluster.mesh.trouble_with(node)}"
+                _log.log(
+                    logging.INFO if online else logging.WARNING, "node %s is %s", self.cluster.name_of(node), state
+                )
+
+    def _peer_changed(self, node: str, online: bool) -> None:
+        for volume in self.volumes.values() if online else ():
+            if isinstance(role := volume.role, Primary) and (uplink := role.uplinks.get(node)):
+                uplink.backoff.hurry()
+        self.news.set()
+
+    def _network_changed(self) -> None:
+        self.presence.network_changed.set()
+        self.cluster.mesh.hurry()
+        for node in self.cluster.members.nodes:
+            self._peer_changed(node, True)
+
+    def _lease_asked(self, node: str, payload: bytes) -> None:
+        lease = endpoint.decode(payload, warden.Lease)
+        volume = self.volumes.get(lease.volume)
+        if volume and isinstance(role := volume.role, Backup) and volume.descriptor.reign == lease.reign:
+            if node == volume.descriptor.primary and role.grant(lease.reign):
+                self.cluster.mesh.tell(node, warden.GRANT_TOPIC, payload)
+
+    def _lease_granted(self, node: str, payload: bytes) -> None:
+        lease = endpoint.decode(payload, warden.Lease)
+        if (volume := self.volumes.get(lease.volume)) and isinstance(role := volume.role, Primary):
+            role.warden.granted(node, lease)

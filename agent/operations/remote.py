@@ -1,0 +1,120 @@
+"""Reading a whole image from another node: for an export where there is no copy, and before a failover.
+
+The holder answers a `Request` with an `Offer`, then sends what a catch-up would, ending in a `Commit`.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import msgspec
+
+from volrep.agent.control_server import Caller
+from volrep.agent.errors import VolrepError, describe
+from volrep.agent.net import endpoint
+from volrep.agent.net.channel import Channel, Closed
+from volrep.agent.node import Node
+from volrep.agent.operations.common import backing_up, serving
+from volrep.agent.operations.views import unnamed_files, viewing
+from volrep.agent.replication.compression import Compression
+from volrep.agent.replication.messages import Answer, Commit, Mend, Position, Probe, Stamp, Standing
+from volrep.agent.replication.snapshots import differences, live_copy
+from volrep.agent.replication.succession import standing_of
+from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, data_blocks, thaw
+from volrep.agent.volume.backup import Backup
+
+PURPOSE = "image"
+
+_PATIENCE_SECONDS = 300
+_Message: Any = Mend | Probe | Commit
+
+
+class Request(msgspec.Struct):
+    """For one `disk` into a blank file, or for all of them onto the copy that has this `standing`."""
+
+    volume: str
+    disk: int | None = None
+    at: str | None = None
+    standing: Standing | None = None
+
+
+class Offer(msgspec.Struct):
+    total_bytes: int
+    standing: Standing | None = None
+
+
+def serve(node: Node, channel: Channel, body: msgspec.Raw) -> None:
+    request = endpoint.decode(body, Request)
+    descriptor, volume = node.find(request.volume)
+    try:
+        if descriptor.primary == node.cluster.me and request.at is None and request.standing is None:
+            source = serving(node, Caller(), request.volume)[1].source
+            endpoint.accept(channel, Offer(bytes_in(data_blocks(source.disks))))
+            _send(channel, live_copy(source, lambda _: None))
+        else:
+            _send(channel, _from_backup(node, backing_up(node, request.volume, "export")[1], request, channel))
+    except OSError as error:
+        raise Closed(describe(error)) from None
+    channel.receive(_PATIENCE_SECONDS)  # the reader hangs up when it has everything
+
+
+@contextlib.contextmanager
+def reading(
+    node: Node, holder: str, request: Request, answer: Callable[[Probe], Answer] | None = None
+) -> Iterator[tuple[Offer, Iterator[Mend | Commit]]]:
+    """Raises `Closed` if the holder is lost."""
+
+    def messages() -> Iterator[Mend | Commit]:
+        while not isinstance(message := endpoint.decode(channel.receive(_PATIENCE_SECONDS), _Message), Commit):
+            if isinstance(message, Mend):
+                yield message
+            elif answer:
+                channel.send(msgspec.msgpack.encode(answer(message)))
+        yield message
+
+    channel, offer = node.cluster.mesh.dial(holder, PURPOSE, request, Offer, _PATIENCE_SECONDS)
+    try:
+        yield offer, messages()
+    finally:
+        channel.close()
+
+
+def _send(channel: Channel, messages: Iterator[Mend | Commit]) -> None:
+    for message in messages:
+        channel.await_room()
+        channel.send(msgspec.msgpack.encode(message))
+
+
+def _from_backup(node: Node, backup: Backup, request: Request, channel: Channel) -> Iterator[Mend | Commit]:
+    def ask(probe: Probe) -> Answer:
+        channel.send(msgspec.msgpack.encode(probe))
+        return endpoint.decode(channel.receive(_PATIENCE_SECONDS), Answer)
+
+    replica, compression = backup.replica, Compression()
+    with unnamed_files(node.layout, len(replica.state.sizes)) as fds, contextlib.ExitStack() as opened:
+        with replica.lock:
+            wanted = [fd if request.disk in (None, disk) else -1 for disk, fd in enumerate(fds)]
+            view, time_ns = opened.enter_context(viewing(backup, wanted, request.at))
+            ours, sizes = standing_of(replica), list(view.sizes)
+            dirty, suspect = (
+                _lacked(backup, request.standing, ours) if request.standing else (data_blocks(view), Blocks())
+            )
+        endpoint.accept(channel, Offer(bytes_in(dirty | suspect), ours))
+        stamp = ours.seen or Stamp(0, 0)
+        for patch in differences(view, dirty, suspect & all_blocks(sizes), ask):
+            yield Mend(stamp, sizes, compression.pack(patch, None))
+        yield Commit(ours.position or Position(0, 0), time_ns, stamp, sizes)
+
+
+def _lacked(backup: Backup, theirs: Standing, ours: Standing) -> tuple[Blocks, Blocks]:
+    """What another copy is known to lack, and what it may."""
+    if ours.position is None or ours.mending or ours.doubt:
+        raise VolrepError("its copy is in the middle of a catch-up")
+    if (
+        theirs.position
+        and theirs.position.stream == ours.position.stream
+        and theirs.position.offset <= ours.position.offset
+    ):
+        if since := backup.replica.changed_since(theirs.position.offset):
+            return since[1], thaw(theirs.doubt)
+    return Blocks(), all_blocks(backup.replica.state.sizes)

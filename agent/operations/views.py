@@ -1,0 +1,54 @@
+"""Views of a backup's copy: in a file that the operator keeps, or in files that nobody can see."""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+
+from volrep.agent.errors import VolrepError
+from volrep.agent.layout import Layout, make_private
+from volrep.agent.operations.points import find_moment
+from volrep.agent.replication.snapshots import open_view, sizes_at
+from volrep.agent.store.disks import ImageDisks
+from volrep.agent.store.keyvalue import Damaged
+from volrep.agent.store.view import View
+from volrep.agent.volume.backup import Backup
+
+
+def clear_views(layout: Layout) -> None:
+    shutil.rmtree(layout.views, ignore_errors=True)
+    make_private(layout.views)
+
+
+def overlay_in(fds: Sequence[int], sizes: Sequence[int]) -> ImageDisks:
+    """Over copies of the descriptors, which are empty files. A disk whose descriptor is -1 is left out."""
+    for fd, size_bytes in zip(fds, sizes, strict=True):
+        if fd >= 0:
+            os.ftruncate(fd, size_bytes)
+    return ImageDisks(
+        [os.dup(fd) if fd >= 0 else -1 for fd in fds], [s * (fd >= 0) for fd, s in zip(fds, sizes, strict=True)]
+    )
+
+
+@contextlib.contextmanager
+def viewing(backup: Backup, fds: Sequence[int], at: str | None, diverged: bool = False) -> Iterator[tuple[View, int]]:
+    """The view, and the time of its moment."""
+    with backup.replica.lock:
+        moment, time_ns = find_moment(backup, at, diverged)
+        try:
+            view = open_view(backup.replica, moment, overlay_in(fds, sizes_at(backup.replica, moment)))
+        except Damaged as error:
+            raise VolrepError(
+                f"That image cannot be put together: {error}. Try another point or another backup."
+            ) from None
+    try:
+        yield view, time_ns
+    finally:
+        view.close()
+
+
+@contextlib.contextmanager
+def unnamed_files(layout: Layout, count: int) -> Iterator[list[int]]:
+    with contextlib.ExitStack() as files:
+        yield [files.enter_context(tempfile.TemporaryFile(dir=layout.views)).fileno() for _ in range(count)]

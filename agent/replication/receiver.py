@@ -1,0 +1,71 @@
+"""The backup's end of one link: takes messages in order, and says what has become durable and what is applied."""
+
+from collections.abc import Callable, Sequence
+from itertools import groupby
+
+from volrep.agent.replication.compare import answer
+from volrep.agent.replication.messages import Ack, Commit, Group, Label, Mend, Probe, Standing, ToBackup, ToPrimary
+from volrep.agent.replication.replica import Replica
+from volrep.agent.replication.succession import Fork, follow, standing_of
+
+_MEND_CHECKPOINT_SHARE = 4
+
+
+class Receiver:
+    """`OSError` and `ProtocolError` end the link. The next one begins by recovering."""
+
+    def __init__(self, replica: Replica, reign: str, fork: Fork | None, reply: Callable[[ToPrimary], None]) -> None:
+        self._replica, self._reply = replica, reply
+        self._commits = 0
+        with replica.lock:
+            replica.recover()
+            follow(replica, reign, fork)
+            self.standing: Standing = standing_of(replica)
+        self._acknowledged = Ack(self.standing.position, self.standing.position, self.standing.parts, 0)
+
+    def receive(self, messages: Sequence[ToBackup]) -> None:
+        """Neighbouring groups share one transaction."""
+        with self._replica.lock:
+            for are_groups, run in groupby(messages, lambda message: isinstance(message, Group)):
+                if are_groups:
+                    self._take_groups([message for message in run if isinstance(message, Group)])
+                else:
+                    for message in run:
+                        self._take(message)
+
+    def rest(self) -> None:
+        """For when the link is idle."""
+        with self._replica.lock:
+            self._replica.checkpoint()
+            self._acknowledge()
+
+    def _take_groups(self, groups: list[Group]) -> None:
+        staged = self._replica.stage(groups)
+        self._acknowledge(applied=False)
+        self._replica.apply(staged)
+        self._acknowledge()
+
+    def _take(self, message: ToBackup) -> None:
+        replica = self._replica
+        if isinstance(message, Mend):
+            replica.mend(replica.unpack(message), message.sizes, message.stamp)
+            if replica.unsynced_bytes >= replica.keeping.unsynced_bytes // _MEND_CHECKPOINT_SHARE:
+                self.rest()
+        elif isinstance(message, Commit):
+            replica.commit(message)
+            self._commits += 1
+            self._acknowledge()
+        elif isinstance(message, Probe):
+            replica.grow(message.sizes)
+            self._reply(answer(replica.disks, message))
+        elif isinstance(message, Label):
+            replica.add_point(message.name)
+        elif not isinstance(message, Group):
+            self._reply(message)
+
+    def _acknowledge(self, *, applied: bool = True) -> None:
+        state = self._replica.state
+        ack = Ack(state.position, state.position if applied else self._acknowledged.applied, state.parts, self._commits)
+        if ack != self._acknowledged:
+            self._acknowledged = ack
+            self._reply(ack)

@@ -1,0 +1,323 @@
+"""A backup's copy of a volume, and the order in which it changes on disk.
+
+    a group       staged durably, all its parts -> applied -> (later) image synced -> unstaged
+    a catch-up    old blocks kept durably -> applied -> image synced -> committed -> old blocks dropped
+
+So after any crash, replaying what is staged or laying the kept blocks over the image gives a whole image.
+A method that raises `OSError` leaves it so, and `recover` gets the copy going again.
+"""
+
+import contextlib
+import logging
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from volrep.agent.replication.messages import Commit, Group, Mend, Position, ProtocolError, Stamp
+from volrep.agent.replication.replica_state import STATE_KEY, ReplicaState, Trust, judge
+from volrep.agent.store import formats
+from volrep.agent.store.blocks import Blocks, all_blocks, blocks_of, bytes_in, freeze, thaw
+from volrep.agent.store.disks import Disks
+from volrep.agent.store.folder import Folder
+from volrep.agent.store.guarded import DIVERGED, FALLBACK, GuardedDisks
+from volrep.agent.store.keyvalue import Damaged
+from volrep.agent.store.packing import Malformed
+from volrep.agent.store.staging import Staging
+from volrep.kernel_shim.patches import Patch, rows
+
+STORE = "staged"
+
+_RETAINED_PARTS = 4096
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Keeping:
+    """`retained_bytes` of applied groups stay staged, to tell other backups what they lack after a failover."""
+
+    history_ns: int = 0
+    history_bytes: int = 0
+    retained_bytes: int = 0
+    unsynced_bytes: int = 256 << 20
+
+    @property
+    def point_spacing_ns(self) -> int:
+        return max(1_000_000_000, self.history_ns // 3600)
+
+
+def create_replica(folder: Folder, disks: Disks, state: ReplicaState) -> None:
+    """The disks are synced."""
+    folder.delete(STORE)
+    folder.delete(FALLBACK)
+    state = msgspec.structs.replace(state, fingerprints=disks.fingerprints())
+    folder.open(STORE).commit({STATE_KEY: formats.encode(state)})
+
+
+class Replica:
+    """Callers hold `lock`. Opening raises `Damaged` if the state cannot be read; `recover` comes next."""
+
+    def __init__(self, folder: Folder, disks: Disks, keeping: Keeping, wall_clock_ns: Callable[[], int]) -> None:
+        self.lock = threading.RLock()
+        self.disks, self.keeping = disks, keeping
+        self.state = formats.require(folder.open(STORE), STATE_KEY, ReplicaState)
+        self.guarded = GuardedDisks(folder, disks)
+        self.unsynced_bytes = 0
+        self.parts = self.state.parts
+        self._staging, self._wall_clock_ns = Staging(folder.open(STORE)), wall_clock_ns
+        self._applied, self._applied_time_ns, self._applied_sizes = self.state.synced, 0, self.state.sizes
+        self._partial: list[tuple[int, int]] = []
+        self._partial_sizes = self.state.sizes
+        self._point_due_ns = 0
+        self._resume_keeping()
+        if (trust := judge(self.state, disks.fingerprints())) is not Trust.AS_LEFT:
+            self.distrust(f"the image {trust.value}", still_whole=trust is Trust.COPIED)
+
+    def recover(self) -> None:
+        """Applies whatever is staged and not yet in the image."""
+        self._partial, self.parts = [], self.state.parts
+        if self._applied < self.state.staged:
+            self._stir()
+            last_point = self.guarded.history.points[-1:] if self.guarded.history else []
+            try:
+                for number, patch in self.pending():
+                    # Parts from before the last point left their old blocks in earlier steps.
+                    self._write(patch, in_history=all(number >= point.first_part for point in last_point))
+            except Damaged as error:
+                return self.distrust(str(error), still_whole=False)
+        self._applied, self._applied_time_ns, self._applied_sizes = (
+            self.state.staged,
+            self.state.time_ns,
+            self.state.sizes,
+        )
+        return None
+
+    def pending(self) -> Iterator[tuple[int, Patch]]:
+        for number in range(self._applied, self.state.staged):
+            try:
+                yield number, self._group(number).patch.unpack(self.disks.sizes)
+            except Malformed as error:
+                raise Damaged(f"a staged group cannot be read: {error}") from error
+
+    def distrust(self, reason: str, *, still_whole: bool) -> None:
+        _log.warning("%s, so every block will be compared with the primary", reason)
+        if still_whole:
+            self.save(doubt=freeze(all_blocks(self.state.sizes)), fingerprints=self.disks.fingerprints())
+            return
+        self.guarded.drop_history()
+        self.disks.grow(self.state.sizes)
+        self.guarded.sync()
+        self._applied = self.state.staged
+        self.save(
+            self._staging.numbers(), copy_id=self.state.copy_id + 1, position=None, whole=False, blank=False,
+            mending=False, doubt=b"", synced=self.state.staged, fingerprints=self.disks.fingerprints(), quiet=True,
+        )  # fmt: skip
+        self.guarded.discard(FALLBACK)
+
+    def stage(self, groups: Sequence[Group]) -> list[tuple[int, Group, Patch]]:
+        """Makes parts durable, and returns those that `apply` will want."""
+        state, partial, sizes = self.state, list(self._partial), self._partial_sizes
+        if state.position is None or state.mending or state.doubt:
+            raise ProtocolError("a group came for a copy that must catch up first")
+        position, time_ns, staged, whole_sizes = state.position, state.time_ns, state.staged, state.sizes
+        received: dict[int, tuple[Group, Patch]] = {}
+        for group in groups:
+            if group.index == 0:
+                partial, sizes = [], whole_sizes
+            span = (group.start, group.end)
+            if not group.start == position.offset <= group.end or partial != [span] * group.index:
+                raise ProtocolError("a group came out of order")
+            patch = self.unpack(group)
+            sizes = sizes if group.sizes == sizes else _reach(patch, sizes)
+            received[staged + len(partial)] = group, patch
+            partial.append(span)
+            if group.last:
+                position, time_ns = Position(group.stamp.stream, group.end), max(time_ns, group.time_ns)
+                staged, whole_sizes, partial = staged + len(partial), sizes, []
+        received = {number: part for number, part in sorted(received.items()) if number < staged + len(partial)}
+        self.grow(sizes)
+        changed = self._changed(
+            position=position, time_ns=time_ns, staged=staged, sizes=whole_sizes, seen=groups[-1].stamp, quiet=False
+        )
+        encoded = {number: formats.encode(group) for number, (group, _) in received.items()}
+        self._staging.commit({STATE_KEY: formats.encode(changed)}, encoded)
+        self.state, self._partial, self._partial_sizes = changed, partial, sizes
+        return [(number, group, patch) for number, (group, patch) in received.items()]
+
+    def apply(self, at_hand: Iterable[tuple[int, Group, Patch]]) -> None:
+        """Applies every group that is staged whole."""
+        known = {number: (group, patch) for number, group, patch in at_hand}
+        for number in range(self._applied, self.state.staged):
+            try:
+                group, patch = known.pop(number, None) or (found := self._group(number), self.unpack(found))
+            except Damaged as error:
+                self.distrust(str(error), still_whole=False)
+                raise ProtocolError(str(error)) from error
+            if group.index == 0 and patch.table and group.time_ns >= self._point_due_ns:
+                self.add_point(first_part=number, next_time_ns=group.time_ns)
+            self._write(patch)
+            if group.sizes != self._applied_sizes:
+                self._applied_sizes = _reach(patch, self._applied_sizes)
+            if group.last:
+                self._applied, self._applied_time_ns = number + 1, max(self._applied_time_ns, group.time_ns)
+        if self.unsynced_bytes >= self.keeping.unsynced_bytes:
+            self.checkpoint()
+
+    def unpack(self, message: Group | Mend) -> Patch:
+        if len(message.sizes) != len(self.state.sizes):
+            raise ProtocolError("a message is for another number of disks")
+        try:
+            return message.patch.unpack(message.sizes)
+        except Malformed as error:
+            raise ProtocolError(str(error)) from error
+
+    def mend(self, patch: Patch, sizes: Sequence[int], stamp: Stamp | None) -> None:
+        """`stamp` is durable first: a primary that later forgets having sent it must be found out."""
+        if not self.state.mending:
+            self.checkpoint()
+            self.guarded.discard(FALLBACK)
+            self.add_point()
+            if self.state.whole:
+                self.guarded.keep(FALLBACK)
+            self.save(self._staging.numbers(), mending=True, blank=False)
+        if stamp is not None and stamp != self.state.seen:
+            self.save(seen=stamp)
+        self.grow(sizes)
+        self._stir()
+        self._write(patch)
+        self.parts += 1
+
+    def commit(self, commit: Commit | None) -> None:
+        """Ends a catch-up. None makes the image whole at no position of any stream."""
+        state, changes = self.state, dict[str, Any](position=None)
+        if commit:
+            self.grow(commit.sizes)
+            changes = {"position": commit.position, "time_ns": commit.time_ns, "seen": commit.stamp}
+            changes["sizes"] = commit.sizes
+        self.checkpoint()
+        if not state.mending:
+            self.add_point()
+        diverged = state.diverged
+        if diverged and diverged.doubt and DIVERGED in self.guarded.kept:
+            lost_bytes = bytes_in(self.guarded.kept[DIVERGED].blocks & thaw(diverged.doubt))
+            diverged = msgspec.structs.replace(diverged, size_bytes=lost_bytes, doubt=b"") if lost_bytes else None
+        self.save(
+            self._staging.numbers(), whole=True, blank=False, mending=False, doubt=b"", diverged=diverged, **changes
+        )
+        self._applied_time_ns, self._applied_sizes, self._partial = self.state.time_ns, self.state.sizes, []
+        self.guarded.discard(FALLBACK)
+        if diverged is None:
+            self.guarded.discard(DIVERGED)
+
+    def grow(self, sizes: Sequence[int]) -> None:
+        if len(sizes) != len(self.state.sizes):
+            raise ProtocolError("a message is for another number of disks")
+        if any(size > have for size, have in zip(sizes, self.disks.sizes, strict=True)):
+            self._stir()
+            self.disks.grow(sizes)
+            self.checkpoint()  # the state is about to name the new sizes
+
+    def checkpoint(self) -> None:
+        """Syncs the image. Until the next write, a change to it is known to be someone else's."""
+        if self.state.quiet:
+            return
+        try:
+            self.guarded.sync()
+        except OSError:
+            self._applied, self.parts = self.state.synced, self.state.parts
+            raise
+        surplus = self._staging.beyond(self.keeping.retained_bytes, _RETAINED_PARTS)
+        self.save(
+            [number for number in surplus if number < self._applied],
+            synced=self._applied, parts=self.parts, fingerprints=self.disks.fingerprints(), quiet=True,
+        )  # fmt: skip
+        self.unsynced_bytes = 0
+
+    def add_point(self, label: str | None = None, *, first_part: int | None = None, next_time_ns: int = 0) -> None:
+        """The image is as its last applied group left it."""
+        keeping, guarded = self.keeping, self.guarded
+        if not keeping.history_ns or not self.state.whole or self.state.mending:
+            return
+        try:
+            guarded.keep_history()
+            if guarded.history:
+                part = self._applied if first_part is None else first_part
+                guarded.history.add_point(self._applied_time_ns, self._applied_sizes, part, label)
+        except OSError as error:
+            guarded.drop_history(error)
+        self._point_due_ns = next_time_ns + keeping.point_spacing_ns
+
+    def changed_since(self, offset: int | None = None) -> tuple[int, Blocks] | None:
+        """The blocks that retained groups wrote from `offset` on, or from as far back as they reach."""
+        position = self.state.position
+        if position is None:
+            return None
+        start, blocks = position.offset, Blocks()
+        with contextlib.suppress(Damaged, Malformed):
+            group_blocks = Blocks()
+            for number in reversed([number for number in self._staging.numbers() if number < self.state.staged]):
+                group = self._group(number)
+                if group.stamp.stream != position.stream or (offset is not None and start <= offset):
+                    break
+                group_blocks |= blocks_of(group.patch.checked_table(group.sizes))
+                if group.index == 0:
+                    start, blocks, group_blocks = group.start, blocks | group_blocks, Blocks()
+        return (start, blocks) if offset is None or start <= offset else None
+
+    def save(self, dropped: Iterable[int] = (), **changes: Any) -> None:
+        changed = self._changed(**changes)
+        self._staging.commit({STATE_KEY: formats.encode(changed)}, dropped=dropped)
+        self.state = changed
+
+    def unstage_all(self, **changes: Any) -> None:
+        self.checkpoint()
+        self.save(self._staging.numbers(), **changes)
+
+    def is_up_to_date(self) -> bool:
+        """Whether the image itself is whole, and has everything that was acknowledged."""
+        state = self.state
+        return state.whole and not state.mending and not state.doubt and self._applied == state.staged
+
+    def is_touched(self) -> bool:
+        state = self.state
+        return state.touched or (state.quiet and judge(state, self.disks.fingerprints()) is Trust.CHANGED)
+
+    def _changed(self, **changes: Any) -> ReplicaState:
+        if self.state.quiet and changes.get("quiet") is False:
+            changes |= {"touched": self.is_touched(), "successors": []}
+        return msgspec.structs.replace(self.state, saved_at_ns=self._wall_clock_ns(), **changes)
+
+    def _stir(self) -> None:
+        """Call before writing the images."""
+        if self.state.quiet or abs(self._wall_clock_ns() - self.state.saved_at_ns) > 2_000_000_000:
+            self.save(quiet=False)
+
+    def _write(self, patch: Patch, *, in_history: bool = True) -> None:
+        self.unsynced_bytes += len(patch.data) + len(patch.table) + 4096
+        self.guarded.write(patch, in_history=in_history)
+
+    def _group(self, number: int) -> Group:
+        return formats.decode(self._staging.get(number), Group, "a staged group")
+
+    def _resume_keeping(self) -> None:
+        state, guarded = self.state, self.guarded
+        try:
+            guarded.keep(DIVERGED) if state.diverged else guarded.discard(DIVERGED)
+        except Damaged as error:
+            _log.error("the writes that were set aside are lost: %s", error)
+            self.save(diverged=None)
+            guarded.discard(DIVERGED)
+        try:
+            guarded.keep(FALLBACK) if state.mending and state.whole else guarded.discard(FALLBACK)
+        except Damaged as error:
+            self.distrust(str(error), still_whole=False)
+
+
+def _reach(patch: Patch, sizes: Sequence[int]) -> list[int]:
+    """A disk grows by a write of zeros over its new part, so its size follows from the stream."""
+    reached = list(sizes)
+    for row in rows(patch.table):
+        reached[row.disk] = max(reached[row.disk], row.offset + row.length)
+    return reached

@@ -1,0 +1,105 @@
+"""What a change of primary does to each copy, so that none has to be compared whole.
+
+The descriptor records the fork: where the promoted backup stood. From it,
+
+    the new primary    continues the stream there, and knows the blocks that its last groups changed
+    a backup ahead     goes back to the fork, and doubts the blocks that it got after it
+    the old primary    stands at the fork too, doubts whatever the new primary was still owed, and sets it aside
+"""
+
+import msgspec
+
+from volrep.agent.replication import source as sources
+from volrep.agent.replication.follower import DirtyMap, FollowerRecord
+from volrep.agent.replication.lineage import Ancestor, Lineage
+from volrep.agent.replication.messages import Position, Standing
+from volrep.agent.replication.replica import Replica
+from volrep.agent.replication.replica_state import Diverged, ReplicaState
+from volrep.agent.replication.source import Source, SourceState
+from volrep.agent.store import formats
+from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, freeze, thaw
+from volrep.agent.store.guarded import FALLBACK
+from volrep.agent.store.keyvalue import Store
+from volrep.kernel_shim.records import HEADER
+
+
+class Fork(msgspec.Struct, frozen=True):
+    """The new primary began with the image of `node`, which had this `standing`; or went back to its `point`."""
+
+    node: str
+    standing: Standing | None = None
+    point: int | None = None
+    forced: bool = False
+    planned: bool = False
+
+
+def standing_of(replica: Replica) -> Standing:
+    state = replica.state
+    return Standing(
+        state.copy_id, state.position, state.doubt, state.mending, state.parts, state.blank, state.whole, state.seen
+    )
+
+
+def follow(replica: Replica, reign: str, fork: Fork | None) -> None:
+    """Restates the copy's position in terms that the primary of this reign can check."""
+    if replica.is_touched():
+        replica.distrust("another process has written the image", still_whole=False)
+        replica.save(touched=False)
+    state = replica.state
+    if state.reign == reign:
+        return
+    position, doubt = state.position, thaw(state.doubt)
+    forked_at = fork.standing.position if fork and fork.standing else None
+    if position and forked_at and position.stream == forked_at.stream and position.offset > forked_at.offset:
+        if since := replica.changed_since(forked_at.offset):
+            position, doubt = forked_at, doubt | since[1]
+    if state.mending:
+        # Only the primary that sent them knows which blocks the parts of a catch-up changed.
+        fallback = replica.guarded.kept.get(FALLBACK)
+        position, doubt = (position, doubt | fallback.blocks) if fallback else (None, Blocks())
+    replica.unstage_all(reign=reign, position=position, doubt=freeze(doubt), copy_id=state.copy_id + 1)
+
+
+def promote(replica: Replica, store: Store, followers: list[str]) -> None:
+    """Makes the image whole and fills an empty store with a primary's state. May be repeated after a crash."""
+    replica.recover()
+    state, changed = replica.state, thaw(replica.state.doubt)
+    if fallback := replica.guarded.kept.get(FALLBACK):
+        changed |= fallback.blocks
+        replica.save(copy_id=state.copy_id + 1, doubt=freeze(changed), quiet=False)
+        for patch in fallback.patches(replica.disks.sizes):
+            replica.guarded.write(patch)
+    replica.checkpoint()
+    position, recent = state.position, replica.changed_since()
+    if position is None or recent is None or replica.is_touched():
+        return
+    # A backup that stands at the fork goes straight on, unless the image is not quite what that position says.
+    start = position.offset + (HEADER.size if changed else 0)
+    lineage = Lineage(0, (Ancestor(position.stream, position.offset),))
+    record = FollowerRecord(start, since=Position(position.stream, recent[0]), promotable=True)
+    dirty_map = formats.encode(DirtyMap(suspect=freeze(changed | recent[1])))
+    saved = SourceState(lineage, start, start, dict.fromkeys(followers, record), time_ns=state.time_ns)
+    saved.fingerprints = replica.disks.fingerprints()
+    maps = {sources.MAP_PREFIX + node.encode(): dirty_map for node in followers}
+    store.commit({sources.STATE_KEY: formats.encode(saved), **maps})
+
+
+def demoted_state(source: Source, fork: Fork | None, copy_id: int, reign: str) -> ReplicaState:
+    """`fork` ended this source's own reign, if that is known. No more writes can come."""
+    sizes, head = list(source.disks.sizes), source.capture.head
+    standing = fork.standing if fork else None
+    follower = source.followers.get(fork.node) if fork else None
+    position, doubt = None, all_blocks(sizes)
+    if standing and standing.position and follower:
+        with source.lock:
+            leads_on = source.lineage.leads_on_from(standing.position, head)
+            if leads_on and standing.position.offset >= source.log.start and not standing.mending:
+                follower.restart(FollowerRecord(standing.position.offset, since=standing.position))
+            vouched = follower.vouches_for(standing, source.lineage, head)
+        if vouched:
+            source.fold(head)
+            position, doubt = standing.position, follower.owed_blocks()
+    frozen = freeze(doubt)
+    diverged = Diverged(sizes, bytes_in(doubt), frozen) if doubt else None
+    time_ns = source.capture.now_ns()
+    return ReplicaState(copy_id, sizes, position, time_ns, whole=True, doubt=frozen, reign=reign, diverged=diverged)

@@ -1,0 +1,1 @@
+"""One volume on this node, running as primary or as backup."""

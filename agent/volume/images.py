@@ -1,0 +1,109 @@
+"""Opening images for this node alone, and saying why one will not do."""
+
+import contextlib
+import errno
+import fcntl
+import os
+import shlex
+import stat
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from volrep.agent.errors import BadValue, Refused, VolrepError, describe
+from volrep.agent.layout import sync_directory
+from volrep.agent.leftovers import is_served
+from volrep.agent.store.disks import ImageDisks
+from volrep.kernel_shim.holders import holders
+from volrep.kernel_shim.images import reopen, size_of
+
+_GROWING_FORMATS = {b"QFI\xfb": "qcow2", b"QED\0": "qed", b"KDMV": "vmdk", b"vhdx": "vhdx"}
+
+
+def inspect_image(path: str, *, may_be_empty: bool = False) -> int:
+    """Checks an image that the operator offers, and returns its size."""
+    try:
+        with claimed([path], exclusive=True) as (fd,):
+            size_bytes, magic = size_of(fd), os.pread(fd, 4, 0)
+    except FileNotFoundError:
+        raise BadValue(
+            f"{path} does not exist. Check the path, or create it with `truncate -s SIZE {shlex.quote(path)}`."
+        ) from None
+    except OSError as error:
+        raise VolrepError(f"Cannot open the image ({describe(error)}). It must be readable and writable.") from None
+    if not size_bytes and not may_be_empty:
+        raise BadValue(f"{path} is empty. Give it a size with `truncate -s SIZE {shlex.quote(path)}`.")
+    if kind := _GROWING_FORMATS.get(magic):
+        raise BadValue(
+            f"{path} is a {kind} file, which grows as it is used, and a volume's size is fixed. Convert it first: "
+            f"qemu-img convert -O raw {shlex.quote(path)} {shlex.quote(str(Path(path).with_suffix('.raw')))}"
+        )
+    return size_bytes
+
+
+@contextlib.contextmanager
+def claimed(paths: Sequence[str], *, exclusive: bool = False) -> Iterator[list[int]]:
+    """Descriptors that keep other nodes out for as long as any copy of them is open.
+
+    With `exclusive`, a process or a mount that already uses an image is refused too.
+    """
+    with contextlib.ExitStack() as opened:
+        fds = []
+        for path in paths:
+            fds.append(_claim(path, exclusive))
+            opened.callback(os.close, fds[-1])
+        yield fds
+
+
+def own_disks(fds: Sequence[int], sizes: Sequence[int], *, direct: bool = False) -> ImageDisks:
+    return ImageDisks([reopen(fd, os.O_RDWR) for fd in fds], sizes, direct=direct)
+
+
+def create_image(path: str, size_bytes: int) -> None:
+    """Sparse, and never in place of another file."""
+    fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
+    try:
+        os.ftruncate(fd, size_bytes)
+        os.fsync(fd)
+    except OSError:
+        os.unlink(path)
+        raise
+    finally:
+        os.close(fd)
+    sync_directory(Path(path).parent)
+
+
+def _claim(path: str, exclusive: bool) -> int:
+    replicated = Refused(f"{path} is already replicated by volrep. See `volrep status` on the node that serves it.")
+    if is_served(path):
+        raise replicated
+    mode = os.stat(path).st_mode
+    if not stat.S_ISREG(mode) and not stat.S_ISBLK(mode):
+        kind = "a directory" if stat.S_ISDIR(mode) else "neither a file nor a block device"
+        raise BadValue(f"{path} is {kind}. Give a disk image or a block device.")
+    users = holders(path, own_pids=[os.getpid(), os.getppid()]) if exclusive else []
+    try:
+        fd = os.open(path, os.O_RDWR | (os.O_EXCL if stat.S_ISBLK(mode) else 0))
+    except OSError as error:
+        if error.errno != errno.EBUSY:
+            raise
+        raise _in_use(path, users or holders(path)) from None
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if users:
+            raise _in_use(path, users)
+    except (BlockingIOError, Refused) as error:
+        os.close(fd)
+        if isinstance(error, Refused):
+            raise
+        raise Refused(f"{path} is already replicated, or locked by {_list(users)}. Stop that first.") from None
+    return fd
+
+
+def _in_use(path: str, users: Sequence[str]) -> Refused:
+    return Refused(
+        f"{path} is in use by {_list(users)}, whose writes would not be replicated. Stop or unmount that first."
+    )
+
+
+def _list(users: Sequence[str]) -> str:
+    return ", ".join(users) or "another process"

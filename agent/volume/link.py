@@ -1,0 +1,27 @@
+"""How a link between a primary and a backup opens and fails. What it carries is in `replication.messages`."""
+
+from typing import Any
+
+import msgspec
+
+from volrep.agent.cluster.records import Descriptor
+from volrep.agent.replication.messages import Standing, ToBackup, ToPrimary
+
+PURPOSE = "link"
+
+
+class Opened(msgspec.Struct):
+    """The backup's answer to the primary's descriptor: its standing, or the descriptor that supersedes it."""
+
+    standing: Standing | None = None
+    newer: Descriptor | None = None
+
+
+class Failure(msgspec.Struct, tag="failure"):
+    """The backup's last message, when its disk is the cause."""
+
+    cause: str
+
+
+Downward: Any = ToBackup
+Upward: Any = ToPrimary | Failure

@@ -1,0 +1,81 @@
+"""What this node keeps about a volume outside its stores, so that those can be rebuilt. Saving it changes the role."""
+
+import shutil
+import threading
+from pathlib import Path
+from typing import Any, Literal
+
+import msgspec
+
+from volrep.agent.cluster.records import Descriptor
+from volrep.agent.layout import damaged_file, make_private, read_json, sync_directory, write_json
+
+FILE = "volume.json"
+
+
+class Local(msgspec.Struct, frozen=True):
+    """`descriptor` is the last that was acted on, and `reign` that in which the role was taken.
+
+    Images are absolute paths, or names in the volume's folder. `sizes` are a primary's. While `unsettled`, a swap
+    that decides who is primary may or may not have taken effect, and no door opens until a later one has.
+    """
+
+    descriptor: Descriptor
+    role: Literal["primary", "backup"]
+    generation: int
+    images: list[str]
+    sizes: list[int]
+    unsettled: bool = False
+    address: str | None = None
+    checks: dict[str, dict[str, Any]] = {}
+
+
+class Home:
+    def __init__(self, path: Path, local: Local) -> None:
+        self.path, self.local = path, local
+        self._saving = threading.Lock()
+
+    @classmethod
+    def create(cls, path: Path, local: Local) -> "Home":
+        make_private(path)
+        sync_directory(path.parent)
+        write_json(path / FILE, msgspec.to_builtins(local))
+        return cls(path, local)
+
+    @classmethod
+    def load(cls, path: Path) -> "Home":
+        try:
+            return cls(path, msgspec.convert(read_json(path / FILE), Local))
+        except msgspec.ValidationError:
+            raise damaged_file(path / FILE) from None
+
+    @property
+    def images(self) -> list[str]:
+        return [str(self.path / image) for image in self.local.images]
+
+    @property
+    def intent(self) -> Path:
+        return self.path / "intent.map"
+
+    def owns(self, image: str) -> bool:
+        return Path(image).parent == self.path
+
+    def save(self, **changes: Any) -> None:
+        with self._saving:
+            changed = msgspec.structs.replace(self.local, **changes)
+            if changed != self.local:
+                write_json(self.path / FILE, msgspec.to_builtins(changed))
+                self.local = changed
+
+    def abandon(self, *, keep_images: bool = True) -> None:
+        (self.path / FILE).unlink(missing_ok=True)
+        sync_directory(self.path)
+        for entry in self.path.iterdir():
+            if entry.suffix != ".img":
+                entry.unlink()
+        if not keep_images or not any(self.path.iterdir()):
+            shutil.rmtree(self.path)
+
+
+def own_image_names(count: int) -> list[str]:
+    return [f"disk{number}.img" for number in range(count)]

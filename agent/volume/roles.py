@@ -1,0 +1,123 @@
+"""Changing a volume's role on disk. The new role's store is filled first; saving `volume.json` is the commit."""
+
+import logging
+import os
+import time
+from pathlib import Path
+
+from volrep.agent.errors import Refused, describe
+from volrep.agent.layout import sync_directory
+from volrep.agent.replication import replica as replicas
+from volrep.agent.replication import succession
+from volrep.agent.replication.replica import create_replica
+from volrep.agent.replication.snapshots import Moment, open_view, rewind, sizes_at
+from volrep.agent.store.blocks import batches, data_blocks
+from volrep.agent.store.disks import ImageDisks
+from volrep.agent.store.folder import LmdbFolder
+from volrep.agent.store.guarded import DIVERGED, FALLBACK, HISTORY
+from volrep.agent.volume import primary as primaries
+from volrep.agent.volume.backup import Backup, new_copy_id
+from volrep.agent.volume.local import Home
+from volrep.agent.volume.primary import Primary
+from volrep.agent.volume.warden import boot_time_ns
+from volrep.kernel_shim.holders import holders
+from volrep.kernel_shim.images import is_device, size_of
+
+_BACKUP_STORES = (replicas.STORE, FALLBACK, HISTORY, DIVERGED)
+_log = logging.getLogger(__name__)
+
+
+def clear_other_role(home: Home, folder: LmdbFolder) -> None:
+    for store in _BACKUP_STORES if home.local.role == "primary" else [primaries.STORE]:
+        folder.delete(store)
+    if home.local.role == "backup":
+        home.intent.unlink(missing_ok=True)
+
+
+def check_promotable(home: Home, backup: Backup) -> None:
+    """Finds what would keep this node from serving while the old primary is still named."""
+    for image in home.images:
+        if users := holders(image, own_pids=[os.getpid()]):
+            raise Refused(f"The copy {image} is in use by {', '.join(users)}. Stop or unmount that first.")
+    try:
+        with backup.replica.lock:
+            if not backup.replica.is_up_to_date() and not backup.replica.state.mending:
+                backup.replica.recover()
+    except OSError as error:
+        raise Refused(f"This node cannot write its copy ({describe(error)}). Free some space first.") from None
+
+
+def promote(home: Home, folder: LmdbFolder, backup: Backup) -> None:
+    """The descriptor names this node. The backup is closed on return."""
+    descriptor, replica = home.local.descriptor, backup.replica
+    with backup.sealed():
+        if descriptor.settings.failover == "auto" and not (descriptor.fork and descriptor.fork.planned):
+            time.sleep(max(0, backup.grantor.silent_from_ns - boot_time_ns()) / 1e9)
+        write_out_diverged(home, backup)
+        with replica.lock:
+            points = replica.guarded.history.points if replica.guarded.history else []
+            for point in points:
+                if descriptor.fork and point.number == descriptor.fork.point:
+                    rewind(replica, point)
+            folder.delete(primaries.STORE)
+            home.intent.unlink(missing_ok=True)
+            succession.promote(replica, folder.open(primaries.STORE), descriptor.backups)
+            # A catch-up that was rolled back may have grown a file, and left zeros there.
+            pairs = zip(backup.disks.fds, replica.state.sizes, strict=True)
+            sizes = [size_bytes if is_device(fd) else size_of(fd) for fd, size_bytes in pairs]
+            home.save(role="primary", generation=descriptor.generation, sizes=sizes, unsettled=False)
+        backup.close()
+
+
+def demote(home: Home, folder: LmdbFolder, primary: Primary) -> None:
+    """The descriptor names another node. The primary is closed on return."""
+    descriptor, source = home.local.descriptor, primary.source
+    primary.ring.fence()
+    primary.doors.withdraw(flush=False)
+    primary.stop_sending()
+    fork = descriptor.fork if descriptor.generation == home.local.generation + 1 else None
+    state = succession.demoted_state(source, fork, new_copy_id(), descriptor.reign)
+    source.disks.sync()
+    for store in _BACKUP_STORES:
+        folder.delete(store)
+    create_replica(folder, source.disks, state)
+    home.save(role="backup", generation=descriptor.generation, unsettled=False)
+    primary.close(settle=False)
+
+
+def write_out_diverged(home: Home, backup: Backup) -> None:
+    """Only a backup can keep the image that it set aside as a difference. Before it stops being one, that image
+    becomes plain files."""
+    replica, moment = backup.replica, Moment(diverged=True)
+    if not replica.state.diverged:
+        return
+    sizes, stamp = sizes_at(replica, moment), time.strftime("%Y%m%dT%H%M%S")
+    drafts = [home.path / f"diverged-disk{disk}.part" for disk in range(len(sizes))]
+    try:
+        overlay = ImageDisks(
+            [os.open(path, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o600) for path in drafts], [0] * len(sizes)
+        )
+        overlay.grow(sizes)
+        with replica.lock:
+            view = open_view(replica, moment, overlay)
+        try:
+            for batch in batches(data_blocks(view), view):
+                view.preserve(batch.blocks)
+            overlay.sync()
+        finally:
+            view.close()
+    except OSError as error:
+        for draft in drafts:
+            draft.unlink(missing_ok=True)
+        name = backup.descriptor.name
+        raise Refused(
+            f"The writes that were set aside cannot be saved to a file ({describe(error)}). "
+            f"Use `volrep export {name} FILE --diverged` if you want them, then `volrep discard {name}`."
+        ) from None
+    for draft in drafts:
+        kept: Path = draft.replace(draft.with_name(f"{draft.stem}-{stamp}.img"))
+        _log.warning("%s: the image that was set aside is now the file %s", backup.descriptor.name, kept)
+    sync_directory(home.path)
+    with replica.lock:
+        replica.save(diverged=None)
+        replica.guarded.discard(DIVERGED)

@@ -1,0 +1,162 @@
+"""Runs a primary's `Guard`: asks for leases, tells the shim what it may acknowledge, and swaps the current backups."""
+
+import logging
+import threading
+import time
+from typing import TYPE_CHECKING
+
+import msgspec
+
+from volrep.agent.cluster.records import Descriptor, replace
+from volrep.agent.errors import VolrepError
+from volrep.agent.replication.guard import RENEWAL_NS, Guard, Reach, Rules
+
+if TYPE_CHECKING:
+    from volrep.agent.volume.primary import Primary
+
+ASK_TOPIC, GRANT_TOPIC = "lease?", "lease!"
+
+_SWAP_SECONDS = 2.5
+_log = logging.getLogger(__name__)
+
+
+class Lease(msgspec.Struct, array_like=True):
+    """Asked for by the primary, and sent back as it is."""
+
+    volume: str
+    reign: str
+    stream: int
+    asked_at_ns: int
+
+
+def rules_of(descriptor: Descriptor) -> Rules:
+    return Rules(descriptor.settings.mode == "sync", descriptor.settings.failover == "auto")
+
+
+def boot_time_ns() -> int:
+    return time.clock_gettime_ns(time.CLOCK_BOOTTIME)
+
+
+class Warden:
+    def __init__(self, primary: "Primary") -> None:
+        self._primary = primary
+        self._guard = Guard(rules_of(primary.descriptor), primary.descriptor.backups, boot_time_ns())
+        self._lock, self._news = threading.RLock(), threading.Event()
+        self._running: set[str] = set()
+        self._stopped = self._lapsed = False
+
+    def follow(self, descriptor: Descriptor) -> None:
+        with self._lock:
+            self._guard.change_rules(rules_of(descriptor))
+            for work, wanted in ((self._keep_list, bool(self._guard.rules)), (self._ask, self._guard.rules.lease)):
+                if wanted and work.__name__ not in self._running:
+                    self._running.add(work.__name__)
+                    threading.Thread(target=work, name="warden", daemon=True).start()
+            self._tell_shim()
+
+    def publish(self) -> None:
+        if self._guard.rules:
+            self._tell_shim()
+            if len(self._primary.descriptor.current) < len(self._primary.descriptor.backups):
+                self._news.set()
+
+    def granted(self, node: str, lease: Lease) -> None:
+        if (lease.reign, lease.stream) == (self._primary.descriptor.reign, self._primary.ring.stream):
+            with self._lock:
+                self._guard.granted(node, lease.asked_at_ns)
+            self.publish()
+
+    def lacks_lease(self) -> bool:
+        until_ns = self._guard.lease_until_ns()
+        return until_ns is not None and until_ns < boot_time_ns()
+
+    def awaited_but_absent(self) -> list[str]:
+        """The backups for which flushes wait in vain."""
+        reach = self._reach()
+        return [
+            node
+            for node in self._guard.awaited
+            if self._guard.rules.sync and not (node in reach and reach[node].streaming)
+        ]
+
+    def stop(self) -> None:
+        """What the shim was last told stays in force."""
+        with self._lock:
+            self._stopped = True
+        self._news.set()
+
+    def _tell_shim(self) -> None:
+        with self._lock:
+            if not self._stopped:
+                ring = self._primary.ring
+                ring.hold_flushes(self._guard.held(self._reach()))
+                ring.grant_lease(self._guard.lease_until_ns())
+                self._guard.published(ring.head)
+
+    def _reach(self) -> dict[str, Reach]:
+        reach, stream = {}, self._primary.ring.stream
+        for node, uplink in self._primary.uplinks.items():
+            since = uplink.follower.record.since
+            reach[node] = Reach(since.offset if since and since.stream == stream else 0, uplink.state == "streaming")
+        return reach
+
+    def _goes_on(self, work: str, wanted: bool) -> bool:
+        if self._stopped or not wanted:
+            self._running.discard(work)
+        return work in self._running
+
+    def _ask(self) -> None:
+        primary = self._primary
+        while True:
+            with self._lock:
+                if not self._goes_on("_ask", self._guard.rules.lease):
+                    return
+            descriptor = primary.descriptor
+            lease = msgspec.msgpack.encode(Lease(descriptor.id, descriptor.reign, primary.ring.stream, boot_time_ns()))
+            for node in descriptor.backups:
+                primary.cluster.mesh.tell(node, ASK_TOPIC, lease)
+            time.sleep(RENEWAL_NS / 1e9 / (8 if self.lacks_lease() else 1))
+            if self._lapsed != self.lacks_lease():
+                self._lapsed = not self._lapsed
+                _log.warning(
+                    "%s: %s", descriptor.name, "no lease; writes wait" if self._lapsed else "has its lease again"
+                )
+                primary.wake_volume()
+
+    def _keep_list(self) -> None:
+        primary, listed = self._primary, self._primary.descriptor
+        while True:
+            self._news.wait(0.2)
+            self._news.clear()
+            listed = max(listed, primary.descriptor, key=lambda descriptor: descriptor.revision)
+            with self._lock:
+                if not self._goes_on("_keep_list", bool(self._guard.rules)):
+                    return
+                wanted, rules = self._guard.propose(listed.current, self._reach(), boot_time_ns()), self._guard.rules
+                self._tell_shim()
+            if wanted is not None and (swapped := self._swap(wanted, rules)):
+                if swapped.current != listed.current:
+                    _log.info(
+                        "%s: current backups: %s", listed.name, primary.cluster.names_of(swapped.current) or "none"
+                    )
+                listed = swapped
+                with self._lock:
+                    if self._guard.rules == rules:
+                        self._guard.swapped(swapped.current)
+                    self._tell_shim()
+                primary.progressed()
+
+    def _swap(self, wanted: list[str], rules: Rules) -> Descriptor | None:
+        ours = self._primary.descriptor
+
+        def change(found: Descriptor) -> Descriptor:
+            if found.reign != ours.reign or rules_of(found) != rules:
+                raise VolrepError("the descriptor has moved on")
+            return replace(found, current=[node for node in wanted if node in found.backups])
+
+        try:
+            return self._primary.cluster.change_volume(ours, change, _SWAP_SECONDS)
+        except VolrepError:
+            self._primary.wake_volume()
+            time.sleep(0.1)
+            return None

@@ -1,0 +1,93 @@
+"""What the commands share: finding the node, calling it, and printing."""
+
+import json
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import click
+
+from volrep.agent.control import Session
+from volrep.agent.errors import VolrepError
+from volrep.agent.layout import Layout, default_directory
+from volrep.cli.progress import ProgressBar
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_RESTART_SECONDS = 10
+
+
+def _note_directory(context: click.Context, _: click.Parameter, value: str | None) -> None:
+    if value is not None:
+        context.meta["directory"] = value
+
+
+def directory_option(function: F) -> F:
+    return click.option(
+        "--dir", type=click.Path(readable=False), metavar="DIR", expose_value=False, is_eager=True,
+        callback=_note_directory, help="The node's state directory.  [env: VOLREP_DIR]",
+    )(function)  # fmt: skip
+
+
+def command(example: str, name: str | None = None, **options: Any) -> Callable[[Callable[..., Any]], click.Command]:
+    epilog = "\b\nExample:\n" + "\n".join(f"  {line}" for line in example.splitlines())
+    return lambda function: click.command(name, epilog=epilog, **options)(directory_option(function))
+
+
+def json_option(function: F) -> F:
+    return click.option("--json", "as_json", is_flag=True, help="Print JSON.")(function)
+
+
+def volume_argument(*, required: bool = True) -> Callable[[F], F]:
+    return click.argument("volume", required=required, shell_complete=_complete("volumes"))
+
+
+def complete_node(context: click.Context, parameter: click.Parameter, typed: str) -> list[str]:
+    return _complete("nodes")(context, parameter, typed)
+
+
+def from_environment(name: str) -> str | None:
+    """An environment file from another system may leave a carriage return behind."""
+    return os.environ.get(f"VOLREP_{name}", "").strip() or None
+
+
+def layout(context: click.Context | None = None) -> Layout:
+    typed = (context or click.get_current_context()).meta.get("directory")
+    return Layout(typed or from_environment("DIR") or default_directory())
+
+
+def connect(patience_seconds: float = _RESTART_SECONDS) -> Session:
+    return Session(layout(), patience_seconds)
+
+
+def call(operation: str, fds: Sequence[int] = (), **arguments: Any) -> Any:
+    with connect() as session, ProgressBar() as progress:
+        return session.call(operation, progress, fds, **arguments)
+
+
+def absolute(path: str) -> str:
+    """The agent has another working directory. `..` is left for it, as it may follow a link."""
+    return os.path.join(os.getcwd(), os.path.expanduser(path))
+
+
+def print_json(value: object) -> None:
+    click.echo(json.dumps(value, indent=2))
+
+
+def warn(message: str) -> None:
+    click.echo(f"volrep: {message}", err=True)
+
+
+def doors_of(volume: dict[str, Any]) -> str:
+    return ", ".join(disk["device"] or disk["file"] or disk["nbd"] or "-" for disk in volume["disks"])
+
+
+def _complete(kind: str) -> Callable[[click.Context, click.Parameter, str], list[str]]:
+    def complete(context: click.Context, _: click.Parameter, typed: str) -> list[str]:
+        try:
+            with Session(layout(context)) as session:
+                return [found["name"] for found in session.call("status")[kind] if found["name"].startswith(typed)]
+        except (VolrepError, OSError):
+            return []
+
+    return complete

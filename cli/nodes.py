@@ -1,0 +1,140 @@
+"""Commands about nodes."""
+
+import contextlib
+import shlex
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from volrep.agent.errors import BadValue, NoAgent, VolrepError
+from volrep.cli.common import (
+    absolute,
+    call,
+    command,
+    complete_node,
+    connect,
+    directory_option,
+    from_environment,
+    json_option,
+    layout,
+    print_json,
+    warn,
+)
+
+_STOP_SECONDS, _RELOAD_SECONDS = 600, 60
+_PATHS = ("etcd_ca", "etcd_cert", "etcd_key")
+_YES, _NO = ("1", "yes", "y", "true", "on"), ("0", "no", "n", "false", "off")
+
+
+@command("volrep start\nvolrep start disk.img --join TOKEN")
+@click.argument("images", nargs=-1, metavar="[IMAGE]...", type=click.Path(readable=False))
+@click.option("--name", metavar="NAME", help="This node's name.  [default: the host's]")
+@click.option("--listen", metavar="HOST:PORT", help="Where to listen.  [default: port 7440 on every address]")
+@click.option("--advertise", metavar="HOST:PORT", help="Where other nodes reach this one.  [default: auto]")
+@click.option("--join", metavar="TOKEN", help="Join the cluster of the node that printed this token.")
+@click.option("--witness/--no-witness", default=None, help="Vote, but store no data.")
+@click.option("--site", metavar="SITE", help="Nodes that can fail together share a site.")
+@click.option("--capacity", metavar="WEIGHT", help="This node's share of placed copies.  [default: 1]")
+@click.option("--etcd", metavar="URL", multiple=True, help="Keep the cluster's records in etcd.")
+@click.option("--etcd-ca", metavar="FILE", help="The certificate authority that etcd is checked against.")
+@click.option("--etcd-cert", metavar="FILE", help="This node's certificate for etcd.")
+@click.option("--etcd-key", metavar="FILE", help="The key of that certificate.")
+def start(images: Sequence[str], **typed: Any) -> None:
+    """Run this node in the foreground, replicating each IMAGE.
+
+    Each IMAGE becomes a volume named after its stem. Options are remembered, so a bare `volrep start` brings the
+    node back as it was. Each has a variable too: VOLREP_LISTEN for --listen, and VOLREP_IMAGES for the images.
+    """
+    from volrep.agent import launch
+
+    typed["etcd"] = ",".join(typed["etcd"]) or None
+    given = {key: from_environment(key.upper()) if value is None else value for key, value in typed.items()}
+    options = {key: value for key, value in given.items() if value is not None}
+    if isinstance(witness := options.get("witness"), str):
+        if witness.lower() not in (*_YES, *_NO):
+            raise BadValue(f"VOLREP_WITNESS cannot be {witness!r}. Set it to yes or no.")
+        options["witness"] = witness.lower() in _YES
+    options |= {key: absolute(options[key]) for key in _PATHS if options.get(key, "none") not in ("none", "")}
+    try:
+        paths = list(map(absolute, images or shlex.split(from_environment("IMAGES") or "")))
+    except ValueError as error:
+        raise BadValue(f"VOLREP_IMAGES cannot be read ({error}). Quote each path that has a space in it.") from None
+    launch.start(layout(), {"token": options.pop("join", None), "options": options, "images": paths})
+
+
+@command("volrep stop")
+@click.option("--force", is_flag=True, help="Stop although a disk is in use. Its users get I/O errors.")
+def stop(force: bool) -> None:
+    """Stop this node cleanly, leaving plain images."""
+    from volrep.agent import launch
+
+    try:
+        call("stop", force=force)
+    except NoAgent:
+        if not (uncovered := launch.clear_after_kill(layout())):
+            raise
+        click.echo(f"The node had been killed. Cleared what it left mounted on {', '.join(uncovered)}.")
+        return
+    if not launch.await_exit(layout(), _STOP_SECONDS):
+        raise VolrepError("The node is still writing its state out. See its log, and leave it to finish.")
+
+
+@command("volrep reload")
+def reload() -> None:
+    """Restart the agent under running I/O, as after an upgrade."""
+    before, deadline = call("reload"), time.monotonic() + _RELOAD_SECONDS
+    while time.monotonic() < deadline:
+        with contextlib.suppress(NoAgent), connect() as session:
+            if session.call("status")["agent_pid"] != before:
+                return
+        time.sleep(0.05)
+    raise VolrepError("The agent has not come back. See the node's log.")
+
+
+@command("volrep invite")
+@click.option("--expires", metavar="DURATION", default="15m", show_default=True, help="How long the token is good for.")
+def invite(expires: str) -> None:
+    """Print a token with which one node can join."""
+    from volrep.agent.units import parse_duration
+
+    click.echo(call("invite", seconds=parse_duration(expires)))
+
+
+@command("volrep node remove old-server", name="remove")
+@click.argument("names", nargs=-1, required=True, metavar="NODE...", shell_complete=complete_node)
+@click.option("--force", is_flag=True, help="The nodes are gone for good: rebuild the quorum without them.")
+def remove_node(names: Sequence[str], force: bool) -> None:
+    """Expel nodes, so that their certificates open nothing."""
+    names = " ".join(names).replace(",", " ").split()
+    result = call("remove_nodes", names=names, force=force)
+    click.echo(f"Removed {', '.join(names)}.")
+    for name in result["orphans"]:
+        warn(f"{name} has lost its primary. Run `volrep failover {name}` on a backup.")
+    for name in result["weakened"]:
+        warn(f"{name} has lost a backup. See `volrep status {name}`.")
+
+
+@click.group(commands=[remove_node], epilog="\b\nExample:\n  volrep node remove old-server")
+@directory_option
+def node() -> None:
+    """Expel members of the cluster."""
+
+
+@command("volrep plan")
+@json_option
+def plan(as_json: bool) -> None:
+    """Show where copies go, and what a loss would cost."""
+    from volrep.cli.plan_view import render_plan
+
+    made = call("plan")
+    print_json(made) if as_json else click.echo(render_plan(made))
+
+
+@command("volrep demo")
+def demo() -> None:
+    """See it all work on this machine, in a temporary directory."""
+    from volrep.cli.demo import run_demo
+
+    run_demo()

@@ -1,0 +1,148 @@
+"""Commands for the bad day, and for rehearsing it."""
+
+from typing import Any
+
+import click
+
+from volrep.agent.errors import VolrepError
+from volrep.agent.units import about_duration, about_size
+from volrep.cli.common import (
+    call,
+    command,
+    complete_node,
+    connect,
+    doors_of,
+    json_option,
+    print_json,
+    volume_argument,
+    warn,
+)
+from volrep.cli.progress import ProgressBar
+
+_AT = click.option("--at", metavar="POINT", help="A mark, a timestamp or an age such as 5m.")
+_VERDICTS = {True: "ok", False: "FAILED", None: "not checked"}
+_LISTED_POINTS = 40
+
+
+@command("volrep drill db\nvolrep drill db --check 'e2fsck -fn \"$VOLREP_DEVICE\"'")
+@volume_argument()
+@click.option("--check", metavar="CMD", help="A shell command; VOLREP_DEVICE and VOLREP_NBD name the view.")
+@_AT
+@json_option
+def drill(volume: str, check: str | None, at: str | None, as_json: bool) -> None:
+    """On a backup: rehearse a failover on a throwaway view.
+
+    Replication goes on, and the real copy is not touched. Without --check, each ext4, XFS or btrfs on the disks
+    or their partitions has its journal replayed and is checked.
+    """
+    from volrep.agent.operations import drill_checks
+
+    with connect() as session:
+        result = drill_checks.drill(session, volume, check, at, ProgressBar())
+    if as_json:
+        print_json(result)
+    else:
+        verdict = (
+            "FAILED"
+            if not result["passed"]
+            else "passed"
+            if result["checked"]
+            else "opened the disks, but checked nothing"
+        )
+        amount = "" if result["rpo_bytes"] is None else f" ({about_size(result['rpo_bytes'])})"
+        click.echo(f"The drill of {result['volume']} {verdict}.\n  image as of   {result['time']}")
+        click.echo(f"  data lost     {about_duration(result['rpo_seconds'])}{amount} (RPO)")
+        click.echo(f"  device ready  in {result['rto_seconds']:.2f} s (RTO)")
+        for found in result["checks"]:
+            place = [f"{word} {found[word]}" for word in ("disk", "partition") if found[word] is not None]
+            click.echo(
+                f"  {', '.join([*place, *filter(None, [found['kind']])])}: {_VERDICTS[found['passed']]}: {found['detail']}"
+            )
+        if not result["checked"]:
+            click.echo("Give --check CMD to test what the volume holds.")
+    if not result["passed"]:
+        raise VolrepError(f"The drill of {volume} failed. `volrep verify {volume}` tells whether the copy is to blame.")
+
+
+@command("volrep switchover db --to b")
+@volume_argument()
+@click.option("--to", required=True, metavar="NODE", shell_complete=complete_node, help="The backup to become primary.")
+def switchover(volume: str, to: str) -> None:
+    """Move the primary to a backup, losing nothing."""
+    _report_primary(call("switchover", volume=volume, to=to))
+
+
+@command("volrep failover db --dry-run\nvolrep failover db")
+@volume_argument()
+@click.option("--force", is_flag=True, help="Go on without a quorum, or from an out-of-date copy.")
+@_AT
+@click.option("--dry-run", is_flag=True, help="Only show what would be lost.")
+@json_option
+def failover(volume: str, force: bool, at: str | None, dry_run: bool, as_json: bool) -> None:
+    """On a backup: take over from a primary that is lost."""
+    result = call("failover", volume=volume, force=force, at=at, dry_run=dry_run)
+    loss = result["loss"]
+    if as_json:
+        print_json(result)
+    else:
+        tense, source = "would be" if dry_run else "are", f", from {loss['pulled_from']}" * bool(loss["pulled_from"])
+        click.echo(f"The image of {loss['volume']} is as of {loss['time']}{source}.")
+        if loss["primary_answers"]:
+            click.echo(f"The primary {loss['old_primary']} is up, so `volrep switchover` would lose nothing.")
+        elif loss["keeps_flushed_writes"]:
+            click.echo("It has every flushed write. Only writes that were never flushed can be lost.")
+        else:
+            silence = about_duration(loss["unheard_seconds"])
+            click.echo(f"Later writes on {loss['old_primary']}, last heard from {silence} ago, {tense} lost here.")
+    if not dry_run:
+        _report_primary(result, quiet=as_json)
+
+
+@command("volrep mark db before-upgrade")
+@volume_argument()
+@click.argument("label")
+def mark(volume: str, label: str) -> None:
+    """Name the present moment, to recover to later."""
+    result = call("mark", volume=volume, label=label)
+    click.echo(f"Marked {result['label']} on {', '.join(result['recorded'])}.")
+    if result["missed"]:
+        warn(f"{', '.join(result['missed'])} may not have the mark, as it is not streaming.")
+
+
+@command("volrep points db")
+@volume_argument()
+@json_option
+def points(volume: str, as_json: bool) -> None:
+    """List the moments that can be recovered."""
+    result = call("points", volume=volume)
+    if as_json:
+        return print_json(result)
+    listed = result["points"]
+    step = max(1, -(-len(listed) // _LISTED_POINTS))
+    for number, point in enumerate(listed):
+        if point["label"] or number % step == 0 or number == len(listed) - 1:
+            click.echo(
+                f"{point['time']}  {about_duration(point['age_seconds']):>9} ago  {point['label'] or ''}".rstrip()
+            )
+    more = "; --json lists them all" * (step > 1)
+    return click.echo(f"{len(listed)} on {result['node']}, in {about_size(result['history_bytes'])} of history{more}.")
+
+
+@command("volrep export db lost.img --diverged\nvolrep discard db")
+@volume_argument()
+def discard(volume: str) -> None:
+    """Drop the writes that a superseded primary set aside."""
+    discarded_bytes = call("discard", volume=volume)["discarded_bytes"]
+    click.echo(
+        f"Discarded {about_size(discarded_bytes)}." if discarded_bytes else f"Nothing of {volume} is set aside here."
+    )
+
+
+def _report_primary(result: dict[str, Any], *, quiet: bool = False) -> None:
+    volume = result["volume"]
+    if not quiet:
+        click.echo(
+            f"{volume['primary']} is the primary of {volume['name']}, generation {volume['generation']}, at {doors_of(volume)}."
+        )
+    if result["warning"]:
+        raise VolrepError(result["warning"])

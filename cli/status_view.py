@@ -1,0 +1,120 @@
+"""The status structure as text."""
+
+import datetime
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from click import style
+
+from volrep.agent.units import about_duration, about_size, parse_duration
+
+GRAPH_SAMPLES = 40
+
+Json = dict[str, Any]
+Lags = Mapping[tuple[str, str], Sequence[float]]
+
+_COLOURS = {"streaming": "green", "seeding": "cyan", "catching-up": "yellow", "offline": "red", "failed": "red"}
+_BARS = "▁▂▃▄▅▆▇█"
+_INDENT = 11
+
+
+def render_status(status: Json, width: int = 80, lags: Lags | None = None) -> str:
+    online = sum(node["online"] for node in status["nodes"])
+    quorum = style("quorum", fg="green") if status["quorum"] else style("NO QUORUM (stale)", fg="red", bold=True)
+    lines = [f"Node {style(status['node'], bold=True)}: {quorum}, {online} of {len(status['nodes'])} nodes online"]
+    name_width = max(len(node["name"]) for node in status["nodes"])
+    for node in status["nodes"]:
+        notes = ["witness"] * node["witness"] + [f"site {node['site']}"] * bool(node["site"])
+        state = style("online ", fg="green") if node["online"] else style("offline", fg="red")
+        lines.append(f"  {node['name']:{name_width}}  {state}  {'  '.join([node['address'], *notes])}")
+    lines += _alerts([text for text in status["attention"] if not text.startswith("Node ")], width)
+    for volume in status["volumes"]:
+        lines += ["", *_volume(volume, width, lags or {})]
+    if not status["volumes"]:
+        lines += ["", "No volumes yet. Add one with `volrep add NAME --image PATH`."]
+    return "\n".join(lines)
+
+
+def _volume(volume: Json, width: int, lags: Lags) -> Iterator[str]:
+    settings = volume["settings"]
+    role = {"primary": "primary", "backup": f"backup of {volume['primary']}"}.get(
+        volume["role"], f"on {volume['primary']}"
+    )
+    traits = [settings["mode"], *["automatic failover"] * (settings["failover"] == "auto")]
+    yield f"{style(volume['name'], bold=True)}: {role}, generation {volume['generation']}, {', '.join(traits)}"
+    for number, disk in enumerate(volume["disks"]):
+        places = dict.fromkeys(filter(None, [disk["device"], disk["file"], disk["image"], disk["nbd"]]))
+        label = f"disk {number}" if len(volume["disks"]) > 1 else "disk"
+        yield from _row(label, [about_size(disk["size_bytes"]), *places], width, "  ")
+    if volume["serving"]:
+        written = [about_size(volume["written_bytes"]), f"now {about_size(volume['write_bytes_per_second'])}/s"]
+        yield from _row(
+            "written", [*written, f"log {about_size(volume['log_bytes'])} of {settings['log-size']}"], width
+        )
+    elif volume["copy_time"]:
+        yield from _row("copy", [f"as of {volume['copy_time']}"], width)
+    for backup in volume["backups"]:
+        yield from _backup(backup, volume, width, lags.get((volume["name"], backup["node"])))
+    checks = [f"{kind} {_check(volume[f'last_{kind}'])}" for kind in ("drill", "verify")]
+    yield from _row("last", checks, width)
+    yield from _alerts(volume["attention"], width)
+
+
+def _backup(backup: Json, volume: Json, width: int, lags: Sequence[float] | None) -> Iterator[str]:
+    state, rpo = backup["state"], volume["settings"]["rpo"]
+    head = f"  {'backup':{_INDENT - 2}}{style(backup['node'], bold=True)} {style(state, fg=_COLOURS.get(state))}"
+    if not volume["serving"]:
+        yield head + ", can take over" * backup["promotable"]
+        return
+    lag = f"lag {about_duration(backup['lag_seconds'])} of {rpo} rpo"
+    lag = style(lag, fg="red") if backup["lag_seconds"] > parse_duration(rpo) else lag
+    yield (
+        head
+        + f", {lag}" * backup["promotable"]
+        + f", {about_size(backup['lag_bytes'])} behind" * bool(backup["lag_bytes"])
+    )
+    if state in ("seeding", "catching-up") and backup["total_bytes"]:
+        done = 1 - backup["lag_bytes"] / backup["total_bytes"]
+        left = "" if backup["seconds_left"] is None else f", {about_duration(backup['seconds_left'])} left"
+        yield f"{'':{_INDENT}}{'█' * round(done * 24):░<24} {done:.0%}{left}"
+    sent = [f"sent {about_size(backup['sent_bytes'])}", f"now {about_size(backup['sent_bytes_per_second'])}/s"]
+    yield from _row("", sent + [f"through {backup['via']}"] if backup.get("via") else sent, width)
+    saved = [f"{about_size(backup[f'saved_by_{way}_bytes'])} by {way}" for way in ("coalescing", "compression")]
+    yield from _row("", [f"saved {saved[0]}", saved[1]], width)
+    if lags:
+        top = max(*lags, 0.1)
+        graph = "".join(_BARS[round(sample / top * (len(_BARS) - 1))] for sample in lags)
+        yield f"{'':{_INDENT}}{graph[-(width - 32) :]} lag, up to {about_duration(max(lags))}"
+
+
+def _check(outcome: Json | None) -> str:
+    if outcome is None:
+        return "never"
+    age = datetime.datetime.now(datetime.UTC) - datetime.datetime.fromisoformat(outcome["time"])
+    verdict = "FAILED" if not outcome["passed"] else "passed" if outcome.get("checked", True) else "checked nothing"
+    return f"{verdict} {about_duration(max(0, age.total_seconds()))} ago"
+
+
+def _row(label: str, items: Sequence[str], width: int, separator: str = ", ") -> Iterator[str]:
+    """Breaks only between items, so that a path can be copied whole."""
+    line = f"  {label:{_INDENT - 2}}{_plain(items[0])}"
+    for item in map(_plain, items[1:]):
+        if len(line) + len(separator) + len(item) > width:
+            yield line + separator.rstrip()
+            line = " " * _INDENT + item
+        else:
+            line += separator + item
+    yield line
+
+
+def _alerts(messages: Sequence[str], width: int) -> Iterator[str]:
+    for message in messages:
+        for line in textwrap.wrap(
+            _plain(message), width, initial_indent="  ! ", subsequent_indent="    ", break_on_hyphens=False
+        ):
+            yield style(line, fg="yellow")
+
+
+def _plain(text: str) -> str:
+    return "".join(c if c.isprintable() else "?" for c in text)
