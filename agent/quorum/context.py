@@ -21,6 +21,10 @@ class Timing:
     gossip_seconds: float = 0.5
     retire_seconds: float = 30.0
     """How long a retired node that is still a member stays without a vote."""
+    mute_seconds: float = 3.0
+    """How long a reachable peer may leave a greeting unanswered, as when its disk fails, before it counts as lost."""
+    max_delayed: int = 64
+    """Beyond this many delayed invalidations a holder is forgotten, and begins a new epoch when it returns."""
 
 
 @dataclass(frozen=True)

@@ -120,10 +120,10 @@ class Core:
 
     def _advance(self) -> None:
         self._context.wake_at = math.inf
+        self._peers.advance()
         if (can_regroup := self._regrouper.can_regroup()) != self._can_regroup:
             self._can_regroup = can_regroup
             self._peers.announce()
-        self._peers.advance()
         awaited, salvage = self._peers.awaited(), self.replica.record.salvage
         self._grantor.advance()
         self._acceptor.advance()
@@ -200,6 +200,8 @@ class Core:
         self.replica.commit(state)
         if state.term != old.term:
             self._end_term(forced=state.era != old.era)
+            if not self.replica.seated:
+                self._peers.announce()
         self._proposer.on_commit()
 
     def _end_term(self, forced: bool) -> None:
@@ -215,6 +217,7 @@ class Core:
             boot=context.boot,
             saves_at_boot=replica.saves_at_boot,
             saves=replica.record.saves,
+            term=replica.committed.term,
             committed=replica.committed.ballot,
             version=replica.committed.version,
             can_regroup=self._can_regroup,

@@ -12,9 +12,6 @@ from volrep.agent.quorum.messages import Grant, Header, Invalidate, Invalidated,
 from volrep.agent.quorum.replica import Replica
 from volrep.agent.quorum.state import Ballot
 
-MAX_DELAYED = 64
-"""Beyond this many delayed invalidations a holder is forgotten, and begins a new epoch when it returns."""
-
 
 @dataclass
 class _Holder:
@@ -77,7 +74,7 @@ class Grantor:
                     holder.blocks_until = holder.expires_at
                     holder.resend_at = 0.0
         for node, holder in list(self._holders.items()):
-            if len(holder.owed) > MAX_DELAYED and holder.expires_at <= self._context.now:
+            if len(holder.owed) > self._context.timing.max_delayed and holder.expires_at <= self._context.now:
                 del self._holders[node]
 
     def cleared_at(self) -> float:

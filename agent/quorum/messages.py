@@ -120,6 +120,7 @@ class Header(Struct, frozen=True, array_like=True):
     boot: int
     saves_at_boot: int
     saves: int
+    term: Term
     committed: Ballot
     version: int
     can_regroup: bool

@@ -11,7 +11,8 @@ from volrep.agent.quorum.state import Patch, Seat
 @dataclass
 class _Greeting:
     number: int
-    patient_until: float
+    sent_at: float
+    first: bool
     retry_at: float = 0.0
 
 
@@ -20,6 +21,7 @@ class Peers:
         self._context = context
         self._replica = replica
         self.headers: dict[str, Header] = {}
+        self.mute: set[str] = set()
         self._greetings: dict[str, _Greeting] = {}
         self._pushed: dict[str, tuple[int, float]] = {}
         self._gossip_at = context.now + context.timing.gossip_seconds
@@ -27,8 +29,9 @@ class Peers:
 
     def set_reachable(self, reachable: frozenset[str]) -> None:
         context = self._context
-        for node in sorted(reachable - context.reachable):
-            self._greet(node)
+        if not context.reachable:
+            self._gossip_at = context.now + context.timing.gossip_seconds
+        self._greet(reachable - context.reachable)
         for node in context.reachable - reachable:
             self._greetings.pop(node, None)
             self.headers.pop(node, None)
@@ -55,14 +58,14 @@ class Peers:
         if hello.ask or sender.committed > committed.ballot:
             self._context.send(sender.node, Hello(answer=hello.ask))
         greeting = self._greetings.get(sender.node)
-        if greeting and greeting.number == hello.answer and sender.committed.term.era <= committed.era:
+        if greeting and greeting.number == hello.answer:
             del self._greetings[sender.node]
 
     def bring_up_to_date(self, peer: Header) -> None:
         context, committed = self._context, self._replica.committed
         if peer.committed >= committed.ballot:
             return
-        base = peer.version if peer.committed.term.era == committed.era else 0
+        base = peer.version if peer.term.era == committed.era else 0
         # A peer far behind says so in every message until the patch, which may be large, has arrived.
         pushed_base, again_at = self._pushed.get(peer.node, (-1, 0.0))
         if base != pushed_base or context.now >= again_at:
@@ -74,30 +77,41 @@ class Peers:
         if seat.node == self._context.node:
             return seat.token == self._replica.record.token
         header = self.headers.get(seat.node)
-        return seat.node in self._context.reachable and (header is None or header.token == seat.token)
+        heard = seat.node in self._context.reachable and seat.node not in self.mute
+        return heard and (header is None or header.token == seat.token)
 
     def awaited(self) -> bool:
-        """Whether a peer that has just appeared may yet tell us that our era has lost."""
-        return any(not self._context.due(greeting.patient_until) for greeting in self._greetings.values())
+        """Whether our era has lost, or a peer that has just appeared may yet tell us so."""
+        era, answering = self._replica.committed.era, self._context.reachable - self.mute
+        if any(header.term.era > era and node in answering for node, header in self.headers.items()):
+            return True
+        patience = self._context.timing.answer_seconds
+        return any(each.first and not self._context.due(each.sent_at + patience) for each in self._greetings.values())
 
     def announce(self) -> None:
         for node in sorted(self._context.reachable):
             self._context.send(node, Hello())
 
     def advance(self) -> None:
-        context = self._context
+        context, timing = self._context, self._context.timing
+        if context.now > self._gossip_at + timing.answer_seconds:
+            # This node was frozen, perhaps through a whole partition that it never saw.
+            self._greet(context.reachable)
+        if context.reachable and context.due(self._gossip_at):
+            self._turn += 1
+            peer = sorted(context.reachable)[self._turn % len(context.reachable)]
+            self._greetings.setdefault(peer, _Greeting(context.unique(), context.now, first=False))
+            self._gossip_at = context.now + timing.gossip_seconds
+            context.due(self._gossip_at)
+        self.mute = {
+            node for node, each in self._greetings.items() if context.now >= each.sent_at + timing.mute_seconds
+        }
         for node, greeting in self._greetings.items():
             if context.due(greeting.retry_at):
                 context.send(node, Hello(ask=greeting.number))
-                patient = context.now < greeting.patient_until
-                greeting.retry_at = context.now + context.timing.retry_seconds * (0.5 if patient else 4)
+                greeting.retry_at = context.now + timing.retry_seconds * (4 if node in self.mute else 1)
                 context.due(greeting.retry_at)
-        if context.reachable and context.due(self._gossip_at):
-            self._turn += 1
-            context.send(sorted(context.reachable)[self._turn % len(context.reachable)], Hello())
-            self._gossip_at = context.now + context.timing.gossip_seconds
-            context.due(self._gossip_at)
 
-    def _greet(self, node: str) -> None:
-        context = self._context
-        self._greetings[node] = _Greeting(context.unique(), context.now + context.timing.answer_seconds)
+    def _greet(self, nodes: frozenset[str]) -> None:
+        for node in sorted(nodes):
+            self._greetings[node] = _Greeting(self._context.unique(), self._context.now, first=True)

@@ -54,7 +54,7 @@ class Regrouper:
 
     def advance(self, can_regroup: bool) -> None:
         context, arrangement = self._context, self._replica.committed.arrangement
-        present = context.live.intersection(self.members)
+        present = context.live.intersection(self.members) - self._peers.mute
         if present != self._present:
             if not arrangement.voters.isdisjoint(self._present - present):
                 # Voters that fail together are noticed one by one. Regrouping in between would let a minority go on.
@@ -91,10 +91,14 @@ class Regrouper:
             elif seat.node not in self._present and not context.due(self._settled_at):
                 seats.append(seat)
         for node in sorted(self._present.difference(seat.node for seat in seats)):
-            if (newcomer := self.seat_of(node)) and newcomer.token not in retired:
+            if (newcomer := self.seat_of(node)) and newcomer.token not in retired and self._has_caught_up(node):
                 seats.append(newcomer)
         wanted = Arrangement(old.number, tuple(seats), retired)
         return wanted if wanted.seats != old.seats and self._has_quorum(wanted) else None
+
+    def _has_caught_up(self, node: str) -> bool:
+        """This also proves it alive since it lost its seat, which being reachable does not."""
+        return node == self._context.node or self._peers.headers[node].term == self._replica.committed.term
 
     def _has_quorum(self, arrangement: Arrangement) -> bool:
         return arrangement.system.can_write({seat.node for seat in arrangement.seats if self._peers.holds(seat)})

@@ -1,0 +1,1 @@
+"""Runs the metadata core, unchanged, on a simulated network, disk and clock."""
