@@ -69,12 +69,13 @@ class ControlServer:
     def _serve(self, line: Line) -> None:
         caller = Caller(line)
         with line.connection, caller.cleanup, contextlib.suppress(ConnectionError, ValueError):
-            caller.cleanup.callback(lambda: [os.close(fd) for fd in line.fds])
             while True:
                 line.send(self._run(caller, line.receive()))
+        for fd in line.fds:
+            os.close(fd)
 
     def _run(self, caller: Caller, request: dict[str, Any]) -> dict[str, Any]:
-        command = request.get("command")
+        command = str(request.get("command"))
         try:
             if command not in self._commands:
                 raise VolrepError(f"The running agent has no {command!r}. After an upgrade, run `volrep reload`.")

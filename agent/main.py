@@ -18,6 +18,7 @@ from volrep.agent.keeper.wire import KeeperClient
 from volrep.agent.layout import Layout
 from volrep.agent.leftovers import clear_mounts
 from volrep.agent.logs import start_logging
+from volrep.agent.net.endpoint import Handler
 from volrep.agent.net.tokens import parse_token
 from volrep.agent.node import Node
 from volrep.agent.operations import adding, failover, remote, table, views
@@ -41,7 +42,10 @@ def run(layout: Layout, keeper: KeeperClient, stopping: threading.Event) -> None
     node = Node(layout, options, presence, keeper)
     node.stopping, node.on_volume_tick = stopping, functools.partial(failover.consider, node)
     node.cluster.mesh.methods |= {name: functools.partial(run, node, Caller()) for name, run in table.FOR_PEERS.items()}
-    handlers = {link.PURPOSE: node.serve_link, remote.PURPOSE: functools.partial(remote.serve, node)}
+    handlers: dict[str, Handler] = {
+        link.PURPOSE: node.serve_link,
+        remote.PURPOSE: functools.partial(remote.serve, node),
+    }
     presence.start(handlers, node.news.set)
     _log.info("node %s is listening on %s", options.name, presence.address())
     with contextlib.ExitStack() as running:

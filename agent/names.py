@@ -1,4 +1,4 @@
-"""Names of volumes, nodes, sites and labels. They end up in paths, URIs, unit files and terminals, so they are plain."""
+"""Names of volumes, nodes, sites and marks. They end up in paths, URIs, units and terminals, so they are plain."""
 
 import re
 from collections.abc import Iterable

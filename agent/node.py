@@ -85,9 +85,9 @@ class Node:
 
     def find(self, name: str) -> tuple[Descriptor, Volume | None]:
         """A volume that is held here is found even if the metadata store has lost it."""
-        for volume in self.volumes.values():
-            if volume.name == name.strip() and not volume.is_removed and name.strip() not in self.cluster.volumes:
-                return volume.descriptor, volume
+        for held in self.volumes.values():
+            if held.name == name.strip() and not held.is_removed and name.strip() not in self.cluster.volumes:
+                return held.descriptor, held
         descriptor = self.cluster.descriptor(name)
         volume = self.local(descriptor) or self._take_on(descriptor)
         return volume.descriptor if volume else descriptor, volume
@@ -194,9 +194,9 @@ class Node:
     def _lease_asked(self, node: str, payload: bytes) -> None:
         lease = endpoint.decode(payload, warden.Lease)
         volume = self.volumes.get(lease.volume)
-        if volume and isinstance(role := volume.role, Backup) and volume.descriptor.reign == lease.reign:
-            if node == volume.descriptor.primary and role.grant(lease.reign):
-                self.cluster.mesh.tell(node, warden.GRANT_TOPIC, payload)
+        is_ours = volume and (volume.descriptor.reign, volume.descriptor.primary) == (lease.reign, node)
+        if volume and is_ours and isinstance(role := volume.role, Backup) and role.grant(lease.reign):
+            self.cluster.mesh.tell(node, warden.GRANT_TOPIC, payload)
 
     def _lease_granted(self, node: str, payload: bytes) -> None:
         lease = endpoint.decode(payload, warden.Lease)

@@ -55,9 +55,8 @@ def drill(volume: str, check: str | None, at: str | None, as_json: bool) -> None
         click.echo(f"  device ready  in {result['rto_seconds']:.2f} s (RTO)")
         for found in result["checks"]:
             place = [f"{word} {found[word]}" for word in ("disk", "partition") if found[word] is not None]
-            click.echo(
-                f"  {', '.join([*place, *filter(None, [found['kind']])])}: {_VERDICTS[found['passed']]}: {found['detail']}"
-            )
+            what = ", ".join([*place, *filter(None, [found["kind"]])])
+            click.echo(f"  {what}: {_VERDICTS[found['passed']]}: {found['detail']}")
         if not result["checked"]:
             click.echo("Give --check CMD to test what the volume holds.")
     if not result["passed"]:
@@ -141,8 +140,7 @@ def discard(volume: str) -> None:
 def _report_primary(result: dict[str, Any], *, quiet: bool = False) -> None:
     volume = result["volume"]
     if not quiet:
-        click.echo(
-            f"{volume['primary']} is the primary of {volume['name']}, generation {volume['generation']}, at {doors_of(volume)}."
-        )
+        role = f"the primary of {volume['name']}, generation {volume['generation']}"
+        click.echo(f"{volume['primary']} is {role}, at {doors_of(volume)}.")
     if result["warning"]:
         raise VolrepError(result["warning"])

@@ -79,7 +79,7 @@ def _backup(backup: Json, volume: Json, width: int, lags: Sequence[float] | None
         left = "" if backup["seconds_left"] is None else f", {about_duration(backup['seconds_left'])} left"
         yield f"{'':{_INDENT}}{'█' * round(done * 24):░<24} {done:.0%}{left}"
     sent = [f"sent {about_size(backup['sent_bytes'])}", f"now {about_size(backup['sent_bytes_per_second'])}/s"]
-    yield from _row("", sent + [f"through {backup['via']}"] if backup.get("via") else sent, width)
+    yield from _row("", [*sent, f"through {backup['via']}"] if backup["via"] else sent, width)
     saved = [f"{about_size(backup[f'saved_by_{way}_bytes'])} by {way}" for way in ("coalescing", "compression")]
     yield from _row("", [f"saved {saved[0]}", saved[1]], width)
     if lags:

@@ -131,9 +131,8 @@ def verify(volume: str, repair: bool, as_json: bool) -> None:
         print_json(result)
     for word, ranges in (("repaired", result["repaired"]), ("differs", result["differences"])) if not as_json else ():
         for found in ranges[:_LISTED_DIFFERENCES]:
-            click.echo(
-                f"{found['node']}: disk {found['disk']} {word} at byte {found['offset_bytes']}, for {found['length_bytes']} bytes"
-            )
+            place = f"at byte {found['offset_bytes']}, for {found['length_bytes']} bytes"
+            click.echo(f"{found['node']}: disk {found['disk']} {word} {place}")
         if len(ranges) > _LISTED_DIFFERENCES:
             click.echo(f"and {len(ranges) - _LISTED_DIFFERENCES} more ranges; --json lists them")
     if result["differences"]:

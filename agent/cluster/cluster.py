@@ -99,7 +99,7 @@ class Cluster:
 
         def apply(stored: bytes | None) -> bytes | None:
             changed = change(decode(stored, Descriptor) if stored else None)
-            return changed and formats.encode(replace(changed, revision=changed.revision + 1))
+            return formats.encode(replace(changed, revision=changed.revision + 1)) if changed else None
 
         with self._needing_quorum():
             stored = self.metadata.swap(VOLUME_PREFIX + name, apply, seconds)

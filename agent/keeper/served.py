@@ -57,7 +57,8 @@ class Served:
         }
 
     def withdraw(self) -> None:
-        doors, self._fuse, self._nbd = [*self._fuse, *filter(None, [self._nbd])], [], None
+        doors: list[FuseDoor | NbdDoor] = [*self._fuse, *([self._nbd] if self._nbd else [])]
+        self._fuse, self._nbd = [], None
         for door in doors:
             with contextlib.suppress(OSError):
                 door.close()

@@ -154,7 +154,7 @@ class Channel:
         frames, total, more = [], 0, True
         try:
             while total < _TURN_BYTES:
-                count: int = receive(len(reader.space), reader.space)  # type: ignore[assignment, arg-type]
+                count: int = receive(len(reader.space), reader.space)  # type: ignore[assignment]
                 if not count:
                     return None
                 total += count

@@ -50,8 +50,8 @@ def check_settings(node: Node, descriptor: Descriptor, changes: Mapping[str, str
     count = len(node.cluster.members.nodes)
     if "failover" in changes and descriptor.settings.failover == "auto" and count < _VOTERS_FOR_AUTO:
         raise Refused(
-            f"failover=auto needs {_VOTERS_FOR_AUTO} voters to tell a dead primary from a cut link, and the cluster has "
-            f"{count}. Join another with `volrep start --witness --join TOKEN`."
+            f"failover=auto needs {_VOTERS_FOR_AUTO} voters to tell a dead primary from a cut link, and the "
+            f"cluster has {count}. Join another with `volrep start --witness --join TOKEN`."
         )
 
 

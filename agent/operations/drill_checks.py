@@ -1,4 +1,4 @@
-"""The command line's part of `drill`: devices on the view, and the checks. They run as the operator, not as the agent."""
+"""The command line's part of `drill`: devices on the view, and the checks. They run as the operator."""
 
 import contextlib
 import os

@@ -60,7 +60,7 @@ def failover(node: Node, caller: Caller, volume: str, force: bool, at: str | Non
     if answers:
         raise Refused(
             f"The primary {loss['old_primary']} is up and serving {descriptor.name}. "
-            f"Use `volrep switchover {descriptor.name} --to {node.options.name}`, which loses nothing, or stop it first."
+            f"Use `volrep switchover {descriptor.name} --to {node.options.name}`, which loses nothing."
         )
     _check_current(node, descriptor, force)
     with held.lock:

@@ -79,7 +79,7 @@ def points(node: Node, _caller: Caller, volume: str, forwarded: bool = False) ->
         "points": [
             {"time": iso_time(time_ns), "age_seconds": round(max(0, time.time_ns() - time_ns) / 1e9, 3), "label": label}
             for time_ns, labels in moments
-            for label in labels or [None]
+            for label in [*labels, None][: len(labels) or 1]
         ],
     }
 

@@ -45,7 +45,7 @@ class Offer(msgspec.Struct):
 
 def serve(node: Node, channel: Channel, body: msgspec.Raw) -> None:
     request = endpoint.decode(body, Request)
-    descriptor, volume = node.find(request.volume)
+    descriptor, _ = node.find(request.volume)
     try:
         if descriptor.primary == node.cluster.me and request.at is None and request.standing is None:
             source = serving(node, Caller(), request.volume)[1].source
@@ -110,11 +110,8 @@ def _lacked(backup: Backup, theirs: Standing, ours: Standing) -> tuple[Blocks, B
     """What another copy is known to lack, and what it may."""
     if ours.position is None or ours.mending or ours.doubt:
         raise VolrepError("its copy is in the middle of a catch-up")
-    if (
-        theirs.position
-        and theirs.position.stream == ours.position.stream
-        and theirs.position.offset <= ours.position.offset
-    ):
-        if since := backup.replica.changed_since(theirs.position.offset):
-            return since[1], thaw(theirs.doubt)
+    at = theirs.position
+    is_behind = at and at.stream == ours.position.stream and at.offset <= ours.position.offset
+    if at and is_behind and (since := backup.replica.changed_since(at.offset)):
+        return since[1], thaw(theirs.doubt)
     return Blocks(), all_blocks(backup.replica.state.sizes)

@@ -151,7 +151,7 @@ class Replica:
         known = {number: (group, patch) for number, group, patch in at_hand}
         for number in range(self._applied, self.state.staged):
             try:
-                group, patch = known.pop(number, None) or (found := self._group(number), self.unpack(found))
+                group, patch = known[number] if number in known else (found := self._group(number), self.unpack(found))
             except Damaged as error:
                 self.distrust(str(error), still_whole=False)
                 raise ProtocolError(str(error)) from error

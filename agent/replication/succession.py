@@ -50,9 +50,9 @@ def follow(replica: Replica, reign: str, fork: Fork | None) -> None:
         return
     position, doubt = state.position, thaw(state.doubt)
     forked_at = fork.standing.position if fork and fork.standing else None
-    if position and forked_at and position.stream == forked_at.stream and position.offset > forked_at.offset:
-        if since := replica.changed_since(forked_at.offset):
-            position, doubt = forked_at, doubt | since[1]
+    is_ahead = position and forked_at and position.stream == forked_at.stream and position.offset > forked_at.offset
+    if forked_at and is_ahead and (since := replica.changed_since(forked_at.offset)):
+        position, doubt = forked_at, doubt | since[1]
     if state.mending:
         # Only the primary that sent them knows which blocks the parts of a catch-up changed.
         fallback = replica.guarded.kept.get(FALLBACK)

@@ -38,7 +38,7 @@ class Staging:
 
     def beyond(self, retained_bytes: int, retained_count: int) -> list[int]:
         """The oldest parts, without which the rest is within both bounds."""
-        excess_bytes, surplus = sum(size for _, size in self._held) - retained_bytes, []
+        excess_bytes, surplus = sum(size for _, size in self._held) - retained_bytes, list[int]()
         for number, size in self._held:
             if size and excess_bytes <= 0 and len(self._held) - len(surplus) <= retained_count:
                 break

@@ -52,7 +52,8 @@ class Primary:
             self._open_in_keeper()
             held, fds = context.keeper.exchange("attach", (), volume=self._id)
         with contextlib.ExitStack() as undo:
-            undo.callback(lambda: [os.close(fd) for fd in fds])
+            for fd in fds:
+                undo.callback(os.close, fd)
             self.ring = Ring(os.dup(fds[0]), lambda clear: context.keeper.call("sweep", volume=self._id, clear=clear))
             self.disks = own_disks(fds[1:], self.ring.sizes)
         try:
@@ -166,8 +167,8 @@ class Primary:
     def _size(self, image: str, fd: int, expected_bytes: int) -> int:
         if (size_bytes := size_of(fd)) < expected_bytes:
             raise VolrepError(
-                f"{image} has been cut from {expected_bytes} to {size_bytes} bytes, so it is not served and the backups "
-                f"are left as they are. Run `volrep failover {self.descriptor.name}` on a backup, or put the image back."
+                f"{image} has been cut from {expected_bytes} to {size_bytes} bytes, so it is not served and the "
+                f"backups are left as they are. Put it back, or run `volrep failover {self.descriptor.name}` there."
             )
         return expected_bytes if is_device(fd) else size_bytes
 
