@@ -15,7 +15,7 @@ from volrep.agent.layout import Layout
 from volrep.agent.net import endpoint, netlink
 from volrep.agent.net.channel import Channel
 from volrep.agent.options import Options
-from volrep.agent.volume import link, warden
+from volrep.agent.volume import link, relaying, warden
 from volrep.agent.volume.backup import Backup
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.local import FILE, Home, Local, own_image_names
@@ -44,6 +44,7 @@ class Node:
         mesh.topics |= {warden.ASK_TOPIC: self._lease_asked, warden.GRANT_TOPIC: self._lease_granted}
 
     def start(self) -> None:
+        self.presence.endpoint.offer(relaying.PURPOSE, self.serve_relay)
         for path in sorted(self.layout.volumes.glob(f"*/{FILE}"), key=lambda path: path.parent.name):
             try:
                 self.run_volume(Home.load(path.parent))
@@ -120,6 +121,12 @@ class Node:
             raise VolrepError(volume.error) if volume.error else Refused("it is not ready to be a backup")
         return role.serve(channel, theirs)
 
+    def serve_relay(self, channel: Channel, body: msgspec.Raw) -> None:
+        greeting = endpoint.decode(body, relaying.Greeting)
+        if not (volume := self.volumes.get(greeting.volume)) or not isinstance(role := volume.role, Backup):
+            raise Refused("it is not a backup of this volume")
+        role.serve_relay(channel, greeting)
+
     def _run(self) -> None:
         seen: dict[str, Descriptor | None] = {}
         while not self.stopping.is_set():
@@ -180,9 +187,9 @@ class Node:
                 )
 
     def _peer_changed(self, node: str, online: bool) -> None:
-        for volume in self.volumes.values() if online else ():
+        for volume in self.volumes.values():
             if isinstance(role := volume.role, Primary) and (uplink := role.uplinks.get(node)):
-                uplink.backoff.hurry()
+                uplink.backoff.hurry() if online else uplink.suspect()
         self.news.set()
 
     def _network_changed(self) -> None:

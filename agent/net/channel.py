@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Callable
 
 from volrep.agent.errors import describe
-from volrep.agent.net.framing import HEADER_BYTES, MAX_FRAME_BYTES, FrameReader, OversizedFrame, header_of
+from volrep.agent.net.framing import HEADER_BYTES, MAX_FRAME_BYTES, FrameReader, header_of
 from volrep.agent.net.pacing import Pacer
 from volrep.kernel_shim.native import Buffer
 
@@ -28,11 +28,13 @@ class Closed(Exception):
 
 
 class Channel:
-    """`peer` is the authenticated id. `notify` is called on the channel's thread when frames, room or the end come."""
+    """`peer` is the authenticated id. The channel's thread calls `notify` when frames, room or the end come,
+    and first shows each frame to `intercept`, which returns whether it has taken it or raises `ValueError`."""
 
     def __init__(self, connection: ssl.SSLSocket, peer: str, limit_bytes: int = MAX_FRAME_BYTES) -> None:
         self.peer = peer
         self.notify: Callable[[], None] = lambda: None
+        self.intercept: Callable[[memoryview], bool] = lambda _: False
         self.pacer = Pacer()
         self.silence_seconds = SILENCE_SECONDS
         self.sent_bytes = self.queued_bytes = 0
@@ -105,7 +107,7 @@ class Channel:
         reason = "an internal error"
         try:
             reason = self._serve()
-        except (OSError, OversizedFrame) as error:
+        except (OSError, ValueError) as error:
             reason = explain(error)
         finally:
             with self._state:
@@ -158,7 +160,7 @@ class Channel:
                 if not count:
                     return None
                 total += count
-                if (frame := reader.filled(count)) is not None:
+                if (frame := reader.filled(count)) is not None and not self.intercept(frame):
                     frames.append(frame)
         except (ssl.SSLWantReadError, ssl.SSLWantWriteError):
             more = False

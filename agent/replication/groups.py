@@ -5,8 +5,9 @@ A window wider than memory is indexed first and then read again, one part for ea
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from volrep.agent.replication.source import Source
 from volrep.agent.store.log import DamagedChunk, Log
 from volrep.kernel_shim.patches import Patch
 from volrep.kernel_shim.records import HEADER, BadRecord, Scan, Survivors, scan, span_of
@@ -26,6 +27,10 @@ class Part:
     time_ns: int
     patch: Patch
     written_bytes: int
+    data_bytes: int
+
+    def without_data(self) -> "Part":
+        return replace(self, patch=Patch(b"", b""))
 
 
 @dataclass
@@ -35,11 +40,21 @@ class _Slice:
     records: memoryview | None
 
 
+def due_at_ns(source: Source, cursor: int, head: int) -> int | None:
+    """When to cut the next group, or None for now. A short wait lets rewrites coalesce and gives zstd more to use."""
+    hurried = max(source.hurry_until, source.capture.flush_wanted) > cursor
+    if hurried or source.policy.window == 1 or head - cursor >= source.policy.slice_bytes:
+        return None
+    due_ns = (source.log.time_at(cursor) or 0) + source.policy.linger_ns
+    return due_ns if due_ns > source.capture.now_ns() else None
+
+
 class Cutter:
     """Raises `Trimmed` or `DamagedChunk` if the log does."""
 
-    def __init__(self, log: Log) -> None:
-        self._log = log
+    def __init__(self, log: Log, part_bytes: int | None = None) -> None:
+        """A part is a slice of the log, or about `part_bytes` of one."""
+        self._log, self._part_bytes = log, part_bytes
         self._left_over = (0, memoryview(b""))
         self._narrow_until = 0
 
@@ -63,7 +78,7 @@ class Cutter:
         for piece in slices:
             patch = survivors.pack(self._records_of(piece), piece.start)
             if patch.table or piece is slices[-1]:
-                yield Part(start, end, index, piece is slices[-1], time_ns, patch, written_bytes)
+                yield Part(start, end, index, piece is slices[-1], time_ns, patch, written_bytes, len(patch.data))
                 index += 1
 
     def _index(self, position: int, limit: int, max_writes: int, max_slices: int) -> list[_Slice]:
@@ -71,7 +86,8 @@ class Cutter:
         while position < limit and max_writes and len(slices) < max_slices:
             records = self._read(position, limit)
             try:
-                found = scan(records, position, max_writes)
+                wanted_bytes = max(self._part_bytes, span_of(records)) if self._part_bytes else None
+                found = scan(records[:wanted_bytes], position, max_writes)
             except BadRecord as error:
                 raise DamagedChunk(limit) from error
             if not found.count:

@@ -5,7 +5,7 @@ import msgspec
 from volrep.agent.store.packing import Packed
 
 
-class ProtocolError(Exception):
+class ProtocolError(ValueError):
     """The other side sent something impossible. Nothing was changed, and the link must be closed."""
 
 

@@ -15,7 +15,7 @@ from volrep.agent.replication.catch_up import Copier
 from volrep.agent.replication.compression import Compression
 from volrep.agent.replication.follower import Follower
 from volrep.agent.replication.greeting import greet
-from volrep.agent.replication.groups import Cutter, Part
+from volrep.agent.replication.groups import Cutter, Part, due_at_ns
 from volrep.agent.replication.messages import (
     Ack,
     Commit,
@@ -75,7 +75,7 @@ class Sender:
             follower.connected = True
             if not follower.record.mending:
                 # An empty group restates the backup's position in this stream, as all backups must name it alike.
-                self._group = iter([Part(self.cursor, self.cursor, 0, True, 0, Patch(b"", b""), 0)])
+                self._group = iter([Part(self.cursor, self.cursor, 0, True, 0, Patch(b"", b""), 0, 0)])
 
     def next(self) -> ToBackup | None:
         """None means nothing to send until there are writes or a reply, or the clock reaches `due_ns`."""
@@ -134,21 +134,18 @@ class Sender:
         if self._echoes < self.echo_wanted:
             self._echoes = self.echo_wanted
             return Echo(self._echoes)
-        limit = min([*stops, head if not stops else self._source.capture.head])
-        if self.cursor >= limit or not (stops or self._is_due(limit)):
+        wanted = min(stops, default=head)
+        if self.cursor >= (limit := self._limit_alone(wanted)):
+            return None
+        if not stops and limit == wanted and (due_ns := due_at_ns(self._source, self.cursor, limit)):
+            self.due_ns = due_ns
             return None
         self._group = self._cutter.cut(self.cursor, limit, self._source.policy.window)
         return self._as_group(part) if (part := next(self._group, None)) else None
 
-    def _is_due(self, head: int) -> bool:
-        """A short wait lets rewrites coalesce and gives zstd more to work with."""
-        source = self._source
-        hurried = max(source.hurry_until, source.capture.flush_wanted) > self.cursor
-        if hurried or source.policy.window == 1 or head - self.cursor >= source.policy.slice_bytes:
-            return True
-        due_ns = (source.log.time_at(self.cursor) or 0) + source.policy.linger_ns
-        self.due_ns = due_ns if due_ns > source.capture.now_ns() else None
-        return self.due_ns is None
+    def _limit_alone(self, limit: int) -> int:
+        """Where the next group ends at the latest, for a sender that may share groups with others."""
+        return limit
 
     def _as_group(self, part: Part) -> Group:
         self._count(part)
@@ -191,7 +188,7 @@ class Sender:
         return packed
 
     def _count(self, part: Part) -> None:
-        self._tally.coalesced_bytes += len(part.patch.data)
+        self._tally.coalesced_bytes += part.data_bytes
         if part.last:
             self._tally.covered_bytes += part.written_bytes
             self.cursor = part.end

@@ -15,6 +15,7 @@ from volrep.agent.cluster.records import Descriptor
 from volrep.agent.errors import Refused, VolrepError, describe
 from volrep.agent.net import endpoint
 from volrep.agent.net.channel import Channel
+from volrep.agent.net.pacing import Pacer
 from volrep.agent.replication import replica as replicas
 from volrep.agent.replication.guard import Grantor
 from volrep.agent.replication.messages import ProtocolError
@@ -30,6 +31,7 @@ from volrep.agent.volume.context import Context
 from volrep.agent.volume.exhibit import ReaderDoor
 from volrep.agent.volume.images import claimed, create_image, own_disks
 from volrep.agent.volume.local import Home
+from volrep.agent.volume.relaying import Greeting, Junction
 from volrep.agent.volume.warden import boot_time_ns
 from volrep.kernel_shim.images import is_device, size_of
 
@@ -51,6 +53,8 @@ class Backup:
         self._cluster, self._folder = context.cluster, folder
         self._unlinked_at_ns: int | None = None
         self._link: Channel | None = None
+        self._junction: Junction | None = None
+        self._pacer = Pacer()
         self._linking, self._gate, self._seals = threading.Lock(), threading.Lock(), 0
         self._resources = contextlib.ExitStack()
         self._clock = (0, 0)
@@ -93,6 +97,7 @@ class Backup:
         if descriptor.reign != self.descriptor.reign and self._link:
             self._link.close("the primary has changed")
         self.descriptor, self.replica.keeping = descriptor, _keeping(descriptor)
+        self._pacer.bytes_per_second = descriptor.settings.bandwidth
         self._readers.offers_live = descriptor.settings.mode == "sync"
 
     def serve(self, channel: Channel, descriptor: Descriptor) -> None:
@@ -110,6 +115,12 @@ class Backup:
                 channel.send(msgspec.msgpack.encode(link.Failure(self.failure or "")))
             finally:
                 self._link, self._unlinked_at_ns = None, boot_time_ns() - int(channel.silent_seconds * 1e9)
+
+    def serve_relay(self, channel: Channel, greeting: Greeting) -> None:
+        junction = self._junction
+        if not junction or junction.greeting != greeting or channel.peer not in self.descriptor.backups:
+            raise Refused("it expects no parcels from this node")
+        junction.serve_relay(channel)
 
     @contextlib.contextmanager
     def sealed(self) -> Iterator[None]:
@@ -180,12 +191,15 @@ class Backup:
                 receiver = Receiver(self.replica, descriptor.reign, descriptor.fork, reply)
         except OSError:
             raise VolrepError(self.failure) from None
+        greeting = Greeting(descriptor.id, descriptor.reign)
+        self._junction = junction = Junction(self._cluster.me, self._cluster.mesh, greeting, channel, self._pacer)
         endpoint.accept(channel, link.Opened(receiver.standing))
-        with self._noting_failure():
+        with self._noting_failure(), contextlib.closing(junction):
             while True:
                 frames = channel.receive_all(60 if self.replica.state.quiet else _REST_SECONDS)
                 if frames:
-                    receiver.receive([endpoint.decode(frame, link.Downward) for frame in frames])
+                    for run in junction.messages(frames):
+                        receiver.receive(run)
                     self.now_ns()
                 else:
                     receiver.rest()

@@ -6,6 +6,7 @@ import msgspec
 
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.replication.messages import Standing, ToBackup, ToPrimary
+from volrep.agent.replication.relay_messages import Expect, Receipt
 
 PURPOSE = "link"
 
@@ -23,5 +24,5 @@ class Failure(msgspec.Struct, tag="failure"):
     cause: str
 
 
-Downward: Any = ToBackup
-Upward: Any = ToPrimary | Failure
+Downward: Any = ToBackup | Expect
+Upward: Any = ToPrimary | Receipt | Failure

@@ -13,6 +13,8 @@ from volrep.agent.errors import VolrepError, describe
 from volrep.agent.layout import sync_directory
 from volrep.agent.net.pacing import Pacer
 from volrep.agent.replication.recovery import next_stream_start, open_source, saved_state
+from volrep.agent.replication.relay_convoy import Convoy
+from volrep.agent.replication.routes import PRIMARY
 from volrep.agent.replication.source import Policy, Source
 from volrep.agent.store.folder import LmdbFolder
 from volrep.agent.store.keyvalue import Damaged
@@ -64,14 +66,17 @@ class Primary:
             if not held["offered"]:
                 context.keeper.call("close", volume=self._id)
             raise
-        self.warden = Warden(self)
+        self.warden, self.convoy = Warden(self), Convoy(self.source, self.ring.poke)
         self._tender = threading.Thread(target=self._tend, name="tender", daemon=True)
         self._tender.start()
 
     def follow(self, descriptor: Descriptor) -> None:
         self.descriptor, source = descriptor, self.source
         source.policy, self.pacer.bytes_per_second = self._policy(), descriptor.settings.bandwidth
-        if set(descriptor.backups) != set(self.uplinks):
+        router, members = self.convoy.router, self.cluster.members.nodes
+        router.topology, router.cap_bytes_per_second = descriptor.settings.topology, descriptor.settings.bandwidth
+        router.sites = {PRIMARY if node == self.cluster.me else node: member.site for node, member in members.items()}
+        if list(descriptor.backups) != list(self.uplinks):
             source.set_followers(descriptor.backups)
             before = self.uplinks
             self.uplinks = {n: before.get(n) or Uplink(self, n, source.followers[n]) for n in descriptor.backups}

@@ -44,7 +44,7 @@ def backup_report(primary: Primary, uplink: Uplink) -> dict[str, Any]:
         "sent_bytes": uplink.sent_bytes,
         "error": uplink.failure or (uplink.outage if state == "offline" else None),
         "warning": warning if overrun else None,
-        "via": None,
+        "via": primary.cluster.name_of(via) if (via := uplink.sender and uplink.sender.via) else None,
         "current": uplink.node in primary.descriptor.current,
         "sent_bytes_per_second": round(sent_rate),
         "total_bytes": uplink.most_owed_bytes,

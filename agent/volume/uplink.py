@@ -13,7 +13,8 @@ from volrep.agent.net.channel import Channel, Closed
 from volrep.agent.net.endpoint import decode
 from volrep.agent.replication.follower import Follower
 from volrep.agent.replication.messages import ProtocolError
-from volrep.agent.replication.sender import Sender, Tally
+from volrep.agent.replication.relay_sender import Rerouted, RoutedSender
+from volrep.agent.replication.sender import Tally
 from volrep.agent.volume import link
 from volrep.agent.volume.meter import Meter
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from volrep.agent.volume.primary import Primary
 
 _OPENING_SECONDS = 600  # a backup first applies what it has staged
-_RETRY_SECONDS, _IDLE_SECONDS = 0.02, 60.0
+_RETRY_SECONDS, _WATCH_SECONDS, _IDLE_SECONDS = 0.02, 0.2, 60.0
 _log = logging.getLogger(__name__)
 
 
@@ -30,7 +31,7 @@ class Uplink:
 
     def __init__(self, primary: "Primary", node: str, follower: Follower) -> None:
         self.node, self.follower = node, follower
-        self.sender: Sender | None = None
+        self.sender: RoutedSender | None = None
         self.failure: str | None = None
         self.outage: str | None = "connecting"
         self.backoff = Backoff()
@@ -68,6 +69,12 @@ class Uplink:
         _, settled, written = self.rates()
         return written > settled and self._lag.sample(lag_bytes) >= 0
 
+    def suspect(self) -> None:
+        """The node has gone silent. That is not waited out if other backups may depend on it."""
+        if (channel := self._channel) and self.node in self._primary.convoy.riders and channel.silent_seconds > 2:
+            channel.close(f"silent for {channel.silent_seconds:.0f} s")
+            self._primary.ring.poke()
+
     def stop(self) -> None:
         """On return the thread has let go of the source, though it may still be dialling."""
         self._stopped = True
@@ -82,6 +89,9 @@ class Uplink:
         while not self._stopped:
             try:
                 self._converse(*self._open())
+            except Rerouted:
+                self.outage = "its route is changing"
+                continue
             except (Closed, Refused) as reason:
                 self.outage = str(reason)
                 if not primary.cluster.is_online(self.node):
@@ -107,7 +117,9 @@ class Uplink:
             if self._stopped or not opened.standing:
                 raise Closed("it follows another primary")
             channel.notify, channel.pacer = primary.ring.poke, primary.pacer
-            self.sender = sender = Sender(primary.source, self.follower, opened.standing, self.tally)
+            self.sender = sender = RoutedSender(
+                primary.source, self.follower, opened.standing, self.tally, primary.convoy, self.node
+            )
             self.outage = None
             self._pump(channel, sender)
         finally:
@@ -117,38 +129,46 @@ class Uplink:
                 sender.close()
             self._channel, self._sent_before = None, self._sent_before + channel.sent_bytes
 
-    def _pump(self, channel: Channel, sender: Sender) -> None:
-        source, ring, follower = self._primary.source, self._primary.ring, self.follower
-        began = time.monotonic()
+    def _pump(self, channel: Channel, sender: RoutedSender) -> None:
+        ring, began = self._primary.ring, time.monotonic()
         while True:
             bell = ring.bell()
             if frames := channel.receive_all():
-                before = (follower.record.floor, follower.record.parts)
-                for frame in frames:
-                    if isinstance(message := decode(frame, link.Upward), link.Failure):
-                        raise VolrepError(message.cause)
-                    sender.receive(message)
-                if before != (follower.record.floor, follower.record.parts) or follower.applied == ring.head:
-                    self.failure = None
-                source.release()
-                self._announce()
+                self._take_replies(sender, frames)
             if not self.failure and time.monotonic() - began > 1:
                 self.backoff.reset()
-            started, room = time.monotonic(), channel.has_room()
-            if room and (outgoing := sender.next()):
-                channel.send(msgspec.msgpack.encode(outgoing))
-                sender.compression.observe(time.monotonic() - started, 0)
-            elif not room:
+            started, compression = time.monotonic(), sender.compression_in_use
+            if not channel.has_room():
+                sender.check()
                 ring.wait(bell, None, _IDLE_SECONDS)
-                sender.compression.observe(0, time.monotonic() - started)
-            elif sender.due_ns is not None:
-                ring.wait(
-                    bell, sender.cursor + source.policy.slice_bytes, (sender.due_ns - ring.now_ns()) / 1e9 + 0.001
-                )
-            elif follower.record.mending or sender.verification or sender.cursor < ring.head:
-                ring.wait(bell, None, _RETRY_SECONDS if follower.record.mending or sender.verification else 0.002)
+                compression.observe(0, time.monotonic() - started)
+            elif outgoing := sender.next_routed():
+                channel.send(outgoing if isinstance(outgoing, bytearray) else msgspec.msgpack.encode(outgoing))
+                compression.observe(time.monotonic() - started, 0)
             else:
-                ring.wait(bell, sender.cursor + 1, _IDLE_SECONDS)
+                ring.wait(bell, *self._what_to_wait_for(sender))
+
+    def _take_replies(self, sender: RoutedSender, frames: list[memoryview]) -> None:
+        follower = self.follower
+        before = (follower.record.floor, follower.record.parts)
+        for frame in frames:
+            if isinstance(message := decode(frame, link.Upward), link.Failure):
+                raise VolrepError(message.cause)
+            sender.receive_routed(message)
+        if before != (follower.record.floor, follower.record.parts) or follower.applied == self._primary.ring.head:
+            self.failure = None
+        self._primary.source.release()
+        self._announce()
+
+    def _what_to_wait_for(self, sender: RoutedSender) -> tuple[int | None, float]:
+        """A position of the ring's head, and a time limit. A reply or room on the link ends any wait."""
+        ring = self._primary.ring
+        if sender.due_ns is not None:
+            slice_bytes = self._primary.source.policy.slice_bytes
+            return sender.cursor + slice_bytes, (sender.due_ns - ring.now_ns()) / 1e9 + 0.001
+        if self.follower.record.mending or sender.verification or sender.cursor < ring.head:
+            return None, _RETRY_SECONDS
+        return sender.cursor + 1, _WATCH_SECONDS if sender.is_watchful else _IDLE_SECONDS
 
     def _announce(self) -> None:
         self._primary.progressed()

@@ -1,0 +1,59 @@
+# Every target sets up what it needs: system packages (Debian or Ubuntu), a virtual environment and the C extension.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+RUN := PYTHONPATH=tests $(BIN)/python -m
+SEEDS ?= 10000
+
+BUILD_PACKAGES := gcc libc6-dev python3-dev python3-venv
+TEST_PACKAGES := btrfs-progs e2fsprogs etcd-server fdisk fio git iproute2 libnbd-bin nftables postgresql qemu-utils \
+	sqlite3 util-linux xfsprogs
+BENCH_PACKAGES := qemu-system-common rsync
+SOAK_PACKAGES :=
+
+.PHONY: demo test lint bench soak install clean
+
+demo: install
+	$(BIN)/volrep demo
+
+test: $(VENV)/.dev
+	.ci/install-packages $(TEST_PACKAGES)
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/typing/volrep
+	for part in agent cli kernel_shim; do ln -sfn ../../../$$part build/typing/volrep/$$part; done
+	$(BIN)/mypy
+	for file in kernel_shim/*.c; do $(CC) -std=gnu11 -O2 -Wall -Wextra -Werror -c -o /dev/null $$file || exit; done
+
+bench: $(VENV)/.dev
+	.ci/install-packages $(TEST_PACKAGES) $(BENCH_PACKAGES)
+	$(RUN) bench $(ARGS)
+
+soak: $(VENV)/.dev
+	.ci/install-packages $(TEST_PACKAGES) $(SOAK_PACKAGES)
+	$(RUN) simulation.replication --seeds $(SEEDS)
+	$(RUN) simulation.quorum --seeds $(SEEDS)
+	$(RUN) fuzz.sanitizers
+	$(RUN) fuzz
+	$(RUN) system.crashes --rounds 200
+
+install: $(VENV)/.installed
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info kernel_shim/*.so
+
+$(BIN)/pip:
+	.ci/install-packages --unless-python-builds $(PYTHON) $(BUILD_PACKAGES)
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml $(wildcard kernel_shim/*.[ch]) kernel_shim/build.py | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: pyproject.toml $(wildcard kernel_shim/*.[ch]) kernel_shim/build.py | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ $(VENV)/.installed

@@ -1,0 +1,142 @@
+"""A backup's part in a route: it passes parcels on as they arrive, and keeps those from relays for their turn."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+
+import msgspec
+
+from volrep.agent.errors import VolrepError
+from volrep.agent.net import endpoint
+from volrep.agent.net.channel import Channel, Closed
+from volrep.agent.net.mesh import Mesh
+from volrep.agent.net.pacing import Pacer
+from volrep.agent.replication.messages import Group, ToBackup
+from volrep.agent.replication.relay_messages import Arrived, Expect, Taken, Undelivered, is_parcel, unwrap
+from volrep.agent.volume import link
+
+PURPOSE = "relay"
+
+_POOL_BYTES = 128 << 20  # far above what a primary keeps in flight
+
+
+class Greeting(msgspec.Struct):
+    volume: str
+    reign: str
+
+
+class Junction:
+    """Lasts as long as one link from the primary. Parcels are passed on by the thread that read them."""
+
+    def __init__(self, me: str, mesh: Mesh, greeting: Greeting, primary: Channel, pacer: Pacer) -> None:
+        self.greeting = greeting
+        self._me, self._mesh, self._primary, self._pacer = me, mesh, primary, pacer
+        self._state = threading.Condition()
+        self._pool: dict[int, memoryview] = {}
+        self._onward: dict[str, Channel | list[memoryview]] = {}
+        self._last_passed: dict[str, int] = {}
+        self._inward: list[Channel] = []
+        self._taken = self._untold = 0
+        self._closed = False
+        primary.intercept, primary.notify = self._from_primary, self._notify
+
+    def messages(self, frames: list[memoryview]) -> Iterator[list[ToBackup]]:
+        """In the primary's order, in runs that are at hand. Each is dealt with before the next is awaited."""
+        run: list[ToBackup] = []
+        for frame in frames:
+            if is_parcel(frame):
+                label, encoded = unwrap(frame)
+                number = label.number
+            elif isinstance(message := endpoint.decode(frame, link.Downward), Expect):
+                if run and message.number not in self._pool:
+                    yield run
+                    run = []
+                    self._tell_taken()
+                number, encoded = message.number, self._collect(message.number)
+            else:
+                run.append(message)
+                continue
+            run.append(endpoint.decode(encoded, Group))
+            self._untold = number
+        yield run
+        self._tell_taken()
+
+    def serve_relay(self, channel: Channel) -> None:
+        channel.intercept = self._from_relay
+        with self._state:
+            self._inward = [*(other for other in self._inward if other.ended is None), channel]
+        if not self._closed:
+            endpoint.accept(channel, True)
+            while True:
+                channel.receive_all(60)
+
+    def close(self) -> None:
+        """The primary's link has ended. Relays drop what they still had for this node."""
+        with self._state:
+            self._closed = True
+            for channel in (*self._inward, *self._onward.values()):
+                if isinstance(channel, Channel):
+                    channel.close()
+            self._pool.clear()
+
+    def _from_primary(self, frame: memoryview) -> bool:
+        if is_parcel(frame):
+            self._pass_on(frame)
+        return False
+
+    def _from_relay(self, frame: memoryview) -> bool:
+        number, encoded = self._pass_on(frame)
+        with self._state:
+            if sum(map(len, self._pool.values())) > _POOL_BYTES:
+                self._primary.close("relays have sent more than the primary announced")
+            elif number > self._taken:
+                self._pool[number] = encoded
+            self._state.notify_all()
+        return True
+
+    def _pass_on(self, frame: memoryview) -> tuple[int, memoryview]:
+        label, encoded = unwrap(frame)
+        self._primary.send(msgspec.msgpack.encode(Arrived(label.number)))
+        with self._state:
+            for child in [child for child, parent in label.route.items() if parent == self._me]:
+                if child not in self._onward:
+                    self._onward[child] = []
+                    threading.Thread(target=self._carry_to, args=(child,), name="relay", daemon=True).start()
+                self._last_passed[child], way = max(label.number, self._last_passed.get(child, 0)), self._onward[child]
+                way.send(frame) if isinstance(way, Channel) else way.append(frame)
+        return label.number, encoded
+
+    def _carry_to(self, child: str) -> None:
+        with contextlib.suppress(Closed, VolrepError):
+            channel, _ = self._mesh.dial(child, PURPOSE, self.greeting, bool, endpoint.CONNECT_SECONDS)
+            channel.pacer = self._pacer
+            with contextlib.closing(channel):
+                with self._state:
+                    held, self._onward[child] = self._onward[child], channel
+                    for frame in held if isinstance(held, list) else ():
+                        channel.send(frame)
+                    del held
+                while not self._closed:
+                    channel.receive_all(60)
+        with self._state:
+            del self._onward[child]
+            self._primary.send(msgspec.msgpack.encode(Undelivered(child, self._last_passed[child])))
+
+    def _collect(self, number: int) -> memoryview:
+        """The primary knows where every parcel is, and ends the link if this one cannot come."""
+        with self._state:
+            self._state.wait_for(lambda: number in self._pool or self._primary.ended is not None)
+            if number not in self._pool:
+                raise Closed(self._primary.ended)
+            self._taken, encoded = number, self._pool.pop(number)
+            self._pool = {later: parcel for later, parcel in self._pool.items() if later > number}
+        return encoded
+
+    def _tell_taken(self) -> None:
+        if self._untold:
+            self._primary.send(msgspec.msgpack.encode(Taken(self._untold)))
+            self._untold = 0
+
+    def _notify(self) -> None:
+        with self._state:
+            self._state.notify_all()
