@@ -9,6 +9,7 @@ import signal
 import socket
 import sys
 import threading
+from pathlib import Path
 from typing import Any
 
 from volrep.agent.cluster.presence import Presence
@@ -18,15 +19,17 @@ from volrep.agent.keeper.wire import KeeperClient
 from volrep.agent.layout import Layout
 from volrep.agent.leftovers import clear_mounts
 from volrep.agent.logs import start_logging
-from volrep.agent.net.endpoint import Handler
+from volrep.agent.net.addresses import parse_address
+from volrep.agent.net.endpoint import Handler, listen
 from volrep.agent.net.tokens import parse_token
 from volrep.agent.node import Node
-from volrep.agent.operations import adding, failover, remote, table, views
-from volrep.agent.options import load_options
+from volrep.agent.operations import adding, failover, remote, status, table, views
+from volrep.agent.options import Options, load_options
 from volrep.agent.volume import hooks, link
 from volrep.kernel_shim.process import die_with_parent, tune_allocator
 
 _PULSE_SECONDS = 10
+_OOM_IMMUNE = -1000
 _log = logging.getLogger("volrep.agent")
 
 
@@ -36,6 +39,7 @@ def run(layout: Layout, keeper: KeeperClient, stopping: threading.Event) -> None
     token = parse_token(request["token"]) if request.get("token") is not None else None
     hooks.time_limit_seconds()
     images = adding.check_start_images(layout, options, request.get("images", []))
+    metrics_port, metrics_trouble = _claim_metrics_port(options, must=bool(request))
     clear_mounts(layout.label, under=layout.views)
     views.clear_views(layout)
     presence = Presence(layout, options, token, name_was_chosen="name" in request.get("options", {}))
@@ -54,12 +58,42 @@ def run(layout: Layout, keeper: KeeperClient, stopping: threading.Event) -> None
         for name, image in images.items():
             adding.add(node, Caller(), name, disks=[{"image": image}])
         commands = {name: functools.partial(run, node) for name, run in table.FOR_OPERATOR.items()}
+        if metrics_port:
+            _serve_metrics(node, metrics_port)
+        elif metrics_trouble:
+            node.troubles["metrics"] = metrics_trouble
         running.callback(ControlServer(layout, commands).close)
         keeper.call("ready")
         gc.freeze()
         while not stopping.wait(_PULSE_SECONDS):
             keeper.call("pulse")
     _log.info("node %s has stopped", options.name)
+
+
+def _claim_metrics_port(options: Options, *, must: bool) -> tuple[socket.socket | None, str | None]:
+    """An agent that is restarted under running I/O replicates without metrics rather than not at all."""
+    try:
+        return listen(parse_address(options.metrics), "--metrics") if options.metrics else None, None
+    except VolrepError as error:
+        if must:
+            raise
+        _log.error("%s", error)
+        return None, f"There are no metrics. {error}"
+
+
+def _serve_metrics(node: Node, listener: socket.socket) -> None:
+    from volrep.agent.metrics import MetricsServer, StatusCollector
+
+    MetricsServer(listener, StatusCollector(functools.partial(status.status, node, Caller()), node.layout.root))
+    _log.info("metrics are served on %s", node.options.metrics)
+
+
+def _give_up_oom_immunity() -> None:
+    """That is meant for the keeper. The agent and its hooks hold more memory, and their death loses nothing."""
+    score = Path("/proc/self/oom_score_adj")
+    with contextlib.suppress(OSError):
+        if int(score.read_text()) == _OOM_IMMUNE:
+            score.write_text("0")
 
 
 def _die(failure: threading.ExceptHookArgs) -> None:
@@ -70,6 +104,7 @@ def _die(failure: threading.ExceptHookArgs) -> None:
 
 def main() -> int:
     die_with_parent()
+    _give_up_oom_immunity()
     tune_allocator()
     start_logging()
     threading.excepthook, stopping = _die, threading.Event()

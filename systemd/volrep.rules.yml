@@ -1,0 +1,92 @@
+# Prometheus alerts for nodes that run with --metrics. Every node reports every volume, so most rules keep one
+# alert for each volume or backup.
+groups:
+  - name: volrep
+    rules:
+      - alert: VolrepDown
+        expr: up{job="volrep"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "volrep on {{ $labels.instance }} does not answer"
+          description: "Run `systemctl status volrep` there."
+
+      - alert: VolrepNoPrimary
+        expr: max by (job, volume) (volrep_volume_serving) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Nobody serves {{ $labels.volume }}"
+          description: "If its primary is lost, run `volrep failover {{ $labels.volume }}` on a backup."
+
+      - alert: VolrepTwoPrimaries
+        expr: count by (job, volume) (volrep_volume_role{role="primary"} == 1) > 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Two nodes take themselves for the primary of {{ $labels.volume }}"
+          description: "Stop the application on the one with the lower generation, and reconnect the nodes."
+
+      - alert: VolrepRpoExceeded
+        expr: >
+          max by (job, volume, backup) (volrep_backup_lag_seconds and volrep_backup_promotable == 1)
+          > on (job, volume) group_left max by (job, volume) (volrep_volume_rpo_seconds)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.backup }} is {{ $value | humanizeDuration }} behind on {{ $labels.volume }}"
+          description: "`volrep status {{ $labels.volume }}` says whether the link or the backup is to blame."
+
+      - alert: VolrepBackupDown
+        expr: max by (job, volume, backup) (volrep_backup_state{state=~"offline|failed"}) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.backup }} receives nothing of {{ $labels.volume }}"
+          description: "`volrep status {{ $labels.volume }}` gives the cause."
+
+      - alert: VolrepUnprotected
+        expr: max by (job, volume) (volrep_volume_promotable_backups) == 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "No backup could take over {{ $labels.volume }}"
+          description: "It has no backup, or none is seeded. See `volrep status {{ $labels.volume }}`."
+
+      - alert: VolrepNoQuorum
+        expr: volrep_quorum == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no quorum"
+          description: "Nothing can be changed, and a failover needs --force. Bring the offline nodes back."
+
+      - alert: VolrepCheckFailed
+        expr: min by (job, volume, check) (volrep_check_passed) == 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The last {{ $labels.check }} of {{ $labels.volume }} failed"
+          description: "Run `volrep {{ $labels.check }} {{ $labels.volume }}` to see why."
+
+      - alert: VolrepDrillOverdue
+        expr: time() - max by (job, volume) (volrep_check_timestamp_seconds{check="drill"}) > 3 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.volume }} has had no drill for {{ $value | humanizeDuration }}"
+          description: "See `systemctl status volrep-drill@{{ $labels.volume }}` on a backup."
+
+      - alert: VolrepWritesSetAside
+        expr: volrep_volume_diverged_bytes > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} holds writes to {{ $labels.volume }} that it never shipped"
+          description: "See them with `volrep export {{ $labels.volume }} FILE --diverged`, then `volrep discard`."
+
+      - alert: VolrepLowSpace
+        expr: volrep_state_free_bytes < 2^30
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has {{ $value | humanize1024 }}B left for logs and copies"
+          description: "`volrep doctor` says how much it may need."
