@@ -3,6 +3,7 @@
 lock               held for as long as the node runs
 node.json          remembered options, and whether the node is a member yet
 identity.json      its private key and certificate
+members.json       the other nodes, as last heard
 cluster.mdb        its share of the metadata
 volumes/<id>/      volume.json, the intent map, the stores, and the images that volrep made
 hooks/             the operator's executables
@@ -10,7 +11,6 @@ run/               sockets, files for devices to be served from, and throwaway v
 """
 
 import contextlib
-import hashlib
 import json
 import os
 from collections.abc import Iterator
@@ -21,6 +21,7 @@ from volrep.agent.errors import Refused, VolrepError
 
 FILE_FORMAT = 1
 SYSTEM_DIRECTORY = Path("/var/lib/volrep")
+SERVICE_ENV_FILE = Path("/etc/default/volrep")
 
 _LONGEST_SOCKET_PATH = 107
 
@@ -36,13 +37,13 @@ class Layout:
         self.root = Path(os.path.realpath(os.path.expanduser(root)))
         self.lock, self.node, self.identity = self.root / "lock", self.root / "node.json", self.root / "identity.json"
         self.cluster, self.volumes, self.hooks = self.root / "cluster.mdb", self.root / "volumes", self.root / "hooks"
-        self.run = self.root / "run"
+        self.members, self.run = self.root / "members.json", self.root / "run"
         self.control, self.views = self.run / "control.sock", self.run / "views"
 
     @property
     def label(self) -> str:
         """Marks what this node leaves outside its directory, such as mounts, so that it can find them again."""
-        return "volrep-" + hashlib.sha256(os.fsencode(self.root)).hexdigest()[:12]
+        return "volrep-" + _digest(os.fsencode(self.root))[:12]
 
     @property
     def spare_sockets(self) -> Path:
@@ -50,7 +51,7 @@ class Layout:
 
     def nbd_socket(self, name: str) -> Path:
         """Clients take a socket by its path, which the kernel keeps short."""
-        short = name if len(name) <= 40 else f"{name[:31]}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+        short = name if len(name) <= 40 else f"{name[:31]}-{_digest(name.encode())[:8]}"
         folder = Path("/run/volrep") if self.root == SYSTEM_DIRECTORY else self.run / "nbd"
         if len(os.fsencode(folder / f"{short}.sock")) > _LONGEST_SOCKET_PATH:
             folder = self.spare_sockets
@@ -65,6 +66,12 @@ class Layout:
             yield f"/proc/self/fd/{folder}/{self.control.name}"
         finally:
             os.close(folder)
+
+
+def _digest(data: bytes) -> str:
+    import hashlib  # it loads OpenSSL, which most commands have no use for
+
+    return hashlib.sha256(data).hexdigest()
 
 
 def make_private(folder: Path) -> None:

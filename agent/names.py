@@ -7,6 +7,8 @@ from volrep.agent.errors import BadValue
 
 MAX_NAME_LENGTH = 63
 
+_LISTED = 32
+
 
 def check_name(name: str, kind: str) -> str:
     name = name.strip()
@@ -26,14 +28,19 @@ def plain_name(text: str) -> str:
     return re.sub(r"[^A-Za-z0-9._-]+", "-", unaccented).lstrip("._-")[:MAX_NAME_LENGTH].rstrip("-")
 
 
-def no_such(kind: str, name: str, known: Iterable[str], otherwise: str = "") -> BadValue:
+def nearest(name: str, known: Iterable[str]) -> str | None:
     from difflib import get_close_matches
 
-    names = {candidate.lower(): candidate for candidate in sorted(known)}
-    if near := get_close_matches(name.lower(), names, n=1):
-        advice = f"Did you mean {names[near[0]]!r}?"
+    names = {candidate.lower(): candidate for candidate in known}
+    return next((names[near] for near in get_close_matches(name.lower(), names, n=1)), None)
+
+
+def no_such(kind: str, name: str, known: Iterable[str], otherwise: str = "") -> BadValue:
+    names = sorted(known)
+    if near := nearest(name, names):
+        advice = f"Did you mean {near!r}?"
     elif names:
-        advice = f"Choose from: {', '.join(list(names.values())[:20])}."
+        advice = f"Choose from: {', '.join(names[:_LISTED])}{' and more' * (len(names) > _LISTED)}."
     else:
         advice = otherwise
     return BadValue(f"There is no {kind} {name!r}. {advice}".strip())

@@ -11,6 +11,7 @@ from volrep.agent.operations import (
     adopting,
     changing,
     common,
+    doctor_survey,
     drill,
     exporting,
     failover,
@@ -49,10 +50,12 @@ FOR_OPERATOR: dict[str, Callable[..., Any]] = {
     "set": changing.set_settings,
     "status": status.status,
     "stop": membership.stop,
+    "survey": doctor_survey.survey,
 }
 
 FOR_PEERS: dict[str, Callable[..., Any]] = {
     **_FORWARDED,
+    "about": doctor_survey.about,
     "copy": failover.copy_of,
     "descriptor": common.descriptor_of,
     "drop_cache": verifying.drop_cache,
