@@ -6,12 +6,18 @@ import os
 _SYSLOG_PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}
 
 
+def _goes_to_journal() -> bool:
+    """The variable is also inherited by programs whose output goes elsewhere."""
+    status = os.fstat(2)
+    return os.environ.get("JOURNAL_STREAM") == f"{status.st_dev}:{status.st_ino}"
+
+
 class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         text = super().format(record)
         if not record.exc_info:
             text = "".join(c if c.isprintable() else "?" for c in text)
-        if "JOURNAL_STREAM" in os.environ:  # the journal adds the time, and reads the priority from a prefix
+        if _goes_to_journal():  # the journal adds the time, and reads the priority from a prefix
             return f"<{_SYSLOG_PRIORITIES.get(record.levelno, 3)}>{text}"
         level = "" if record.levelno <= logging.INFO else f"{record.levelname.lower()}: "
         return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')}.{int(record.msecs):03} {level}{text}"

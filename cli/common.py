@@ -3,23 +3,41 @@
 import json
 import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import click
 
 from volrep.agent.control import Session
 from volrep.agent.errors import VolrepError
-from volrep.agent.layout import Layout, default_directory
+from volrep.agent.layout import SERVICE_ENV_FILE, Layout, default_directory
 from volrep.cli.progress import ProgressBar
+from volrep.cli.terminal import plain
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_RESTART_SECONDS = 10
+_RESTART_SECONDS, _COMPLETION_SECONDS = 10, 3
 
 
 def _note_directory(context: click.Context, _: click.Parameter, value: str | None) -> None:
     if value is not None:
         context.meta["directory"] = value
+
+
+def _load_env_file(_context: click.Context, _: click.Parameter, value: str | None) -> None:
+    """A variable that is set already comes first."""
+    if value is not None:
+        from volrep.cli.env_file import read_env_file
+
+        variables = read_env_file(Path(absolute(value)))
+        os.environ.update({name: text for name, text in variables.items() if not os.environ.get(name)})
+
+
+def env_file_option(function: F) -> F:
+    return click.option(
+        "--env-file", type=click.Path(readable=False), metavar="FILE", expose_value=False, is_eager=True,
+        callback=_load_env_file, help="Read VOLREP_* variables from this file.",
+    )(function)  # fmt: skip
 
 
 def directory_option(function: F) -> F:
@@ -30,8 +48,12 @@ def directory_option(function: F) -> F:
 
 
 def command(example: str, name: str | None = None, **options: Any) -> Callable[[Callable[..., Any]], click.Command]:
+    def make(function: Callable[..., Any]) -> click.Command:
+        made: click.Command = click.command(name, epilog=epilog, **options)(function)
+        return directory_option(made)
+
     epilog = "\b\nExample:\n" + "\n".join(f"  {line}" for line in example.splitlines())
-    return lambda function: click.command(name, epilog=epilog, **options)(directory_option(function))
+    return make
 
 
 def json_option(function: F) -> F:
@@ -53,7 +75,16 @@ def from_environment(name: str) -> str | None:
 
 def layout(context: click.Context | None = None) -> Layout:
     typed = (context or click.get_current_context()).meta.get("directory")
-    return Layout(typed or from_environment("DIR") or default_directory())
+    return Layout(typed or from_environment("DIR") or _service_directory() or default_directory())
+
+
+def _service_directory() -> str | None:
+    """Root's commands find the service's node wherever its environment file puts it."""
+    if os.geteuid() != 0 or not SERVICE_ENV_FILE.exists():
+        return None
+    from volrep.cli.env_file import read_env_file
+
+    return read_env_file(SERVICE_ENV_FILE, only="VOLREP_DIR").get("VOLREP_DIR")
 
 
 def connect(patience_seconds: float = _RESTART_SECONDS) -> Session:
@@ -75,7 +106,7 @@ def print_json(value: object) -> None:
 
 
 def warn(message: str) -> None:
-    click.echo(f"volrep: {message}", err=True)
+    click.echo(f"volrep: {plain(message)}", err=True)
 
 
 def doors_of(volume: dict[str, Any]) -> str:
@@ -86,6 +117,7 @@ def _complete(kind: str) -> Callable[[click.Context, click.Parameter, str], list
     def complete(context: click.Context, _: click.Parameter, typed: str) -> list[str]:
         try:
             with Session(layout(context)) as session:
+                session.connection.settimeout(_COMPLETION_SECONDS)
                 return [found["name"] for found in session.call("status")[kind] if found["name"].startswith(typed)]
         except (VolrepError, OSError):
             return []

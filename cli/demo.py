@@ -86,14 +86,14 @@ def _fail_over(a: DemoNode, b: DemoNode, ledger: Ledger) -> None:
         ledger.work(disk, _BURST_SECONDS)
         a.kill()
     _prompt(a, "kill -KILL every process of node a")
-    _say("One node of two is no quorum, so this takes --force. A witness spares that.")
-    _run(b, "failover", _VOLUME, "--force", quiet=True)
+    _say("Of two nodes, the founder is a quorum alone. That is b, so no --force.")
+    _run(b, "failover", _VOLUME, quiet=True)
     kept, made = ledger.moment_of(read_whole(_disk(b))), len(ledger.writes)
     if kept is None or kept < safe:
         raise DemoFailed("the copy on b is not a disk that a had since `volrep wait` returned")
     _good(f"b is primary. Its disk is, byte for byte, a's after write {kept:,} of {made:,}.")
     if kept < made:
-        _say(f"The last {made - kept:,} had not left a. With mode=sync, no flushed write is lost.")
+        _say(f"The last {made - kept:,} had not reached b. mode=sync loses no flushed write.")
     ledger.rewind(kept)
 
 

@@ -1,5 +1,6 @@
 """The `volrep` command."""
 
+import importlib
 import os
 import signal
 import sys
@@ -7,41 +8,54 @@ import sys
 import click
 
 from volrep.agent.errors import VolrepError, describe
-from volrep.cli import nodes, recovery, status, volumes
 from volrep.cli.common import directory_option
+from volrep.cli.terminal import plain
 
+# Each command with its module, which is imported only when needed: scripts run `status` and `wait` in loops.
 _SECTIONS = {
-    "Nodes": [nodes.start, nodes.stop, nodes.reload, nodes.invite, nodes.node],
-    "Volumes": [volumes.add, volumes.set_, volumes.resize, volumes.adopt, volumes.remove],
-    "Looking": [status.status, volumes.wait, volumes.verify, volumes.export, nodes.plan, nodes.demo],
-    "Recovery": [
-        recovery.drill,
-        recovery.switchover,
-        recovery.failover,
-        recovery.mark,
-        recovery.points,
-        recovery.discard,
-    ],
+    "Nodes": {"start": "nodes", "stop": "nodes", "reload": "nodes", "invite": "nodes", "node": "nodes"},
+    "Volumes": {"add": "volumes", "set": "volumes", "resize": "volumes", "adopt": "volumes", "remove": "volumes"},
+    "Looking": {"status": "status", "wait": "volumes", "verify": "volumes", "export": "volumes", "plan": "nodes"},
+    "Recovery": dict.fromkeys(("drill", "switchover", "failover", "mark", "points", "discard"), "recovery"),
+    "This machine": {"demo": "nodes", "doctor": "service", "service": "service", "completion": "service"},
 }
+_MODULES = {name: module for section in _SECTIONS.values() for name, module in section.items()}
+
+
+def _load(name: str) -> click.Command:
+    module = importlib.import_module(f"volrep.cli.{_MODULES[name]}")
+    command: click.Command = getattr(module, f"{name}_", None) or getattr(module, name)
+    return command
 
 
 class _Commands(click.Group):
+    def list_commands(self, _context: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, _context: click.Context, name: str) -> click.Command | None:
+        return _load(name) if name in _MODULES else None
+
     def format_commands(self, context: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, commands in _SECTIONS.items():
+        for title, names in _SECTIONS.items():
             with formatter.section(title):
-                formatter.write_dl([(f"{command.name:10}", command.get_short_help_str(66)) for command in commands])
+                formatter.write_dl([(f"{name:10}", _load(name).get_short_help_str(66)) for name in names])
 
     def resolve_command(
         self, context: click.Context, arguments: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
-        if arguments[0] not in self.commands and not context.resilient_parsing and not arguments[0].startswith("-"):
+        if arguments == ["help"] and not context.resilient_parsing:
+            click.echo(context.get_help())
+            context.exit()
+        if arguments[0] == "help" and arguments[1:]:
+            arguments = [*arguments[1:], "--help"]
+        if arguments[0] not in _MODULES and not context.resilient_parsing and not arguments[0].startswith("-"):
             from volrep.agent.names import no_such
 
-            raise no_such("command", arguments[0], self.commands)
+            raise no_such("command", arguments[0], _MODULES)
         return super().resolve_command(context, arguments)
 
 
-@click.group(cls=_Commands, commands=[command for section in _SECTIONS.values() for command in section])
+@click.group(cls=_Commands, epilog="`volrep COMMAND --help` gives its options and an example.")
 @click.version_option(package_name="volrep", message="%(prog)s %(version)s")
 @directory_option
 def volrep() -> None:
@@ -73,5 +87,5 @@ def main() -> None:
 
 
 def _fail(message: str, code: int) -> None:
-    click.echo("volrep: " + "".join(c if c.isprintable() else "?" for c in message), err=True)
+    click.echo("volrep: " + plain(message), err=True)
     sys.exit(code)

@@ -1,9 +1,9 @@
 """Commands about nodes."""
 
 import contextlib
-import shlex
 import time
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import click
@@ -16,6 +16,7 @@ from volrep.cli.common import (
     complete_node,
     connect,
     directory_option,
+    env_file_option,
     from_environment,
     json_option,
     layout,
@@ -31,16 +32,18 @@ _YES, _NO = ("1", "yes", "y", "true", "on"), ("0", "no", "n", "false", "off")
 @command("volrep start\nvolrep start disk.img --join TOKEN")
 @click.argument("images", nargs=-1, metavar="[IMAGE]...", type=click.Path(readable=False))
 @click.option("--name", metavar="NAME", help="This node's name.  [default: the host's]")
-@click.option("--listen", metavar="HOST:PORT", help="Where to listen.  [default: port 7440 on every address]")
+@click.option("--listen", metavar="HOST:PORT", help="Where to listen.  [default: *:7440]")
 @click.option("--advertise", metavar="HOST:PORT", help="Where other nodes reach this one.  [default: auto]")
-@click.option("--join", metavar="TOKEN", help="Join the cluster of the node that printed this token.")
+@click.option("--join", metavar="TOKEN", help="Join a cluster, with a token from `volrep invite`.")
 @click.option("--witness/--no-witness", default=None, help="Vote, but store no data.")
 @click.option("--site", metavar="SITE", help="Nodes that can fail together share a site.")
 @click.option("--capacity", metavar="WEIGHT", help="This node's share of placed copies.  [default: 1]")
+@click.option("--metrics", metavar="HOST:PORT", help="Serve Prometheus metrics here.  [default: none]")
 @click.option("--etcd", metavar="URL", multiple=True, help="Keep the cluster's records in etcd.")
-@click.option("--etcd-ca", metavar="FILE", help="The certificate authority that etcd is checked against.")
+@click.option("--etcd-ca", metavar="FILE", help="The authority that signed etcd's certificate.")
 @click.option("--etcd-cert", metavar="FILE", help="This node's certificate for etcd.")
 @click.option("--etcd-key", metavar="FILE", help="The key of that certificate.")
+@env_file_option
 def start(images: Sequence[str], **typed: Any) -> None:
     """Run this node in the foreground, replicating each IMAGE.
 
@@ -48,6 +51,7 @@ def start(images: Sequence[str], **typed: Any) -> None:
     node back as it was. Each has a variable too: VOLREP_LISTEN for --listen, and VOLREP_IMAGES for the images.
     """
     from volrep.agent import launch
+    from volrep.cli.env_file import split_paths
 
     typed["etcd"] = ",".join(typed["etcd"]) or None
     given = {key: from_environment(key.upper()) if value is None else value for key, value in typed.items()}
@@ -57,10 +61,7 @@ def start(images: Sequence[str], **typed: Any) -> None:
             raise BadValue(f"VOLREP_WITNESS cannot be {witness!r}. Set it to yes or no.")
         options["witness"] = witness.lower() in _YES
     options |= {key: absolute(options[key]) for key in _PATHS if options.get(key, "none") not in ("none", "")}
-    try:
-        paths = list(map(absolute, images or shlex.split(from_environment("IMAGES") or "")))
-    except ValueError as error:
-        raise BadValue(f"VOLREP_IMAGES cannot be read ({error}). Quote each path that has a space in it.") from None
+    paths = list(map(absolute, images)) or split_paths(from_environment("IMAGES") or "", Path.cwd())
     launch.start(layout(), {"token": options.pop("join", None), "options": options, "images": paths})
 
 
@@ -82,6 +83,7 @@ def stop(force: bool) -> None:
 
 
 @command("volrep reload")
+@env_file_option
 def reload() -> None:
     """Restart the agent under running I/O, as after an upgrade."""
     before, deadline = call("reload"), time.monotonic() + _RELOAD_SECONDS

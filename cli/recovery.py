@@ -12,6 +12,8 @@ from volrep.cli.common import (
     complete_node,
     connect,
     doors_of,
+    env_file_option,
+    from_environment,
     json_option,
     print_json,
     volume_argument,
@@ -26,10 +28,14 @@ _LISTED_POINTS = 40
 
 @command("volrep drill db\nvolrep drill db --check 'e2fsck -fn \"$VOLREP_DEVICE\"'")
 @volume_argument()
-@click.option("--check", metavar="CMD", help="A shell command; VOLREP_DEVICE and VOLREP_NBD name the view.")
+@click.option(
+    "--check", metavar="CMD", help="A shell command; VOLREP_DEVICE and VOLREP_NBD name the view.  [env: VOLREP_CHECK]"
+)
 @_AT
+@click.option("--if-backup", is_flag=True, help="Do nothing unless this node is a backup, as for a timer.")
 @json_option
-def drill(volume: str, check: str | None, at: str | None, as_json: bool) -> None:
+@env_file_option
+def drill(volume: str, check: str | None, at: str | None, if_backup: bool, as_json: bool) -> None:
     """On a backup: rehearse a failover on a throwaway view.
 
     Replication goes on, and the real copy is not touched. Without --check, each ext4, XFS or btrfs on the disks
@@ -37,8 +43,13 @@ def drill(volume: str, check: str | None, at: str | None, as_json: bool) -> None
     """
     from volrep.agent.operations import drill_checks
 
-    with connect() as session:
-        result = drill_checks.drill(session, volume, check, at, ProgressBar())
+    if if_backup and call("status", volume=volume)["volumes"][0]["role"] != "backup":
+        print_json({"skipped": True}) if as_json else click.echo(f"No drill, as this node is not a backup of {volume}.")
+        return
+    with connect() as session, ProgressBar() as progress:
+        result = drill_checks.drill(
+            session, volume, from_environment("CHECK") if check is None else check, at, progress
+        )
     if as_json:
         print_json(result)
     else:

@@ -1,18 +1,22 @@
 """`volrep status`."""
 
+import json
 import os
-import sys
 import time
 from collections import defaultdict, deque
 from typing import Any
 
 import click
 
-from volrep.agent.errors import NoAgent, VolrepError
-from volrep.cli.common import command, connect, json_option, print_json, volume_argument
+from volrep.agent.errors import BadValue, VolrepError
+from volrep.cli import terminal
+from volrep.cli.common import command, connect, json_option, print_json, volume_argument, warn
 from volrep.cli.status_view import GRAPH_SAMPLES, render_status
 
 _ANSWER_SECONDS, _WATCH_SECONDS = 10, 1.0
+# Wrapping is off meanwhile, as a long path would push the top of the screen out of sight.
+_ENTER_SCREEN, _LEAVE_SCREEN = "\x1b[?1049h\x1b[?25l\x1b[?7l", "\x1b[?7h\x1b[?25h\x1b[?1049l"
+_HOME, _CLEAR_RIGHT, _CLEAR_BELOW = "\x1b[H", "\x1b[K", "\x1b[J"
 
 
 @command("volrep status\nvolrep status db --watch")
@@ -26,7 +30,7 @@ def status(volume: str | None, as_json: bool, watch: bool, check: bool) -> None:
         _watch(volume, as_json)
         return
     found = _fetch(volume)
-    print_json(found) if as_json else click.echo(render_status(found, _width()), color=_colour())
+    print_json(found) if as_json else terminal.show(render_status(found, terminal.width()))
     attention = [*found["attention"], *(f"{v['name']}: {text}" for v in found["volumes"] for text in v["attention"])]
     if check and attention:
         raise VolrepError(attention[0] + (f" (and {len(attention) - 1} more)" if len(attention) > 1 else ""))
@@ -41,40 +45,40 @@ def _fetch(volume: str | None) -> dict[str, Any]:
 
 def _watch(volume: str | None, as_json: bool) -> None:
     """Outlasts a restart of the agent. In a pipe, one status follows another."""
-    import json
-
     lags: dict[tuple[str, str], deque[float]] = defaultdict(lambda: deque(maxlen=GRAPH_SAMPLES))
-    found, on_screen = _fetch(volume), sys.stdout.isatty() and not as_json
+    found, on_screen = _fetch(volume), terminal.has_screen() and not as_json
     try:
-        click.echo("\x1b[?1049h\x1b[?25l" * on_screen, nl=False, color=True)
+        click.echo(_ENTER_SCREEN * on_screen, nl=False, color=True)
         while True:
             for shown in found["volumes"]:
                 for backup in shown["backups"]:
                     lags[shown["name"], backup["node"]].append(backup["lag_seconds"])
-            _show(json.dumps(found) if as_json else render_status(found, _width(), lags) + "\n", on_screen)
-            while True:
-                time.sleep(_WATCH_SECONDS)
-                try:
-                    found = _fetch(volume)
-                    break
-                except NoAgent as error:
-                    _show(str(error), True) if on_screen else click.echo(f"volrep: {error}", err=True)
+            text = json.dumps(found) if as_json else render_status(found, terminal.width(), lags) + "\n"
+            _draw(text) if on_screen else terminal.show(text)
+            found = _await_next(volume, on_screen)
     except KeyboardInterrupt:
         pass
     finally:
-        click.echo("\x1b[?25h\x1b[?1049l" * on_screen, nl=False, color=True)
+        click.echo(_LEAVE_SCREEN * on_screen, nl=False, color=True)
 
 
-def _show(text: str, on_screen: bool) -> None:
-    if on_screen:
-        lines = (text if _colour() else click.unstyle(text)).splitlines()[: (os.get_terminal_size().lines or 25) - 1]
-        text = "\x1b[H" + "\x1b[K\n".join(lines) + "\x1b[J"
-    click.echo(text, color=on_screen or _colour())
+def _await_next(volume: str | None, on_screen: bool) -> dict[str, Any]:
+    while True:
+        time.sleep(_WATCH_SECONDS)
+        try:
+            return _fetch(volume)
+        except BadValue:
+            raise
+        except VolrepError as error:
+            _draw("\n".join(terminal.wrap(str(error), terminal.width()))) if on_screen else warn(str(error))
 
 
-def _colour() -> bool:
-    return sys.stdout.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
-
-
-def _width() -> int:
-    return max(40, os.get_terminal_size().columns or 80) if sys.stdout.isatty() else 80
+def _draw(text: str) -> None:
+    """The clock shows that the screen is live, also when nothing else moves."""
+    lines = (text if terminal.has_colour() else click.unstyle(text)).splitlines()
+    room = max(1, (os.get_terminal_size().lines or 24) - 3)
+    hint = f"{len(lines) - room} more lines: name a volume to see it." if len(lines) > room else "Ctrl-C quits."
+    footer = ["", f"{time.strftime('%H:%M:%S')}  {hint}"]
+    terminal.show(
+        _HOME + "\n".join(_CLEAR_RIGHT + line for line in (*lines[:room], *footer)) + _CLEAR_BELOW, controls=True
+    )

@@ -1,13 +1,13 @@
 """The status structure as text."""
 
 import datetime
-import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from click import style
 
-from volrep.agent.units import about_duration, about_size, parse_duration
+from volrep.agent.units import about_duration, about_size, parse_duration, parse_size
+from volrep.cli.terminal import plain, wrap
 
 GRAPH_SAMPLES = 40
 
@@ -21,19 +21,28 @@ _INDENT = 11
 
 def render_status(status: Json, width: int = 80, lags: Lags | None = None) -> str:
     online = sum(node["online"] for node in status["nodes"])
-    quorum = style("quorum", fg="green") if status["quorum"] else style("NO QUORUM (stale)", fg="red", bold=True)
-    lines = [f"Node {style(status['node'], bold=True)}: {quorum}, {online} of {len(status['nodes'])} nodes online"]
+    quorum = style("quorum", fg="green") if status["quorum"] else style("NO QUORUM", fg="red", bold=True)
+    members = f"{online} of {len(status['nodes'])} nodes online"
+    lines = [f"Node {style(status['node'], bold=True)}: {_verdict(status)}, {quorum}, {members}"]
     name_width = max(len(node["name"]) for node in status["nodes"])
     for node in status["nodes"]:
         notes = ["witness"] * node["witness"] + [f"site {node['site']}"] * bool(node["site"])
         state = style("online ", fg="green") if node["online"] else style("offline", fg="red")
         lines.append(f"  {node['name']:{name_width}}  {state}  {'  '.join([node['address'], *notes])}")
+        lines += wrap(node["error"], width, "    ", "    ") if node["error"] else []
     lines += _alerts([text for text in status["attention"] if not text.startswith("Node ")], width)
     for volume in status["volumes"]:
         lines += ["", *_volume(volume, width, lags or {})]
     if not status["volumes"]:
         lines += ["", "No volumes yet. Add one with `volrep add NAME --image PATH`."]
     return "\n".join(lines)
+
+
+def _verdict(status: Json) -> str:
+    count = sum(len(part["attention"]) for part in (status, *status["volumes"]))
+    if not count:
+        return style("healthy", fg="green", bold=True)
+    return style(f"{count} warning{'s' * (count > 1)}", fg="yellow", bold=True)
 
 
 def _volume(volume: Json, width: int, lags: Lags) -> Iterator[str]:
@@ -50,7 +59,9 @@ def _volume(volume: Json, width: int, lags: Lags) -> Iterator[str]:
     if volume["serving"]:
         written = [about_size(volume["written_bytes"]), f"now {about_size(volume['write_bytes_per_second'])}/s"]
         yield from _row(
-            "written", [*written, f"log {about_size(volume['log_bytes'])} of {settings['log-size']}"], width
+            "written",
+            [*written, f"log {about_size(volume['log_bytes'])} of {about_size(parse_size(settings['log-size']))}"],
+            width,
         )
     elif volume["copy_time"]:
         yield from _row("copy", [f"as of {volume['copy_time']}"], width)
@@ -63,11 +74,12 @@ def _volume(volume: Json, width: int, lags: Lags) -> Iterator[str]:
 
 def _backup(backup: Json, volume: Json, width: int, lags: Sequence[float] | None) -> Iterator[str]:
     state, rpo = backup["state"], volume["settings"]["rpo"]
-    head = f"  {'backup':{_INDENT - 2}}{style(backup['node'], bold=True)} {style(state, fg=_COLOURS.get(state))}"
+    head = f"  {'backup':{_INDENT - 2}}{style(backup['node'], bold=True)} "
     if not volume["serving"]:
-        yield head + ", can take over" * backup["promotable"]
+        yield head + _without_primary(backup, volume)
         return
-    lag = f"lag {about_duration(backup['lag_seconds'])} of {rpo} rpo"
+    head += style(state, fg=_COLOURS.get(state))
+    lag = f"lag {about_duration(backup['lag_seconds'])} (rpo {rpo})"
     lag = style(lag, fg="red") if backup["lag_seconds"] > parse_duration(rpo) else lag
     yield (
         head
@@ -80,12 +92,23 @@ def _backup(backup: Json, volume: Json, width: int, lags: Sequence[float] | None
         yield f"{'':{_INDENT}}{'█' * round(done * 24):░<24} {done:.0%}{left}"
     sent = [f"sent {about_size(backup['sent_bytes'])}", f"now {about_size(backup['sent_bytes_per_second'])}/s"]
     yield from _row("", [*sent, f"through {backup['via']}"] if backup["via"] else sent, width)
-    saved = [f"{about_size(backup[f'saved_by_{way}_bytes'])} by {way}" for way in ("coalescing", "compression")]
-    yield from _row("", [f"saved {saved[0]}", saved[1]], width)
+    saved = {way: backup[f"saved_by_{way}_bytes"] for way in ("coalescing", "compression")}
+    if ways := [f"{about_size(size_bytes)} by {way}" for way, size_bytes in saved.items() if size_bytes > 0]:
+        yield from _row("", [f"saved {ways[0]}", *ways[1:]], width)
     if lags:
         top = max(*lags, 0.1)
         graph = "".join(_BARS[round(sample / top * (len(_BARS) - 1))] for sample in lags)
         yield f"{'':{_INDENT}}{graph[-(width - 32) :]} lag, up to {about_duration(max(lags))}"
+
+
+def _without_primary(backup: Json, volume: Json) -> str:
+    """The primary reports on the backups. Without it, `offline` would say only that nothing is known."""
+    if backup["state"] == "failed":
+        return style("failed", fg="red") + f": {plain(backup['error'])}"
+    if not backup["promotable"]:
+        return "has no report from the primary"
+    silence = about_duration(backup["lag_seconds"])
+    return style("can take over", fg="green") + f", last heard from {volume['primary']} {silence} ago"
 
 
 def _check(outcome: Json | None) -> str:
@@ -98,8 +121,8 @@ def _check(outcome: Json | None) -> str:
 
 def _row(label: str, items: Sequence[str], width: int, separator: str = ", ") -> Iterator[str]:
     """Breaks only between items, so that a path can be copied whole."""
-    line = f"  {label:{_INDENT - 2}}{_plain(items[0])}"
-    for item in map(_plain, items[1:]):
+    line = f"  {label:{_INDENT - 2}}{plain(items[0])}"
+    for item in map(plain, items[1:]):
         if len(line) + len(separator) + len(item) > width:
             yield line + separator.rstrip()
             line = " " * _INDENT + item
@@ -110,11 +133,4 @@ def _row(label: str, items: Sequence[str], width: int, separator: str = ", ") ->
 
 def _alerts(messages: Sequence[str], width: int) -> Iterator[str]:
     for message in messages:
-        for line in textwrap.wrap(
-            _plain(message), width, initial_indent="  ! ", subsequent_indent="    ", break_on_hyphens=False
-        ):
-            yield style(line, fg="yellow")
-
-
-def _plain(text: str) -> str:
-    return "".join(c if c.isprintable() else "?" for c in text)
+        yield from (style(line, fg="yellow") for line in wrap(message, width, "  ! ", "    "))

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import textwrap
 
 import click
 
@@ -34,6 +33,8 @@ def plain(text: str) -> str:
 
 def wrap(text: str, columns: int, first: str = "", rest: str = "") -> list[str]:
     """Never breaks a path or a `command`, so that either can be copied whole."""
+    import textwrap
+
     parts = plain(text).split("`")
     glued = "`".join(part.replace(" ", "\0") if number % 2 else part for number, part in enumerate(parts))
     lines = textwrap.wrap(
