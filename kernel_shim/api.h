@@ -62,6 +62,7 @@ struct vr_device {
     uint64_t size_bytes;
     int read_only;
     int attributes_fd; /* whose owner, mode and times show through; may be -1 */
+    int (*is_gated)(void *self); /* whether a flush may wait for other nodes; may be NULL */
 };
 
 /* volume.c: the write path. */
@@ -99,8 +100,8 @@ struct vr_scan {
 int vr_scan(const char *records, uint64_t length, uint64_t position, uint64_t max_count, int pass_holes,
             struct vr_entry *entries, struct vr_scan *result);
 int64_t vr_resolve(const struct vr_entry *entries, uint64_t count, struct vr_entry *survivors, uint64_t *data_bytes);
-uint64_t vr_pack(const struct vr_entry *survivors, uint64_t count, const char *records, uint64_t position,
-                 uint64_t length, struct vr_extent *table, char *data, uint64_t *data_bytes);
+int64_t vr_pack(const struct vr_entry *survivors, uint64_t count, const char *records, uint64_t position,
+                uint64_t length, struct vr_extent *table, char *data, uint64_t *data_bytes);
 uint64_t vr_squeeze(const struct vr_extent *ranges, uint64_t count, struct vr_extent *table, char *data,
                     uint64_t *data_bytes);
 

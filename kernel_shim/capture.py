@@ -93,4 +93,5 @@ class Capture:
 
     def close(self) -> None:
         """Every door has stopped. The descriptors stay open."""
-        lib.vr_volume_close(self._volume)
+        volume, self._volume = self._volume, None  # later use raises instead of touching freed memory
+        lib.vr_volume_close(volume)

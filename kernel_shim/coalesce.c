@@ -157,14 +157,18 @@ static void add(struct builder *builder, struct vr_extent extent, const char *by
 
 /* Packs the survivors that lie in this slice of whole records. `table` has room for
  * 2 * count + length / VR_BLOCK_BYTES rows, and `data` for `length` bytes. */
-uint64_t vr_pack(const struct vr_entry *survivors, uint64_t count, const char *records, uint64_t position,
-                 uint64_t length, struct vr_extent *table, char *data, uint64_t *data_bytes) {
+int64_t vr_pack(const struct vr_entry *survivors, uint64_t count, const char *records, uint64_t position,
+                uint64_t length, struct vr_extent *table, char *data, uint64_t *data_bytes) {
     struct builder builder = {table, data, 0, 0};
-    for (const struct vr_entry *entry = survivors; entry < survivors + count; entry++)
-        if (entry->source >= position && entry->source - position < length)
-            add(&builder, entry->extent, records + (entry->source - position));
+    for (const struct vr_entry *entry = survivors; entry < survivors + count; entry++) {
+        if (entry->source < position || entry->source - position >= length)
+            continue;
+        if (entry->extent.kind == VR_DATA && !vr_within(entry->source - position, entry->extent.length, length))
+            return -EBADMSG;
+        add(&builder, entry->extent, records + (entry->source - position));
+    }
     *data_bytes = builder.data_bytes;
-    return builder.count;
+    return (int64_t)builder.count;
 }
 
 /* Turns ranges and the bytes read from them into a patch, in place. `table` has room as for vr_pack. */

@@ -29,7 +29,8 @@ class FuseDoor:
 
     def pause(self) -> int:
         """Stops between requests, which then queue in the kernel. A new door needs the count returned."""
-        return int(lib.vr_fuse_stop(self._fuse))
+        fuse, self._fuse = self._fuse, None  # later use raises instead of touching freed memory
+        return int(lib.vr_fuse_stop(fuse))
 
     def close(self) -> None:
         """Whoever still has the file open gets errors from now on."""

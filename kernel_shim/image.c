@@ -41,8 +41,11 @@ static int read_all(int fd, char *buffer, uint64_t offset, uint64_t length, int 
 }
 
 int vr_image_read(const struct vr_image *image, void *buffer, uint64_t offset, uint64_t length, int nowait) {
+    /* Even a read that does not wait starts readahead, which fills the page cache. */
+    if (image->direct_fd >= 0 && nowait)
+        return -EAGAIN;
     if (image->direct_fd >= 0 && aligned(offset | length | (uintptr_t)buffer)) {
-        int error = nowait ? -EAGAIN : read_all(image->direct_fd, buffer, offset, length, 0);
+        int error = read_all(image->direct_fd, buffer, offset, length, 0);
         if (error != -EINVAL) /* the device may want larger sectors */
             return error;
     }
@@ -78,7 +81,9 @@ static int write_zeros(int fd, uint64_t offset, uint64_t length) {
     return error;
 }
 
-static int unsupported(int error) { return error == -EOPNOTSUPP || error == -EINVAL || error == -ENODEV; }
+static int unsupported(int error) {
+    return error == -EOPNOTSUPP || error == -EINVAL || error == -ENODEV || error == -ENOSYS;
+}
 
 static int zero_in_place(int fd, uint64_t offset, uint64_t length, int keep_allocated) {
     const int modes[] = {FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE};

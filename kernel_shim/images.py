@@ -6,7 +6,7 @@ import stat
 from collections.abc import Sequence
 
 from volrep.kernel_shim.native import check, ffi, lib, pointer, scratch
-from volrep.kernel_shim.patches import Patch, data_bytes_of, fits
+from volrep.kernel_shim.patches import ROW, Patch, data_bytes_of, fits
 
 
 def size_of(fd: int) -> int:
@@ -42,14 +42,15 @@ class Images:
         self._images = ffi.new("struct vr_image[]", described)
 
     def read(self, table: bytes) -> memoryview:
-        data = scratch(data_bytes_of(table))
-        extents = self._checked(table, len(data))
-        check(lib.vr_images_read(self._images, extents, len(table) // ffi.sizeof("struct vr_extent"), pointer(data)))
+        data_bytes = 0 if len(table) % ROW.size else data_bytes_of(table)
+        extents = self._checked(table, data_bytes)
+        data = scratch(data_bytes)
+        check(lib.vr_images_read(self._images, extents, len(table) // ROW.size, pointer(data)))
         return data
 
     def apply(self, patch: Patch) -> None:
         extents = self._checked(patch.table, len(patch.data))
-        count = len(patch.table) // ffi.sizeof("struct vr_extent")
+        count = len(patch.table) // ROW.size
         check(lib.vr_images_apply(self._images, extents, count, pointer(patch.data)))
 
     def seek(self, disk: int, offset: int, *, hole: bool) -> int:

@@ -2,14 +2,15 @@
  *
  * One thread takes in as many requests as have arrived, serves them in order and sends their replies
  * together. What would block the others (a flush, a read that misses the page cache) goes to helper
- * threads. The connection can stop between requests with nothing buffered, and be started again. */
+ * threads, except for the flushes of a client that sends nothing meanwhile.
+ * The connection can stop between requests with nothing buffered, and be started again. */
 #include "shim.h"
 
 #include <endian.h>
 #include <poll.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
+#include <sys/ioctl.h>
 #include <sys/socket.h>
 
 enum { REQUEST_MAGIC = 0x25609513, SIMPLE_MAGIC = 0x67446698, STRUCTURED_MAGIC = 0x668e33ef };
@@ -29,7 +30,7 @@ enum { STATE_HOLE_AND_ZERO = 3, ALLOCATION_CONTEXT = 1 };
 #define MAX_JOBS 64
 #define MAX_STATUS_EXTENTS 1024
 #define STOP_GRACE_NS (2 * VR_NS_PER_S)
-#define SPIN_NS 50000
+#define FLUSHES_TO_DELEGATE 64
 
 struct request {
     uint16_t flags, type;
@@ -44,8 +45,10 @@ struct helper {
 };
 
 struct vr_nbd {
-    int fd, structured, allocation, broken, ended, brisk;
-    uint64_t stop_deadline_ns;
+    int fd, structured, allocation, broken, ended, stopping;
+    int brisk;                    /* the client's last bytes came soon after we asked for them */
+    unsigned flushes_to_delegate; /* counts down from when it last sent something during a flush */
+    uint64_t dawdled_ns;          /* spent waiting for it while stopping */
     struct vr_device *device;
     pthread_t thread;
     char *in, *out;
@@ -115,14 +118,15 @@ static void hang_up(struct vr_nbd *nbd) {
     shutdown(nbd->fd, SHUT_RDWR);
 }
 
-/* Whether to try a socket call again. A client that dawdles while we are stopping is cut off. */
+/* Whether to try a socket call again. A client that dawdles while we are stopping is cut off;
+ * the time that our own disk takes is not held against it. */
 static int may_retry(struct vr_nbd *nbd, short events) {
-    uint64_t deadline = LOAD(nbd->stop_deadline_ns);
-    if (errno == EAGAIN)
-        poll(&(struct pollfd){nbd->fd, events, 0}, 1, 100);
-    else if (errno != EINTR)
-        return 0;
-    return !deadline || vr_now_ns(CLOCK_MONOTONIC) < deadline;
+    if (errno != EAGAIN)
+        return errno == EINTR;
+    uint64_t began = vr_now_ns(CLOCK_MONOTONIC);
+    int stopping = LOAD(nbd->stopping);
+    poll(&(struct pollfd){nbd->fd, events, 0}, 1, stopping || events == POLLOUT ? 100 : -1);
+    return !stopping || ADD(nbd->dawdled_ns, vr_now_ns(CLOCK_MONOTONIC) - began) < STOP_GRACE_NS;
 }
 
 static void send_all(struct vr_nbd *nbd, const char *bytes, size_t length) {
@@ -195,8 +199,8 @@ static void add_helper(struct vr_nbd *nbd) {
     *helper = (struct helper){.nbd = nbd, .buffer = vr_resident_buffer(HELPER_BUFFER_BYTES)};
     if (helper->buffer && !vr_thread_start(&helper->thread, "volrep-nbd-help", help, helper))
         nbd->helper_count++;
-    else if (helper->buffer)
-        munmap(helper->buffer, HELPER_BUFFER_BYTES);
+    else
+        vr_release_buffer(helper->buffer, HELPER_BUFFER_BYTES);
 }
 
 static void finish_here(struct vr_nbd *nbd, const struct request *request) {
@@ -218,20 +222,37 @@ static void delegate(struct vr_nbd *nbd, const struct request *request) {
         finish_here(nbd, request);
 }
 
-/* A request larger than the connection's buffers borrows memory for as long as it lasts. */
-static char *borrow(size_t length) {
-    void *memory = mmap(NULL, length, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_POPULATE, -1, 0);
-    return memory == MAP_FAILED ? NULL : memory;
+static int has_input(const struct vr_nbd *nbd) {
+    int waiting = 0;
+    return nbd->in_begin < nbd->in_end || ioctl(nbd->fd, FIONREAD, &waiting) || waiting;
 }
 
+/* Handing a flush over costs wake-ups, which buy nothing for a client that only waits for it. */
+static void serve_flush(struct vr_nbd *nbd, const struct request *request) {
+    struct vr_device *device = nbd->device;
+    if (nbd->in_begin < nbd->in_end || (device->is_gated && device->is_gated(device->self)))
+        nbd->flushes_to_delegate = FLUSHES_TO_DELEGATE;
+    if (nbd->flushes_to_delegate) {
+        nbd->flushes_to_delegate--;
+        delegate(nbd, request);
+        return;
+    }
+    send_replies(nbd);
+    int error = device->flush(device->self);
+    if (has_input(nbd))
+        nbd->flushes_to_delegate = FLUSHES_TO_DELEGATE;
+    reply(nbd, request, error);
+}
+
+/* A request larger than the connection's buffers borrows memory for as long as it lasts. */
 static void serve_large_read(struct vr_nbd *nbd, const struct request *request) {
-    char *buffer = borrow(4096 + request->length);
+    char *buffer = vr_resident_buffer(4096 + request->length);
     if (!buffer) {
         reply(nbd, request, -ENOMEM);
         return;
     }
     finish(nbd, request, buffer);
-    munmap(buffer, 4096 + request->length);
+    vr_release_buffer(buffer, 4096 + request->length);
 }
 
 static void serve_read(struct vr_nbd *nbd, const struct request *request) {
@@ -293,7 +314,7 @@ static void serve_change(struct vr_nbd *nbd, const struct request *request, cons
     int error = request->type == CMD_WRITE ? device->write(device->self, payload, request->offset, request->length)
                                            : device->zero(device->self, request->offset, request->length, keep_allocated);
     if (!error && request->flags & FLAG_FUA)
-        delegate(nbd, request);
+        serve_flush(nbd, request);
     else
         reply(nbd, request, error);
 }
@@ -301,7 +322,7 @@ static void serve_change(struct vr_nbd *nbd, const struct request *request, cons
 static void dispatch(struct vr_nbd *nbd, const struct request *request, const char *payload) {
     int error = check(nbd, request);
     if (!error && request->type == CMD_FLUSH)
-        delegate(nbd, request);
+        serve_flush(nbd, request);
     else if (error || !request->length || request->type == CMD_CACHE)
         reply(nbd, request, error);
     else if (request->type == CMD_READ)
@@ -312,28 +333,22 @@ static void dispatch(struct vr_nbd *nbd, const struct request *request, const ch
         serve_change(nbd, request, payload);
 }
 
-/* Going to sleep and being woken costs more than a small write, so a client that has been answering
- * quickly is polled for a moment first. */
-static ssize_t receive_some(struct vr_nbd *nbd, char *buffer, size_t room) {
-    uint64_t began = vr_now_ns(CLOCK_MONOTONIC);
-    ssize_t done;
-    while ((done = recv(nbd->fd, buffer, room, nbd->brisk ? MSG_DONTWAIT : 0)) < 0 && errno == EAGAIN && nbd->brisk)
-        nbd->brisk = vr_now_ns(CLOCK_MONOTONIC) - began < SPIN_NS;
-    nbd->brisk = vr_now_ns(CLOCK_MONOTONIC) - began < SPIN_NS;
-    return done;
-}
-
 /* Fills `buffer` from `*have` to at least `need`. While stopping it takes nothing of the next request.
  * Returns 0 if the connection has ended, or has stopped between requests. */
 static int receive(struct vr_nbd *nbd, char *buffer, size_t *have, size_t need, size_t room, int between_requests) {
+    send_replies(nbd);
+    uint64_t began = vr_now_ns(CLOCK_MONOTONIC);
     while (*have < need) {
-        send_replies(nbd);
-        int stopping = LOAD(nbd->stop_deadline_ns) != 0;
+        int stopping = LOAD(nbd->stopping);
         if (LOAD(nbd->broken) || (stopping && between_requests))
             return 0;
-        ssize_t done = receive_some(nbd, buffer + *have, (stopping ? need : room) - *have);
+        ssize_t done = recv(nbd->fd, buffer + *have, (stopping ? need : room) - *have, MSG_DONTWAIT);
         if (done > 0) {
-            *have += (size_t)done, between_requests = 0;
+            uint64_t now = vr_now_ns(CLOCK_MONOTONIC);
+            nbd->brisk = now - began < VR_POLL_NS;
+            *have += (size_t)done, between_requests = 0, began = now;
+        } else if (done && errno == EAGAIN && nbd->brisk && !stopping) {
+            nbd->brisk = vr_keep_polling(began);
         } else if (!done || !may_retry(nbd, POLLIN)) {
             hang_up(nbd);
             return 0;
@@ -357,7 +372,7 @@ static const char *take(struct vr_nbd *nbd, size_t length, int is_header) {
 }
 
 static int serve_large_write(struct vr_nbd *nbd, const struct request *request) {
-    char *payload = request->length <= MAX_PAYLOAD ? borrow(request->length) : NULL;
+    char *payload = request->length <= MAX_PAYLOAD ? vr_resident_buffer(request->length) : NULL;
     if (!payload) {
         /* Skip the payload, so that the connection stays in step. */
         for (uint64_t left = request->length; left; left -= vr_min(left, VR_MIB))
@@ -371,7 +386,7 @@ static int serve_large_write(struct vr_nbd *nbd, const struct request *request) 
     int whole = receive(nbd, payload, &have, request->length, request->length, 0);
     if (whole)
         dispatch(nbd, request, payload);
-    munmap(payload, request->length);
+    vr_release_buffer(payload, request->length);
     return whole;
 }
 
@@ -407,7 +422,7 @@ static void *serve(void *argument) {
     pthread_cond_broadcast(&nbd->queued);
     for (struct helper *helper = nbd->helpers; helper < nbd->helpers + nbd->helper_count; helper++) {
         pthread_join(helper->thread, NULL);
-        munmap(helper->buffer, HELPER_BUFFER_BYTES);
+        vr_release_buffer(helper->buffer, HELPER_BUFFER_BYTES);
     }
     if (said_goodbye)
         hang_up(nbd);
@@ -416,21 +431,21 @@ static void *serve(void *argument) {
 }
 
 static void discard(struct vr_nbd *nbd) {
-    if (nbd->in)
-        munmap(nbd->in, 2 * BUFFER_BYTES);
+    vr_release_buffer(nbd->in, BUFFER_BYTES);
+    vr_release_buffer(nbd->out, BUFFER_BYTES);
     free(nbd);
 }
 
-/* The socket is in blocking mode and stays the caller's. */
+/* The socket stays the caller's. */
 int vr_nbd_start(struct vr_nbd **result, int socket_fd, struct vr_device *device, int structured, int allocation) {
     struct vr_nbd *nbd = malloc(sizeof *nbd);
     if (!nbd)
         return -ENOMEM;
     *nbd = (struct vr_nbd){.fd = socket_fd, .device = device, .structured = structured, .allocation = allocation,
-                           .in = vr_resident_buffer(2 * BUFFER_BYTES), .sending = PTHREAD_MUTEX_INITIALIZER,
-                           .queue_lock = PTHREAD_MUTEX_INITIALIZER, .queued = PTHREAD_COND_INITIALIZER};
-    nbd->out = nbd->in ? nbd->in + BUFFER_BYTES : NULL;
-    int error = nbd->in ? vr_thread_start(&nbd->thread, "volrep-nbd", serve, nbd) : -ENOMEM;
+                           .in = vr_resident_buffer(BUFFER_BYTES), .out = vr_resident_buffer(BUFFER_BYTES),
+                           .sending = PTHREAD_MUTEX_INITIALIZER, .queue_lock = PTHREAD_MUTEX_INITIALIZER,
+                           .queued = PTHREAD_COND_INITIALIZER};
+    int error = nbd->in && nbd->out ? vr_thread_start(&nbd->thread, "volrep-nbd", serve, nbd) : -ENOMEM;
     if (error)
         discard(nbd);
     else
@@ -442,7 +457,7 @@ int vr_nbd_ended(const struct vr_nbd *nbd) { return LOAD(nbd->ended); }
 
 /* Returns 1 if the client is still there, with its next request unread. */
 int vr_nbd_stop(struct vr_nbd *nbd) {
-    STORE(nbd->stop_deadline_ns, vr_now_ns(CLOCK_MONOTONIC) + STOP_GRACE_NS);
+    STORE(nbd->stopping, 1);
     vr_thread_interrupt_and_join(nbd->thread);
     int resumable = !nbd->broken;
     discard(nbd);

@@ -6,6 +6,7 @@ import select
 import socket
 import struct
 import threading
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -14,7 +15,7 @@ from volrep.kernel_shim.native import check, ffi, lib
 from volrep.kernel_shim.nbd_handshake import Agreement, Export, Handshake, HandshakeFailed
 
 MAX_CLIENTS = 32
-_HANDSHAKE_SECONDS = 10
+_HANDSHAKE_SECONDS, _HANDSHAKE_GRACE_SECONDS = 10, 0.5
 _SEND_BUFFER_BYTES = 4 << 20
 
 Opener = Callable[[str], tuple[Any, Callable[[], None]]]
@@ -55,7 +56,7 @@ class NbdDoor:
         self._exports, self._opener = exports, opener
         self._lock = threading.Lock()
         self._clients: list[_Client] = []
-        self._negotiating = threading.BoundedSemaphore(MAX_CLIENTS)
+        self._negotiating: list[threading.Thread] = []
         self._stopped = False
         self._wake = os.eventfd(0)
         for client in paused:
@@ -71,11 +72,15 @@ class NbdDoor:
 
     def pause(self) -> list[dict[str, Any]]:
         """Stops between requests. A new door can go on with the listener and the clients returned."""
-        with self._lock:
-            self._stopped = True
         os.eventfd_write(self._wake, 1)
         self._acceptor.join()
         os.close(self._wake)
+        # A handshake cannot be handed over, so one that is under way gets a moment to end.
+        deadline = time.monotonic() + _HANDSHAKE_GRACE_SECONDS
+        for thread in self._negotiating:
+            thread.join(max(0, deadline - time.monotonic()))
+        with self._lock:
+            self._stopped = True
         paused = []
         for client in self._clients:
             if lib.vr_nbd_stop(client.handle):
@@ -97,18 +102,23 @@ class NbdDoor:
         for fd in (self.listener.fileno(), self._wake):
             poller.register(fd, select.POLLIN)
         while True:
-            ready = poller.poll(2000 if self._clients else 60_000)
+            ready = dict(poller.poll(2000 if self._clients or self._negotiating else None))
+            if self._wake in ready:
+                return
+            self._negotiating = [thread for thread in self._negotiating if thread.is_alive()]
             with self._lock:
-                if self._stopped:
-                    return
                 self._reap()
-            with contextlib.suppress(OSError):
+            try:
                 if ready:
                     self._admit(self.listener.accept()[0])
+            except (OSError, RuntimeError):  # out of descriptors or threads
+                time.sleep(0.1)
 
     def _admit(self, connection: socket.socket) -> None:
-        if len(self._clients) < MAX_CLIENTS and self._negotiating.acquire(blocking=False):
-            threading.Thread(target=self._negotiate, args=(connection,), name="nbd-handshake", daemon=True).start()
+        if len(self._clients) + len(self._negotiating) < MAX_CLIENTS:
+            thread = threading.Thread(target=self._negotiate, args=(connection,), name="nbd-handshake", daemon=True)
+            thread.start()
+            self._negotiating.append(thread)
         else:
             connection.close()
 
@@ -118,8 +128,6 @@ class NbdDoor:
             self._transmit(connection, Handshake(self._exports(), connection.recv, connection.sendall).run())
         except (OSError, HandshakeFailed):
             connection.close()
-        finally:
-            self._negotiating.release()
 
     def _transmit(self, connection: socket.socket, agreement: Agreement) -> None:
         connection.setblocking(True)

@@ -67,4 +67,6 @@ class Survivors:
         made = lib.vr_pack(
             self._entries, self._count, pointer(records), position, len(records), extents, pointer(data), data_bytes
         )
+        if made < 0:
+            raise BadRecord(f"the records from position {position} end within a write")
         return Patch(bytes(table[: made * ROW.size]), data[: data_bytes[0]])

@@ -20,6 +20,7 @@
 #define VR_LAYOUT 0x31676e6972727600ull /* "\0vrring1": the version of struct vr_shared and what follows it */
 #define VR_NS_PER_S 1000000000ull
 #define VR_MIB (1u << 20)
+#define VR_POLL_NS 50000
 
 #define LOAD(field) __atomic_load_n(&(field), __ATOMIC_SEQ_CST)
 #define STORE(field, value) __atomic_store_n(&(field), (value), __ATOMIC_SEQ_CST)
@@ -45,7 +46,9 @@ static inline uint64_t vr_now_ns(clockid_t clock) {
 int vr_thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
 void vr_thread_enter(void);
 void vr_thread_interrupt_and_join(pthread_t thread);
+int vr_keep_polling(uint64_t since_ns);
 void *vr_resident_buffer(size_t length);
+void vr_release_buffer(void *buffer, size_t length);
 void vr_make_resident(void *memory, size_t length);
 
 /* image.c. `bounce` is VR_MIB of aligned memory that the caller owns, needed only with direct_fd. */
@@ -54,6 +57,7 @@ int vr_image_write(const struct vr_image *image, const void *buffer, uint64_t of
 /* ring.c. The caller holds the volume's lock. */
 void vr_ring_append(struct vr_shared *shared, char *ring, uint32_t disk, uint32_t kind, uint64_t offset,
                     uint64_t length, const void *data);
+void vr_wake(uint32_t *bell, int waiters);
 void vr_await_bell(uint32_t *bell, uint32_t seen, int timeout_ms);
 
 /* intent.c. The caller holds the volume's lock. */

@@ -28,8 +28,9 @@ uint64_t vr_table_from_blocks(const uint64_t *blocks, uint64_t count, const uint
         if (disk >= VR_MAX_DISKS || offset >= sizes[disk])
             continue;
         uint64_t length = vr_min(VR_BLOCK_BYTES, sizes[disk] - offset);
-        if (made && blocks[index - 1] + 1 == blocks[index])
-            table[made - 1].length += length;
+        struct vr_extent *previous = made ? &table[made - 1] : NULL;
+        if (previous && previous->disk == disk && previous->offset + previous->length == offset)
+            previous->length += length;
         else
             table[made++] = (struct vr_extent){offset, length, (uint32_t)disk, VR_DATA};
     }

@@ -2,9 +2,11 @@
 #include "shim.h"
 
 #include <malloc.h>
+#include <sched.h>
 #include <signal.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <unistd.h>
 
 #ifndef PR_SET_IO_FLUSHER
 #define PR_SET_IO_FLUSHER 57
@@ -24,7 +26,10 @@ int vr_thread_start(pthread_t *thread, const char *name, void *(*run)(void *), v
 
     sigset_t blocked, before;
     sigfillset(&blocked);
-    sigdelset(&blocked, INTERRUPT);
+    /* A fault whose signal is blocked kills the process without a report. */
+    const int wanted[] = {INTERRUPT, SIGSEGV, SIGBUS, SIGILL, SIGFPE};
+    for (size_t at = 0; at < sizeof wanted / sizeof *wanted; at++)
+        sigdelset(&blocked, wanted[at]);
     pthread_sigmask(SIG_SETMASK, &blocked, &before);
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
@@ -54,6 +59,13 @@ void vr_thread_interrupt_and_join(pthread_t thread) {
     }
 }
 
+/* Going to sleep and being woken costs more than a small request, so a door polls for a moment first.
+ * Whoever is about to send the next request may be waiting for this very processor. */
+int vr_keep_polling(uint64_t since_ns) {
+    sched_yield();
+    return vr_now_ns(CLOCK_MONOTONIC) - since_ns < VR_POLL_NS;
+}
+
 /* Locking needs a privilege. Without it the pages are at least allocated. */
 void vr_make_resident(void *memory, size_t length) {
     if (mlock(memory, length) == 0)
@@ -62,12 +74,25 @@ void vr_make_resident(void *memory, size_t length) {
         __atomic_fetch_or((char *)memory + at, 0, __ATOMIC_RELAXED);
 }
 
+static size_t with_guard_page(size_t length) { return length + (size_t)sysconf(_SC_PAGESIZE); }
+
+/* An overrun faults on the page after the buffer, instead of changing data on its way to an image. */
 void *vr_resident_buffer(size_t length) {
-    void *memory = mmap(NULL, length, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    void *memory = mmap(NULL, with_guard_page(length), PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
     if (memory == MAP_FAILED)
         return NULL;
+    if (mprotect(memory, length, PROT_READ | PROT_WRITE)) {
+        vr_release_buffer(memory, length);
+        return NULL;
+    }
+    madvise(memory, length, MADV_DONTFORK); /* after a fork, the next write to each page would allocate */
     vr_make_resident(memory, length);
     return memory;
+}
+
+void vr_release_buffer(void *buffer, size_t length) {
+    if (buffer)
+        munmap(buffer, with_guard_page(length));
 }
 
 /* Asking needs the same capability as setting. */

@@ -1,8 +1,8 @@
 /* The write path of a replicated volume, shared by every door.
  *
  * Under one lock a write is marked in the intent map, written to the image and appended to the ring, so
- * the ring's order is the image's order across all disks. Reads and flushes take no lock. Nothing here
- * allocates, and nothing waits for the agent unless `mode=sync` or a lease asks for it. */
+ * the ring's order is the image's order across all disks. Reads and flushes do not take it.
+ * Nothing here allocates, and nothing waits for the agent unless `mode=sync` or a lease asks for it. */
 #include "shim.h"
 
 #include <fcntl.h>
@@ -19,7 +19,9 @@ struct disk {
     struct vr_image image;
     struct vr_volume *volume;
     uint32_t number;
-    uint64_t changes, synced_changes;
+    uint64_t changes, failed_syncs;
+    pthread_mutex_t syncing;
+    uint64_t synced_changes; /* guarded by `syncing` */
 };
 
 struct vr_volume {
@@ -79,7 +81,7 @@ static int change_locked(struct disk *disk, const void *data, uint64_t offset, u
         uint32_t kind = error ? VR_STALE : data ? VR_DATA : VR_ZERO;
         vr_ring_append(shared, volume->ring, disk->number, kind, offset, length, data);
         __atomic_store_n(&shared->written_bytes, shared->written_bytes + (data ? length : 0), __ATOMIC_RELAXED);
-        __atomic_store_n(&disk->changes, number, __ATOMIC_RELEASE);
+        __atomic_store_n(&disk->changes, disk->changes + 1, __ATOMIC_RELEASE);
     }
     STORE(shared->ended, number);
     return error;
@@ -120,23 +122,43 @@ static void note_failed_sync(struct disk *disk) {
     pthread_mutex_unlock(&disk->volume->lock);
 }
 
+/* The kernel reports a lost page to only one of the syncs on a descriptor. So they take turns, and a failure
+ * counts for every flush that was waiting. One sync also serves all that queued up behind the previous one. */
+static int sync_image(struct disk *disk) {
+    uint64_t failed_syncs = LOAD(disk->failed_syncs), wanted = LOAD(disk->changes);
+    pthread_mutex_lock(&disk->syncing);
+    int error = disk->failed_syncs == failed_syncs ? 0 : -EIO;
+    if (!error && disk->synced_changes < wanted) {
+        uint64_t changes = LOAD(disk->changes);
+        do
+            error = fdatasync(disk->image.fd) ? -errno : 0;
+        while (error == -EINTR);
+        if (error) {
+            note_failed_sync(disk);
+            ADD(disk->failed_syncs, 1);
+        } else {
+            disk->synced_changes = changes;
+        }
+    }
+    pthread_mutex_unlock(&disk->syncing);
+    return error;
+}
+
+static int disk_is_gated(void *self) {
+    struct vr_shared *shared = ((struct disk *)self)->volume->shared;
+    return LOAD(shared->sync_flushes) || !has_lease(shared);
+}
+
 static int disk_flush(void *self) {
     struct disk *disk = self;
     struct vr_shared *shared = disk->volume->shared;
-    uint64_t position = LOAD(shared->head), changes = LOAD(disk->changes);
+    uint64_t position = LOAD(shared->head);
     if (LOAD(shared->sync_flushes) && LOAD(shared->held) < position) {
         STORE(shared->flush_wanted, position);
         vr_ring_bell(&shared->agent_bell);
     }
-    if (LOAD(disk->synced_changes) != changes) {
-        if (fdatasync(disk->image.fd)) {
-            int error = -errno;
-            note_failed_sync(disk);
-            return error;
-        }
-        STORE(disk->synced_changes, changes);
-    }
-    return await_permission(disk->volume, position);
+    int error = sync_image(disk);
+    return error ? error : await_permission(disk->volume, position);
 }
 
 int vr_shared_create(int memory_fd, uint64_t disk_count, uint64_t ring_bytes, uint64_t stream, uint64_t start,
@@ -159,6 +181,10 @@ static int map_shared(struct vr_volume *volume, int memory_fd, int intent_fd) {
         return -errno;
     struct vr_shared *shared = volume->shared = (struct vr_shared *)memory;
     volume->mapped_bytes = (size_t)status.st_size;
+    if (volume->mapped_bytes < VR_SHARED_BYTES || (shared->layout && shared->layout != VR_LAYOUT) ||
+        shared->disk_count > VR_MAX_DISKS ||
+        volume->mapped_bytes != vr_ring_offset(shared->disk_count) + shared->ring_bytes)
+        return -EPROTO;
     vr_make_resident(memory, volume->mapped_bytes);
     volume->ring = memory + vr_ring_offset(shared->disk_count);
     uint8_t *marks = (uint8_t *)memory + VR_SHARED_BYTES;
@@ -167,7 +193,7 @@ static int map_shared(struct vr_volume *volume, int memory_fd, int intent_fd) {
     if (!volume->intent.page)
         return -ENOMEM;
     if (shared->layout) /* handed over by the previous program in this process */
-        return shared->layout == VR_LAYOUT ? 0 : -EPROTO;
+        return 0;
     shared->layout = VR_LAYOUT;
     shared->opening_quiet_ns = *volume->quiet_ns;
     return vr_intent_load(&volume->intent);
@@ -190,9 +216,11 @@ int vr_volume_open(struct vr_volume **result, int memory_fd, int intent_fd, int 
     int error = map_shared(volume, memory_fd, intent_fd);
     for (uint32_t number = 0; !error && number < volume->shared->disk_count; number++) {
         struct disk *disk = &volume->disks[number];
-        *disk = (struct disk){.image = images[number], .volume = volume, .number = number, .synced_changes = UINT64_MAX};
+        /* What was written before we came counts as one change. */
+        *disk = (struct disk){.image = images[number], .volume = volume, .number = number, .changes = 1,
+                              .syncing = PTHREAD_MUTEX_INITIALIZER};
         disk->device = (struct vr_device){disk_read, disk_write, disk_zero, disk_flush, disk_seek,
-                                          disk, disk->image.size_bytes, 0, disk->image.fd};
+                                          disk, disk->image.size_bytes, 0, disk->image.fd, disk_is_gated};
         STORE(volume->shared->size_bytes[number], disk->image.size_bytes);
         if (disk->image.direct_fd >= 0 && !volume->bounce && !(volume->bounce = vr_resident_buffer(VR_MIB)))
             error = -ENOMEM;
@@ -217,6 +245,8 @@ int vr_volume_sweep(struct vr_volume *volume, int clear, uint64_t *position) {
 
 /* The image is that large already. Zeroing the new range puts the change into the stream. */
 int vr_volume_grow(struct vr_volume *volume, uint32_t number, uint64_t size_bytes) {
+    if (number >= volume->shared->disk_count)
+        return -EINVAL;
     struct disk *disk = &volume->disks[number];
     pthread_mutex_lock(&volume->lock);
     uint64_t before = disk->device.size_bytes;
@@ -241,12 +271,10 @@ void vr_volume_abort_waits(struct vr_volume *volume) {
 void vr_volume_close(struct vr_volume *volume) {
     if (volume->shared)
         munmap(volume->shared, volume->mapped_bytes);
-    if (volume->intent.page)
-        munmap(volume->intent.page, VR_BLOCK_BYTES);
+    vr_release_buffer(volume->intent.page, VR_BLOCK_BYTES);
     if (volume->quiet_ns != &volume->unshared_quiet_ns)
         munmap(volume->quiet_ns, sizeof(uint64_t));
-    if (volume->bounce)
-        munmap(volume->bounce, VR_MIB);
+    vr_release_buffer(volume->bounce, VR_MIB);
     pthread_mutex_destroy(&volume->lock);
     free(volume);
 }

@@ -1,0 +1,98 @@
+"""The intent map: no region is written before its mark is on disk, and no damage takes a mark away."""
+
+import fcntl
+import os
+
+import pytest
+
+from .rig import REGION, Rig
+from support.machine import GIB, MIB, put
+
+REGIONS_PER_SECTOR = 1920
+WRAP_BYTES = 144 * REGIONS_PER_SECTOR * REGION
+
+
+def marks_after_restart(folder, *sizes):
+    with Rig(folder, *sizes) as rig:
+        return rig.marked()
+
+
+def test_marks_outlive_the_process(folder):
+    with Rig(folder, GIB, GIB) as rig:
+        assert not rig.marked()
+        assert fcntl.fcntl(rig.files.intent, fcntl.F_GETFL) & os.O_DSYNC
+        rig.write(20 * REGION + 5, b"x")
+        rig.zero(100 * REGION + 1, 100, disk=1)
+    assert marks_after_restart(folder, GIB, GIB) == {(0, 20), (1, 100)}
+
+
+def test_a_write_that_cannot_be_marked_is_not_made(make_rig):
+    rig = make_rig(GIB)
+    with rig.replaced(rig.files.intent, "/dev/full", os.O_WRONLY):
+        assert rig.write(5, b"data") != 0
+        assert rig.write(5, b"data") != 0
+    assert (rig.image(5, 4), rig.take(), rig.marked()) == (bytes(4), [], set())
+
+
+def test_a_marked_region_costs_no_more_syncs_and_a_sequential_writer_few(make_rig):
+    rig = make_rig(GIB)
+    rig.write(0, b"x")
+    serial = rig.ring.intent_serial
+    rig.write(MIB, b"x")
+    assert rig.ring.intent_serial == serial
+    for region in range(1, 28):
+        rig.write(region * REGION, b"x")
+    assert rig.ring.intent_serial == serial + 3
+
+
+def test_a_sweep_clears_only_what_was_idle_since_the_previous_one(folder):
+    with Rig(folder, GIB) as rig:
+        rig.write(10 * REGION + 1, b"idle")
+        rig.write(50 * REGION + 1, b"busy")
+        assert rig.capture.sweep(True) == rig.ring.head
+        assert rig.marked() == {(0, 10), (0, 50)}
+        rig.write(50 * REGION + 1, b"busy")
+        rig.capture.sweep(True)
+    with Rig(folder, GIB) as rig:
+        rig.capture.sweep(True)
+        assert rig.marked() == {(0, 50)}, "marks found at the start count as recent"
+        rig.capture.sweep(True)
+    assert not marks_after_restart(folder, GIB)
+
+
+def test_a_range_across_pages_of_the_map_is_marked_whole(folder):
+    first = 8 * REGIONS_PER_SECTOR - 3
+    with Rig(folder, 100 * GIB) as rig:
+        assert rig.zero(first * REGION + 1, 6 * REGION) == 0
+    assert marks_after_restart(folder, 100 * GIB) >= {(0, first + step) for step in range(7)}
+
+
+def test_regions_past_the_last_bit_share_marks(folder):
+    with Rig(folder, 2 * WRAP_BYTES) as rig:
+        rig.write(WRAP_BYTES + 3 * REGION + 1, b"x")
+    assert marks_after_restart(folder, 2 * WRAP_BYTES) == {(0, 3), (0, WRAP_BYTES // REGION + 3)}
+
+
+@pytest.mark.parametrize(
+    ("offset", "damage", "expected"),
+    [
+        pytest.param(32, b"\0", {2}, id="a mark is lost"),
+        pytest.param(272, b"\xff", {2}, id="its inverse is lost"),
+        pytest.param(33, b"\1", {2, 8}, id="a bit flips"),
+        pytest.param(0, bytes(512), set(range(REGIONS_PER_SECTOR)), id="a sector is zeroed"),
+        pytest.param(0, b"\xff" * 512, set(range(REGIONS_PER_SECTOR)), id="a sector is erased"),
+        pytest.param(8, b"\x77", set(range(REGIONS_PER_SECTOR)), id="the serial rots"),
+    ],
+)
+def test_damage_only_adds_marks(folder, offset, damage, expected):
+    with Rig(folder, 10 * GIB) as rig:
+        rig.write(2 * REGION + 1, b"x")
+    put(rig.intent, offset, damage)
+    assert marks_after_restart(folder, 10 * GIB) == {(0, region) for region in expected}
+
+
+def test_what_is_cut_off_the_map_counts_as_marked(folder):
+    with Rig(folder, GIB, GIB) as rig:
+        pass
+    os.truncate(rig.intent, rig.intent.stat().st_size // 2)
+    assert marks_after_restart(folder, GIB, GIB) == {(1, region) for region in range(GIB // REGION)}
