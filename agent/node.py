@@ -42,15 +42,18 @@ class Node:
         mesh = self.cluster.mesh
         mesh.changed = self._peer_changed
         mesh.topics |= {warden.ASK_TOPIC: self._lease_asked, warden.GRANT_TOPIC: self._lease_granted}
-
-    def start(self) -> None:
-        self.presence.endpoint.offer(relaying.PURPOSE, self.serve_relay)
-        for path in sorted(self.layout.volumes.glob(f"*/{FILE}"), key=lambda path: path.parent.name):
+        self._loaded: list[Volume] = []  # before any peer can ask about them
+        for path in sorted(layout.volumes.glob(f"*/{FILE}")):
             try:
-                self.run_volume(Home.load(path.parent))
+                self._loaded.append(self.hold(Home.load(path.parent)))
             except VolrepError as error:
                 _log.error("%s", error)
                 self.troubles[path.parent.name] = str(error)
+
+    def start(self) -> None:
+        self.presence.endpoint.offer(relaying.PURPOSE, self.serve_relay)
+        for volume in self._loaded:
+            volume.start()
         netlink.watch(self._network_changed)
         threading.Thread(target=self._run, name="node", daemon=True).start()
 
@@ -63,17 +66,18 @@ class Node:
         for stopper in stoppers:
             stopper.join()
 
-    def run_volume(self, home: Home, *, is_new: bool = False, start: bool = True) -> Volume:
-        def earlier_volumes() -> int:
-            primaries = [other for other in self.volumes.values() if other.home.local.role == "primary"]
-            return sum(other is not volume for other in primaries[: primaries.index(volume) if not is_new else None])
+    def hold(self, home: Home, *, is_new: bool = False) -> Volume:
+        """The caller starts it."""
 
-        volume = Volume(self.context, home, earlier_volumes, is_new=is_new)
-        volume.on_tick = self.on_volume_tick
+        def earlier_volumes() -> int:
+            primaries = [key for key, other in self.volumes.items() if other.home.local.role == "primary"]
+            if volume in self._loaded and not volume.was_promoted:  # these open all at once
+                return primaries.index(volume.id)
+            return sum(key != volume.id for key in primaries)
+
+        volume = Volume(self.context, home, earlier_volumes, lambda held: self.on_volume_tick(held), is_new=is_new)
         with self._lock:
             self.volumes = self.volumes | {volume.id: volume}
-        if start:
-            volume.start()
         return volume
 
     def forget(self, volume: Volume) -> None:
@@ -165,7 +169,8 @@ class Node:
                 return None
             self.troubles.pop(descriptor.id, None)
             _log.info("%s: backup of %s", descriptor.name, self.cluster.name_of(descriptor.primary))
-            return self.run_volume(home)
+            (volume := self.hold(home)).start()
+            return volume
 
     def _give_first_backups(self) -> None:
         me = self.cluster.me

@@ -93,7 +93,7 @@ def _create(node: Node, descriptor: Descriptor, images: list[str]) -> None:
 
     local = Local(descriptor, "primary", descriptor.generation, images, descriptor.sizes, unsettled=True)
     home = Home.create(node.layout.volumes / descriptor.id, local)
-    volume = node.run_volume(home, is_new=True, start=False)
+    volume = node.hold(home, is_new=True)
     with volume.lock:
         try:
             for image, size_bytes in zip(images, descriptor.sizes, strict=True):

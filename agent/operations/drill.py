@@ -10,7 +10,7 @@ from volrep.agent.door_names import Door, export_names, nbd_uri
 from volrep.agent.node import Node
 from volrep.agent.operations.common import backing_up, iso_time, record_check
 from volrep.agent.operations.exporting import fill
-from volrep.agent.operations.views import unnamed_files, viewing
+from volrep.agent.operations.views import DRILL_PREFIX, unnamed_files, viewing
 from volrep.agent.store.blocks import all_blocks
 from volrep.agent.store.view import View
 from volrep.agent.volume.exhibit import ViewBacking
@@ -27,7 +27,7 @@ _FUSE_THREADS = 2
 def open_drill(node: Node, caller: Caller, volume: str, at: str | None) -> dict[str, Any]:
     held, backup = backing_up(node, volume, "drill")
     descriptor, undo = held.descriptor, caller.cleanup
-    names, tag = export_names(held.name, len(descriptor.sizes)), f"drill-{secrets.token_hex(4)}"
+    names, tag = export_names(held.name, len(descriptor.sizes)), DRILL_PREFIX + secrets.token_hex(4)
     paths = [node.layout.views / f"{tag}-{disk}" for disk in range(len(names))]
     mounting = can_mount() and loop.available()
     for path in paths:

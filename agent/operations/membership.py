@@ -62,7 +62,7 @@ def remove_nodes(node: Node, _caller: Caller, names: Sequence[str], force: bool)
     def without_them(found: Descriptor) -> Descriptor:
         backups = [backup for backup in found.backups if backup not in doomed]
         current = [backup for backup in found.current if backup not in doomed]
-        return replace(found, backups=backups, current=current, wants_backup=not backups and alone)
+        return replace(found, backups=backups, current=current)
 
     def expel(members: Members) -> Members:
         nodes = {key: member for key, member in members.nodes.items() if key not in doomed}
@@ -74,6 +74,8 @@ def remove_nodes(node: Node, _caller: Caller, names: Sequence[str], force: bool)
         spread(node, descriptor.name, descriptor.holders)
     cluster.retire(doomed)
     cluster.change_members(expel)
+    for descriptor in weakened if alone else ():
+        cluster.change_volume(descriptor, lambda found: replace(found, wants_backup=not found.backups))
     cluster.ask_each(cluster.members.nodes, "refresh", bool, 3, volume="")
     return {"orphans": orphans, "weakened": sorted(found.name for found in weakened)}
 

@@ -1,6 +1,7 @@
 """`status`: one structure, which the command line shows as text or JSON, and the metrics as numbers."""
 
 import os
+import time
 from dataclasses import asdict
 from typing import Any
 
@@ -19,6 +20,7 @@ from volrep.agent.volume.volume import Volume
 Json = dict[str, Any]
 
 _READ_SECONDS, _DOUBTFUL_READ_SECONDS, _REPORT_SECONDS = 1.1, 0.3, 0.5
+_BYPASS_SECONDS = 3600
 
 
 def status(node: Node, _caller: Caller, volume: str | None = None) -> Json:
@@ -169,6 +171,11 @@ def _local_attention(node: Node, descriptor: Descriptor, volume: Volume | None) 
         found.append("No peer has confirmed that this node is still primary. Another node may have taken over.")
     if isinstance(role, Primary) and (trouble := role.trouble or role.source.error):
         found.append(f"On this node {trouble}. Free some space or replace the disk.")
+    if isinstance(role, Primary) and role.bypassed_at and time.monotonic() - role.bypassed_at < _BYPASS_SECONDS:
+        found.append(
+            "Something writes the image without going through volrep, by another link to it or from another mount "
+            "namespace, so the backups are not kept in order. Use the device instead."
+        )
     if isinstance(role, Backup) and role.is_touched():
         found.append(f"Another process has written this copy. Run `volrep verify {name} --repair`.")
     return [message for message in found if message]

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 
@@ -15,10 +14,16 @@ from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.store.view import View
 from volrep.agent.volume.backup import Backup
 
+DRILL_PREFIX = "_drill-"  # no volume's name begins so
+
 
 def clear_views(layout: Layout) -> None:
-    shutil.rmtree(layout.views, ignore_errors=True)
     make_private(layout.views)
+    for leftover in (
+        *layout.views.iterdir(),
+        *layout.nbd_socket(DRILL_PREFIX + 8 * "0").parent.glob(f"{DRILL_PREFIX}*"),
+    ):
+        leftover.unlink()
 
 
 def overlay_in(fds: Sequence[int], sizes: Sequence[int]) -> ImageDisks:

@@ -19,6 +19,7 @@ class Barrier:
     """A backup has passed when it has the writes, and has said so since. What it said earlier may no longer hold."""
 
     def __init__(self, primary: Primary, target: int | None = None) -> None:
+        primary.look_for_bypass()
         self._primary, self.target = primary, primary.hurry() if target is None else target
         self._echoes: dict[str, tuple[Sender, int]] = {}
         self._applied_before = {node: uplink.follower.applied for node, uplink in primary.uplinks.items()}

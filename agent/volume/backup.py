@@ -29,11 +29,12 @@ from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume import link
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.exhibit import ReaderDoor
-from volrep.agent.volume.images import claimed, create_image, own_disks
+from volrep.agent.volume.images import claimed, create_image
 from volrep.agent.volume.local import Home
+from volrep.agent.volume.noted import NotedDisks, note_path
 from volrep.agent.volume.relaying import Greeting, Junction
 from volrep.agent.volume.warden import boot_time_ns
-from volrep.kernel_shim.images import is_device, size_of
+from volrep.kernel_shim.images import is_device
 
 _REST_SECONDS = 1.0
 _RETAINED_BYTES = 64 << 20
@@ -68,9 +69,12 @@ class Backup:
                 )
         with contextlib.ExitStack() as opened:
             fds = opened.enter_context(claimed(home.images))
-            self.disks = own_disks(fds, [size_of(fd) for fd in fds])
+            self.disks = NotedDisks(fds, note_path(context.layout, f"{self.descriptor.id}-copy"))
             opened.callback(self.disks.close)
             self.replica = self._open_replica(blank=not any(map(is_device, fds)) and not data_blocks(self.disks))
+            if self.disks.changed_by_another and not self.replica.state.quiet:
+                self.replica.distrust("the image was changed after volrep was killed", still_whole=False)
+            self.disks.take_note()
             self._readers = ReaderDoor(context.layout, self.descriptor.name, self.replica, self._is_current)
             self.doors = self._readers.doors
             self._resources = opened.pop_all()
@@ -173,6 +177,7 @@ class Backup:
             self._seals += 1
             with contextlib.suppress(OSError):
                 self.replica.checkpoint()
+                self.disks.drop_note()
             for view in self.replica.guarded.views:
                 view.spoil(OSError(errno.EIO, "this node has stopped being a backup"))
             self._resources.close()
@@ -195,15 +200,16 @@ class Backup:
         self._junction = junction = Junction(self._cluster.me, self._cluster.mesh, greeting, channel, self._pacer)
         endpoint.accept(channel, link.Opened(receiver.standing))
         with self._noting_failure(), contextlib.closing(junction):
+            rested_at = time.monotonic()
             while True:
                 frames = channel.receive_all(60 if self.replica.state.quiet else _REST_SECONDS)
-                if frames:
-                    for run in junction.messages(frames):
-                        receiver.receive(run)
-                    self.now_ns()
-                else:
+                for run in junction.messages(frames):
+                    receiver.receive(run)
+                self.now_ns()
+                # The parts of a catch-up are acknowledged only then, and sent again if the link breaks first.
+                if not frames or (self.replica.state.mending and time.monotonic() - rested_at > _REST_SECONDS):
                     receiver.rest()
-                    self.failure = None
+                    self.failure, rested_at = None, time.monotonic()
 
     @contextlib.contextmanager
     def _noting_failure(self) -> Iterator[None]:

@@ -11,8 +11,9 @@ from pathlib import Path
 
 from volrep.agent.errors import BadValue, Refused, VolrepError, describe
 from volrep.agent.layout import sync_directory
-from volrep.agent.leftovers import is_served
+from volrep.agent.leftovers import is_covered, is_served
 from volrep.agent.store.disks import ImageDisks
+from volrep.kernel_shim import loop
 from volrep.kernel_shim.holders import holders
 from volrep.kernel_shim.images import reopen, size_of
 
@@ -74,7 +75,7 @@ def create_image(path: str, size_bytes: int) -> None:
 
 def _claim(path: str, exclusive: bool) -> int:
     replicated = Refused(f"{path} is already replicated by volrep. See `volrep status` on the node that serves it.")
-    if is_served(path):
+    if is_served(path) or (path.startswith("/dev/loop") and is_covered(loop.backing_file(path) or "")):
         raise replicated
     mode = os.stat(path).st_mode
     if not stat.S_ISREG(mode) and not stat.S_ISBLK(mode):

@@ -16,6 +16,7 @@ from volrep.agent.replication.recovery import next_stream_start, open_source, sa
 from volrep.agent.replication.relay_convoy import Convoy
 from volrep.agent.replication.routes import PRIMARY
 from volrep.agent.replication.source import Policy, Source
+from volrep.agent.store.blocks import all_blocks
 from volrep.agent.store.folder import LmdbFolder
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.context import Allowance, Context
@@ -23,6 +24,7 @@ from volrep.agent.volume.doors import Doors
 from volrep.agent.volume.images import claimed, own_disks
 from volrep.agent.volume.local import Home
 from volrep.agent.volume.meter import Meter
+from volrep.agent.volume.noted import Bypass, note_path
 from volrep.agent.volume.uplink import Uplink
 from volrep.agent.volume.warden import Warden
 from volrep.kernel_shim.images import is_device, size_of
@@ -66,6 +68,8 @@ class Primary:
             if not held["offered"]:
                 context.keeper.call("close", volume=self._id)
             raise
+        self.bypassed_at: float | None = None
+        self._bypass, self._sizing = Bypass(self.disks.fds, note_path(context.layout, self._id)), threading.Lock()
         self.warden, self.convoy = Warden(self), Convoy(self.source, self.ring.poke)
         self._tender = threading.Thread(target=self._tend, name="tender", daemon=True)
         self._tender.start()
@@ -93,14 +97,29 @@ class Primary:
 
         wanted = [max(pair) for pair in zip(sizes, self.ring.sizes, strict=True)]
         if wanted != self.ring.sizes:
-            self.source.grow(wanted, announce)
+            with self._sizing:
+                self.source.grow(wanted, announce)
             self.doors.refresh_sizes()
         self._home.save(sizes=wanted)
+
+    def look_for_bypass(self) -> None:
+        with self._sizing:
+            if not self._bypass.has_happened():
+                return
+        if self.bypassed_at is None:
+            _log.error("%s: an image was written behind volrep's back; comparing every block", self.descriptor.name)
+        self.bypassed_at = time.monotonic()
+        with self.source.lock:
+            for follower in self.source.followers.values():
+                follower.fall_back(0, self.ring.now_ns(), suspect=all_blocks(self.disks.sizes))
+        self.source.save()
+        self.ring.poke()
 
     def checkpoint(self) -> None:
         for uplink in self.uplinks.values():
             uplink.rates()
         try:
+            self.look_for_bypass()
             self.source.checkpoint()
             self.trouble = None
         except OSError as error:
@@ -142,6 +161,7 @@ class Primary:
         settled = not settle
         try:
             if settle:
+                self.look_for_bypass()
                 self.source.settle()
                 settled = True
         except OSError as error:
@@ -164,7 +184,7 @@ class Primary:
             memory = {"ring_bytes": allowance.ring_bytes, "stream": secrets.randbits(62) + 1, "start": start}
             self._context.keeper.exchange(
                 "open", fds, volume=self._id, sizes=sizes, intent=str(home.intent), direct=allowance.direct,
-                note=f"/dev/shm/{self._context.layout.label}-{self._id}",
+                note=note_path(self._context.layout, self._id),
                 memory={**memory, "earliest_ns": state.time_ns if state else 0},
             )  # fmt: skip
         sync_directory(home.path)

@@ -37,7 +37,10 @@ def clear_other_role(home: Home, folder: LmdbFolder) -> None:
 def check_promotable(home: Home, backup: Backup) -> None:
     """Finds what would keep this node from serving while the old primary is still named."""
     for image in home.images:
-        if users := holders(image, own_pids=[os.getpid()]):
+        users = holders(image, own_pids=[os.getpid()])
+        if users := [
+            user for user in users if os.path.isfile(image) or user.startswith("process")
+        ]:  # the claim is ours
             raise Refused(f"The copy {image} is in use by {', '.join(users)}. Stop or unmount that first.")
     try:
         with backup.replica.lock:

@@ -21,6 +21,7 @@ from volrep.agent.volume.local import Home
 from volrep.agent.volume.primary import Primary
 
 _TICK_SECONDS, _ASKING_SECONDS = 5.0, 10.0
+_PEERS = "its peers to say whether it is still primary"
 _log = logging.getLogger(__name__)
 
 
@@ -31,7 +32,13 @@ class Volume:
     """
 
     def __init__(
-        self, context: Context, home: Home, earlier_volumes: Callable[[], int], *, is_new: bool = False
+        self,
+        context: Context,
+        home: Home,
+        earlier_volumes: Callable[[], int],
+        on_tick: Callable[["Volume"], float | None],
+        *,
+        is_new: bool = False,
     ) -> None:
         self.context, self.home, self.folder = context, home, LmdbFolder(home.path)
         self.id, self.name = home.local.descriptor.id, home.local.descriptor.name
@@ -39,14 +46,15 @@ class Volume:
         self.role: Primary | Backup | None = None
         self.error: str | None = None
         self.warning: str | None = None
-        self.waiting_for: str | None = None
-        self.unconfirmed = self.is_removed = self.is_gone = False
-        self.on_tick: Callable[[Volume], float | None] = lambda _: None
+        self.waiting_for = _PEERS if home.local.role == "primary" and not is_new else None
+        self.unconfirmed = self.is_removed = self.is_gone = self.was_promoted = False
+        self._on_tick = on_tick
         self._cluster, self._earlier_volumes = context.cluster, earlier_volumes
         self._hint = home.local.descriptor
         self._news = threading.Event()
         self._asking_since: float | None = None if is_new else time.monotonic()
         self._promoted = self._stopped = False
+        self._reign_is_new = is_new
         self._tidied_at = time.monotonic()
 
     def start(self) -> None:
@@ -79,7 +87,7 @@ class Volume:
                 self._reconcile()
                 error = None
             except (VolrepError, OSError, Damaged) as failure:
-                error = describe(failure)
+                error, self.waiting_for = describe(failure), None
             if error and error != self.error:
                 _log.error("%s: %s", self.name, error)
             self.error = error
@@ -110,7 +118,7 @@ class Volume:
             self.reconcile()
             if time.monotonic() - self._tidied_at >= _TICK_SECONDS:
                 self._tidy()
-            sooner = self.on_tick(self)
+            sooner = self._on_tick(self)
             self._news.wait(
                 0.1 if self.waiting_for else 1.0 if self.error or self.is_removed else sooner or _TICK_SECONDS
             )
@@ -157,6 +165,7 @@ class Volume:
         home = self.home
         roles.clear_other_role(home, self.folder)
         if home.local.role == "backup":
+            self.waiting_for = None
             self.context.keeper.call("close", volume=self.id, settled=True)
             self.role = Backup(self.context, home, self.folder)
             return
@@ -168,6 +177,9 @@ class Volume:
             return
         allowance = Allowance.for_volume(self._earlier_volumes())
         self.role = Primary(self.context, home, self.folder, allowance, self.notice, self._news.set)
+        if self._reign_is_new:
+            self.role.warden.begin_reign()
+        self._reign_is_new = False
 
     def _may_serve(self, primary: Primary) -> bool:
         """A primary that has been away asks whether it was superseded meanwhile."""
@@ -190,7 +202,7 @@ class Volume:
             self._asking_since, self.unconfirmed = None, False
         elif self._asking_since is not None:
             if time.monotonic() - self._asking_since < _ASKING_SECONDS:
-                self.waiting_for = "its peers to say whether it is still primary"
+                self.waiting_for = _PEERS
                 return False
             _log.warning("%s: serving, although no peer has confirmed that this node is still primary", self.name)
             self._asking_since, self.unconfirmed = None, True
@@ -212,6 +224,7 @@ class Volume:
     def _step_up(self, backup: Backup, descriptor: Descriptor) -> None:
         roles.promote(self.home, self.folder, backup)
         self.role, self._asking_since, self._promoted = None, None, True
+        self.was_promoted = self._reign_is_new = True
         _log.info("%s: taking over as primary", self.name)
         self._open()
 
@@ -254,7 +267,7 @@ class Volume:
             and self.home.local.role == "primary"
         ):
             self._open()
-        role, self.is_removed = self.role, True
+        role, self.is_removed, self.waiting_for = self.role, True, None
         if isinstance(role, Primary) and self.descriptor.primary == self._cluster.me and role.doors.users(0):
             role.follow(replace(role.descriptor, backups=[], stored_settings={}))
             return

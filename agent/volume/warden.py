@@ -45,6 +45,10 @@ class Warden:
         self._running: set[str] = set()
         self._stopped = self._lapsed = False
 
+    def begin_reign(self) -> None:
+        """No swap can have listed a backup yet."""
+        self._guard = Guard(self._guard.rules, (), boot_time_ns())
+
     def follow(self, descriptor: Descriptor) -> None:
         with self._lock:
             self._guard.change_rules(rules_of(descriptor))

@@ -26,7 +26,7 @@ _SHUT_DOWN_FILESYSTEM, _WITHOUT_FLUSHING = 0x8004587D, (2).to_bytes(4, sys.byteo
 class Node:
     """Its state and images lie in `home`. With `disk_bytes`, that is a filesystem of its own, which can lose power.
 
-    `prefix` is a command that its processes run under, such as `ip netns exec NAME`.
+    `prefix` is a command that its processes run under, such as `nsenter --net=FILE`.
     """
 
     def __init__(self, lab, name, *, disk_bytes=None, host="127.0.0.1", prefix=()):

@@ -1,0 +1,28 @@
+"""The benchmarks: python -m bench [NAME...]. They need root, and a machine that is doing nothing else."""
+
+import importlib
+import os
+import platform
+import sys
+
+from support.machine import has_devices
+
+_DEFAULT = ["doors"]
+_ALL = ["doors", "database", "stream", "window", "seeding", "recovery", "routes", "footprint"]
+
+
+def main():
+    names = _ALL if sys.argv[1:] == ["all"] else sys.argv[1:] or _DEFAULT
+    if unknown := set(names) - set(_ALL):
+        sys.exit(f"There is no benchmark {', '.join(unknown)}. Choose from: all, {', '.join(_ALL)}.")
+    if not has_devices():
+        sys.exit("The benchmarks need root, FUSE and loop devices. Run them with sudo.")
+    sys.stdout.reconfigure(line_buffering=True)
+    print(f"{os.cpu_count()} cores, Linux {platform.release()}, Python {platform.python_version()}")
+    for name in names:
+        module = importlib.import_module(f"bench.{name}")
+        print(f"\n{name}: {module.__doc__.splitlines()[0]}")
+        module.main()
+
+
+main()
