@@ -80,6 +80,10 @@ class Capture:
         check(lib.vr_volume_sweep(self._volume, clear, position))
         return int(position[0])
 
+    def report_gap(self) -> None:
+        """Puts into the stream that the marked regions may have changed in ways that it does not hold."""
+        lib.vr_volume_report_gap(self._volume)
+
     def grow(self, disk: int, size_bytes: int) -> None:
         check(lib.vr_volume_grow(self._volume, disk, size_bytes))
 

@@ -47,7 +47,7 @@ struct worker {
 struct vr_fuse {
     int fd, stopping, thread_count;
     int listening, idle;
-    int brisk; /* the last request came soon after the one before; belongs to whoever is listening */
+    struct vr_polling polling; /* belongs to whoever is listening */
     uint32_t bell;
     int64_t open_files;
     struct vr_device *device;
@@ -141,7 +141,9 @@ static int read_file(struct vr_fuse *fuse, struct fuse_read_in request, char *da
     reply->length = request.offset < size ? vr_min(request.size, size - request.offset) : 0;
     if (!reply->length)
         return 0;
-    int error = request.size < LARGE_BYTES ? device->read(device->self, data, request.offset, reply->length, 1) : -EAGAIN;
+    int error = -EAGAIN;
+    if (request.size < LARGE_BYTES)
+        error = device->read(device->self, data, request.offset, reply->length, 1);
     if (error != -EAGAIN)
         return error;
     call_relief(fuse);
@@ -264,16 +266,16 @@ static void await_request(struct vr_fuse *fuse) {
 /* Returns 0 if the door is stopping or the mount has gone. */
 static int receive(struct vr_fuse *fuse, struct fuse_in_header *header) {
     stand_by(fuse);
-    uint64_t began = vr_now_ns(CLOCK_MONOTONIC);
+    vr_polling_begin(&fuse->polling);
     while (!LOAD(fuse->stopping)) {
         if (read(fuse->fd, header, BUFFER_BYTES - REQUEST_AT) > 0) {
-            fuse->brisk = vr_now_ns(CLOCK_MONOTONIC) - began < VR_POLL_NS;
+            vr_polling_end(&fuse->polling);
             STORE(fuse->listening, 0);
             return 1;
         }
         if (errno == ENODEV || errno == ECONNABORTED || errno == EBADF || errno == EPERM)
             STORE(fuse->stopping, 1);
-        else if (!fuse->brisk || !vr_keep_polling(began))
+        else if (!vr_polling_again(&fuse->polling))
             await_request(fuse);
     }
     return 0;

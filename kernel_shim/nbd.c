@@ -46,7 +46,7 @@ struct helper {
 
 struct vr_nbd {
     int fd, structured, allocation, broken, ended, stopping;
-    int brisk;                    /* the client's last bytes came soon after we asked for them */
+    struct vr_polling polling;
     unsigned flushes_to_delegate; /* counts down from when it last sent something during a flush */
     uint64_t dawdled_ns;          /* spent waiting for it while stopping */
     struct vr_device *device;
@@ -311,8 +311,9 @@ static int check(const struct vr_nbd *nbd, const struct request *request) {
 static void serve_change(struct vr_nbd *nbd, const struct request *request, const char *payload) {
     struct vr_device *device = nbd->device;
     int keep_allocated = request->type == CMD_WRITE_ZEROES && request->flags & FLAG_NO_HOLE;
-    int error = request->type == CMD_WRITE ? device->write(device->self, payload, request->offset, request->length)
-                                           : device->zero(device->self, request->offset, request->length, keep_allocated);
+    int error = request->type == CMD_WRITE
+                    ? device->write(device->self, payload, request->offset, request->length)
+                    : device->zero(device->self, request->offset, request->length, keep_allocated);
     if (!error && request->flags & FLAG_FUA)
         serve_flush(nbd, request);
     else
@@ -337,18 +338,18 @@ static void dispatch(struct vr_nbd *nbd, const struct request *request, const ch
  * Returns 0 if the connection has ended, or has stopped between requests. */
 static int receive(struct vr_nbd *nbd, char *buffer, size_t *have, size_t need, size_t room, int between_requests) {
     send_replies(nbd);
-    uint64_t began = vr_now_ns(CLOCK_MONOTONIC);
+    vr_polling_begin(&nbd->polling);
     while (*have < need) {
         int stopping = LOAD(nbd->stopping);
         if (LOAD(nbd->broken) || (stopping && between_requests))
             return 0;
         ssize_t done = recv(nbd->fd, buffer + *have, (stopping ? need : room) - *have, MSG_DONTWAIT);
         if (done > 0) {
-            uint64_t now = vr_now_ns(CLOCK_MONOTONIC);
-            nbd->brisk = now - began < VR_POLL_NS;
-            *have += (size_t)done, between_requests = 0, began = now;
-        } else if (done && errno == EAGAIN && nbd->brisk && !stopping) {
-            nbd->brisk = vr_keep_polling(began);
+            vr_polling_end(&nbd->polling);
+            vr_polling_begin(&nbd->polling);
+            *have += (size_t)done, between_requests = 0;
+        } else if (done && errno == EAGAIN && !stopping && vr_polling_again(&nbd->polling)) {
+            continue;
         } else if (!done || !may_retry(nbd, POLLIN)) {
             hang_up(nbd);
             return 0;

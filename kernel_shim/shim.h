@@ -20,7 +20,6 @@
 #define VR_LAYOUT 0x31676e6972727600ull /* "\0vrring1": the version of struct vr_shared and what follows it */
 #define VR_NS_PER_S 1000000000ull
 #define VR_MIB (1u << 20)
-#define VR_POLL_NS 50000
 
 #define LOAD(field) __atomic_load_n(&(field), __ATOMIC_SEQ_CST)
 #define STORE(field, value) __atomic_store_n(&(field), (value), __ATOMIC_SEQ_CST)
@@ -42,11 +41,18 @@ static inline uint64_t vr_now_ns(clockid_t clock) {
     return (uint64_t)now.tv_sec * VR_NS_PER_S + (uint64_t)now.tv_nsec;
 }
 
-/* threads.c */
+/* threads.c. A door calls `begin` when it wants a request, `again` each time there is none (and sleeps if that
+ * returns 0), and `end` when it has one. */
+struct vr_polling {
+    uint64_t began_ns, resting_until_ns;
+    int brisk; /* the last request came soon enough to have been worth polling for */
+};
+void vr_polling_begin(struct vr_polling *polling);
+int vr_polling_again(struct vr_polling *polling);
+void vr_polling_end(struct vr_polling *polling);
 int vr_thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
 void vr_thread_enter(void);
 void vr_thread_interrupt_and_join(pthread_t thread);
-int vr_keep_polling(uint64_t since_ns);
 void *vr_resident_buffer(size_t length);
 void vr_release_buffer(void *buffer, size_t length);
 void vr_make_resident(void *memory, size_t length);

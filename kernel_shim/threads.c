@@ -6,6 +6,7 @@
 #include <signal.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #ifndef PR_SET_IO_FLUSHER
@@ -16,6 +17,10 @@
 #define INTERRUPT (SIGRTMIN + 1)
 #define STACK_BYTES (256 << 10)
 #define STACK_TOUCHED_BYTES (16 << 10)
+#define POLL_NS 50000
+#define CROWDED_NS 500000
+#define REST_FACTOR 50
+#define SLICE_NS 100000
 
 static void interrupted(int number) { (void)number; }
 
@@ -42,10 +47,27 @@ int vr_thread_start(pthread_t *thread, const char *name, void *(*run)(void *), v
     return -error;
 }
 
+/* From Linux 6.12, a thread that asks for short turns gets the processor sooner when it wakes, though no larger
+ * share of it. Older kernels ignore the wish. */
+static void ask_for_short_turns(void) {
+    struct {
+        uint32_t size, policy;
+        uint64_t flags;
+        int32_t nice;
+        uint32_t priority;
+        uint64_t runtime_ns, deadline_ns, period_ns;
+    } scheduling = {0};
+    if (syscall(SYS_sched_getattr, 0, &scheduling, sizeof scheduling, 0) || scheduling.policy != SCHED_OTHER)
+        return;
+    scheduling.runtime_ns = SLICE_NS;
+    syscall(SYS_sched_setattr, 0, &scheduling, 0);
+}
+
 void vr_thread_enter(void) {
     char stack[STACK_TOUCHED_BYTES] = {0};
     vr_make_resident(stack, sizeof stack);
     prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
+    ask_for_short_turns();
 }
 
 /* The signal may land just before the thread blocks, so it is sent until the thread has gone. */
@@ -59,11 +81,24 @@ void vr_thread_interrupt_and_join(pthread_t thread) {
     }
 }
 
-/* Going to sleep and being woken costs more than a small request, so a door polls for a moment first.
- * Whoever is about to send the next request may be waiting for this very processor. */
-int vr_keep_polling(uint64_t since_ns) {
+void vr_polling_begin(struct vr_polling *polling) { polling->began_ns = vr_now_ns(CLOCK_MONOTONIC); }
+
+/* Going to sleep and being woken costs more than a small request, so a door polls for a moment first. It yields,
+ * as the sender may be waiting for this very processor. If something else then keeps the processor, there is
+ * none to spare, and a sleeper would have been served sooner. */
+int vr_polling_again(struct vr_polling *polling) {
+    uint64_t before = vr_now_ns(CLOCK_MONOTONIC);
+    if (!polling->brisk || before < polling->resting_until_ns || before - polling->began_ns >= POLL_NS)
+        return 0;
     sched_yield();
-    return vr_now_ns(CLOCK_MONOTONIC) - since_ns < VR_POLL_NS;
+    uint64_t away_ns = vr_now_ns(CLOCK_MONOTONIC) - before;
+    if (away_ns > CROWDED_NS)
+        polling->resting_until_ns = before + vr_min(REST_FACTOR * away_ns, VR_NS_PER_S);
+    return 1;
+}
+
+void vr_polling_end(struct vr_polling *polling) {
+    polling->brisk = vr_now_ns(CLOCK_MONOTONIC) - polling->began_ns < POLL_NS;
 }
 
 /* Locking needs a privilege. Without it the pages are at least allocated. */

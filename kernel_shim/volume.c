@@ -114,12 +114,17 @@ static int64_t disk_seek(void *self, uint64_t offset, int want_hole) {
     return vr_image_seek(&((struct disk *)self)->image, offset, want_hole);
 }
 
+/* Has every backup compare the marked regions. */
+void vr_volume_report_gap(struct vr_volume *volume) {
+    pthread_mutex_lock(&volume->lock);
+    vr_ring_append(volume->shared, volume->ring, 0, VR_GAP, 0, 0, NULL);
+    pthread_mutex_unlock(&volume->lock);
+}
+
 /* The kernel may have dropped the pages it could not write. Forget the cache and have the marked regions compared. */
 static void note_failed_sync(struct disk *disk) {
     posix_fadvise(disk->image.fd, 0, 0, POSIX_FADV_DONTNEED);
-    pthread_mutex_lock(&disk->volume->lock);
-    vr_ring_append(disk->volume->shared, disk->volume->ring, 0, VR_GAP, 0, 0, NULL);
-    pthread_mutex_unlock(&disk->volume->lock);
+    vr_volume_report_gap(disk->volume);
 }
 
 /* The kernel reports a lost page to only one of the syncs on a descriptor. So they take turns, and a failure

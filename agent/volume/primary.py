@@ -58,7 +58,11 @@ class Primary:
         with contextlib.ExitStack() as undo:
             for fd in fds:
                 undo.callback(os.close, fd)
-            self.ring = Ring(os.dup(fds[0]), lambda clear: context.keeper.call("sweep", volume=self._id, clear=clear))
+            self.ring = Ring(
+                os.dup(fds[0]),
+                lambda clear: context.keeper.call("sweep", volume=self._id, clear=clear),
+                lambda: context.keeper.call("report_gap", volume=self._id),
+            )
             self.disks = own_disks(fds[1:], self.ring.sizes)
         try:
             self.source = self._recover()
@@ -176,7 +180,7 @@ class Primary:
             start = next_stream_start(store, state)
         except Damaged as error:
             self._drop_log(error)
-            state, start = None, 0
+            state, start = None, next_stream_start(self._folder.open(STORE), None)
         with claimed(home.images, exclusive=True) as fds:
             sizes = [self._size(*found) for found in zip(home.images, fds, home.local.sizes, strict=True)]
             if state is None:

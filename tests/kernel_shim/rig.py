@@ -46,7 +46,7 @@ class Rig(contextlib.ExitStack):
             self.callback(os.close, fd)
         self.capture = Capture(self.files, list(sizes))
         self.callback(self.capture.close)
-        self.ring = Ring(memory, self.capture.sweep)
+        self.ring = Ring(memory, self.capture.sweep, self.capture.report_gap)
 
     def close_later(self, close_door):
         self.callback(close_door)

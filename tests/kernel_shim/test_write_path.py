@@ -69,6 +69,18 @@ def test_a_failed_sync_is_reported_and_puts_the_marked_regions_in_doubt(make_rig
     assert [record.kind for record in rig.take()] == [DATA, GAP]
 
 
+def test_a_reported_gap_stands_for_later_writes_until_it_is_passed(make_rig):
+    rig = make_rig(MIB)
+    rig.write(0, b"before")
+    rig.ring.report_gap()
+    rig.ring.report_gap()
+    rig.write(0, b"within")
+    assert rig.ring.hole_end == rig.ring.head
+    assert [record.kind for record in rig.take()] == [DATA, GAP]
+    rig.ring.report_gap()
+    assert [record.kind for record in rig.take()] == [GAP]
+
+
 def test_a_flush_syncs_only_when_something_may_be_unsynced(make_rig):
     rig = make_rig(MIB, MIB)
     with rig.replaced(rig.fds[0], "/dev/full", os.O_WRONLY):
