@@ -8,9 +8,9 @@ SEEDS ?= 10000
 
 BUILD_PACKAGES := gcc libc6-dev python3-dev python3-venv
 TEST_PACKAGES := btrfs-progs e2fsprogs etcd-server fdisk fio git iproute2 libnbd-bin nftables postgresql qemu-utils \
-	sqlite3 util-linux xfsprogs
+	fish prometheus sqlite3 systemd-container tmux util-linux xfsprogs zsh
 BENCH_PACKAGES := qemu-system-common rsync
-SOAK_PACKAGES :=
+SOAK_PACKAGES := clang libclang-rt-dev
 
 .PHONY: demo test lint bench soak install clean
 
@@ -19,7 +19,7 @@ demo: install
 
 test: $(VENV)/.dev
 	.ci/install-packages $(TEST_PACKAGES)
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -40,6 +40,7 @@ soak: $(VENV)/.dev
 	$(RUN) fuzz.sanitizers
 	$(RUN) fuzz
 	$(RUN) system.crashes --rounds 200
+	$(RUN) system.test_packaging
 
 install: $(VENV)/.installed
 

@@ -159,7 +159,7 @@ class Node:
             if self.local(descriptor) or self.cluster.me not in descriptor.backups or self.stopping.is_set():
                 return self.local(descriptor)
             path = self.layout.volumes / descriptor.id
-            if not descriptor.id.isalnum() or (path / FILE).exists():
+            if not descriptor.id.isalnum() or "/" in descriptor.name or (path / FILE).exists():
                 return None
             local = Local(descriptor, "backup", descriptor.generation, own_image_names(len(descriptor.sizes)), [])
             try:

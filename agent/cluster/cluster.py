@@ -171,7 +171,9 @@ class Cluster:
                 cause, step = f"no answer from {self.names_of(error.missing)}", "Bring those nodes back"
                 step += ", or if they are gone for good, use `volrep node remove --force`."
             else:
-                cause, step = error.detail or "too few nodes answer", "Try again when `volrep status` shows a quorum."
+                cause, step = error.detail or "too few voters agree", "Try again in a moment."
+                if not self.members.uses_etcd:
+                    step += " If a node has lost its state, `volrep node remove --force` rebuilds the quorum."
             lost = QuorumLost(f"There is no quorum: {cause}. {step}")
             lost.missing = error.missing
             raise lost from None

@@ -19,7 +19,7 @@ from volrep.agent.operations.membership import force_quorum
 from volrep.agent.operations.points import find_moment
 from volrep.agent.replication.compare import answer
 from volrep.agent.replication.messages import Answer, Commit, Probe, ProtocolError, Standing
-from volrep.agent.replication.succession import Fork, follow, standing_of
+from volrep.agent.replication.succession import follow, fork_at, standing_of
 from volrep.agent.volume import roles
 from volrep.agent.volume.backup import Backup
 from volrep.agent.volume.volume import Volume
@@ -157,8 +157,7 @@ def _take_over(
             cluster.me,
             standing_of(backup.replica),
         )
-        standing = msgspec.structs.replace(standing, doubt=b"")  # the new primary answers for those blocks itself
-        fork = Fork(source, standing if point is None else None, point, forced=force)
+        fork = fork_at(source, standing, point, forced=force)
         if force:
             force_quorum(node)
         try:

@@ -58,6 +58,10 @@ class NotedDisks(ImageDisks):
         with self._writing():
             super().grow(sizes)
 
+    def cut_back(self, sizes: Sequence[int]) -> None:
+        with self._writing():
+            super().cut_back(sizes)
+
     def take_note(self) -> None:
         self._write_note(_modified_ns(self._files))
 

@@ -10,7 +10,7 @@ from volrep.agent.layout import sync_directory
 from volrep.agent.replication import replica as replicas
 from volrep.agent.replication import succession
 from volrep.agent.replication.replica import create_replica
-from volrep.agent.replication.snapshots import Moment, open_view, rewind, sizes_at
+from volrep.agent.replication.snapshots import Moment, open_view, rewind_to, sizes_at
 from volrep.agent.store.blocks import batches, data_blocks
 from volrep.agent.store.disks import ImageDisks
 from volrep.agent.store.folder import LmdbFolder
@@ -21,7 +21,8 @@ from volrep.agent.volume.local import Home
 from volrep.agent.volume.primary import Primary
 from volrep.agent.volume.warden import boot_time_ns
 from volrep.kernel_shim.holders import holders
-from volrep.kernel_shim.images import is_device, size_of
+
+POINT_LOST = "The recovery point was lost, so this node took over with its latest image. Check it before you use it."
 
 _BACKUP_STORES = (replicas.STORE, FALLBACK, HISTORY, DIVERGED)
 _log = logging.getLogger(__name__)
@@ -50,26 +51,22 @@ def check_promotable(home: Home, backup: Backup) -> None:
         raise Refused(f"This node cannot write its copy ({describe(error)}). Free some space first.") from None
 
 
-def promote(home: Home, folder: LmdbFolder, backup: Backup) -> None:
-    """The descriptor names this node. The backup is closed on return."""
+def promote(home: Home, folder: LmdbFolder, backup: Backup) -> str | None:
+    """The descriptor names this node. The backup is closed on return. Returns what the operator must be told."""
     descriptor, replica = home.local.descriptor, backup.replica
     with backup.sealed():
         if descriptor.settings.failover == "auto" and not (descriptor.fork and descriptor.fork.planned):
             time.sleep(max(0, backup.grantor.silent_from_ns - boot_time_ns()) / 1e9)
         write_out_diverged(home, backup)
         with replica.lock:
-            points = replica.guarded.history.points if replica.guarded.history else []
-            for point in points:
-                if descriptor.fork and point.number == descriptor.fork.point:
-                    rewind(replica, point)
+            point = descriptor.fork.point if descriptor.fork else None
+            lost_point = point is not None and not rewind_to(replica, point)
             folder.delete(primaries.STORE)
             home.intent.unlink(missing_ok=True)
             succession.promote(replica, folder.open(primaries.STORE), descriptor.backups)
-            # A catch-up that was rolled back may have grown a file, and left zeros there.
-            pairs = zip(backup.disks.fds, replica.state.sizes, strict=True)
-            sizes = [size_bytes if is_device(fd) else size_of(fd) for fd, size_bytes in pairs]
-            home.save(role="primary", generation=descriptor.generation, sizes=sizes, unsettled=False)
+            home.save(role="primary", generation=descriptor.generation, sizes=replica.state.sizes, unsettled=False)
         backup.close()
+    return POINT_LOST if lost_point else None
 
 
 def demote(home: Home, folder: LmdbFolder, primary: Primary) -> None:

@@ -102,7 +102,10 @@ class Volume:
         with self.lock:
             self._stopped = True
             self._news.set()
-            self.close_role()
+            try:
+                self.close_role()
+            except (OSError, Damaged) as error:
+                _log.error("%s: not stopped cleanly, so its next start recovers as from a kill: %s", self.name, error)
             self.folder.close()
 
     def withdraw(self, primary: Primary) -> None:
@@ -150,6 +153,8 @@ class Volume:
         self.address.hold(descriptor.settings.address if holds_lease else None)
         if self._promoted and isinstance(self.role, Primary):
             self._promoted = False
+            if self.warning == roles.POINT_LOST:  # not the image that was asked for, so no service is started on it
+                return
             self.warning = try_hook(self.context.layout, "promote", self.name, self.role.doors.open)
 
     def _remember(self, descriptor: Descriptor) -> None:
@@ -222,7 +227,7 @@ class Volume:
                 self._cluster.change_volume(descriptor, lambda d: replace(d, sizes=list(map(max, d.sizes, sizes))), 2)
 
     def _step_up(self, backup: Backup, descriptor: Descriptor) -> None:
-        roles.promote(self.home, self.folder, backup)
+        self.warning = roles.promote(self.home, self.folder, backup)
         self.role, self._asking_since, self._promoted = None, None, True
         self.was_promoted = self._reign_is_new = True
         _log.info("%s: taking over as primary", self.name)

@@ -138,7 +138,7 @@ class Warden:
                     return
                 wanted, rules = self._guard.propose(listed.current, self._reach(), boot_time_ns()), self._guard.rules
                 self._tell_shim()
-            if wanted is not None and (swapped := self._swap(wanted, rules)):
+            if wanted is not None and (swapped := self._swap(wanted, rules, listed.revision)):
                 if swapped.current != listed.current:
                     _log.info(
                         "%s: current backups: %s", listed.name, primary.cluster.names_of(swapped.current) or "none"
@@ -150,17 +150,19 @@ class Warden:
                     self._tell_shim()
                 primary.progressed()
 
-    def _swap(self, wanted: list[str], rules: Rules) -> Descriptor | None:
+    def _swap(self, wanted: list[str], rules: Rules, revision: int) -> Descriptor | None:
+        """`wanted` takes the list of this revision for granted."""
         ours = self._primary.descriptor
 
         def change(found: Descriptor) -> Descriptor:
-            if found.reign != ours.reign or rules_of(found) != rules:
+            if found.reign != ours.reign or rules_of(found) != rules or found.revision != revision:
                 raise VolrepError("the descriptor has moved on")
             return replace(found, current=[node for node in wanted if node in found.backups])
 
         try:
             return self._primary.cluster.change_volume(ours, change, _SWAP_SECONDS)
         except VolrepError:
+            self._primary.cluster.try_refresh(0.5)
             self._primary.wake_volume()
-            time.sleep(0.1)
+            time.sleep(0.05)
             return None

@@ -43,7 +43,8 @@ def main():
             primary, backup, _ = peaks_during([a, b], load)
             written = a.volume()["written_bytes"] / GIB
             print(
-                f"{size_bytes // GIB} GiB volume, {written:.1f} GiB written flat out: primary {primary} MiB, backup {backup} MiB"
+                f"{size_bytes // GIB} GiB volume, {written:.1f} GiB written flat out: "
+                f"primary {primary} MiB, backup {backup} MiB"
             )
     _backlogs()
     _volumes()
@@ -74,5 +75,5 @@ def _volumes():
                     a.wait(volume["name"])
 
             primary, backup, _ = peaks_during([a, b], load)
-            times = f"add {adding / (count - first):.2f} s, status {timed(a.status):.3f} s, idle {idle_share(a):.1%} of a core"
-            print(f"{count} volumes: primary {primary} MiB, backup {backup} MiB; {times}")
+            times = f"add {adding / (count - first):.2f} s, status {timed(a.status):.3f} s"
+            print(f"{count} volumes: primary {primary} MiB, backup {backup} MiB; {times}, idle {idle_share(a):.1%}")

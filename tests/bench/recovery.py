@@ -20,7 +20,8 @@ def main():
     for fault in (signal.SIGKILL, signal.SIGSTOP):
         seconds = [_automatic(fault) for _ in range(_ROUNDS)]
         print(
-            f"automatic failover after {fault.name}: median {statistics.median(seconds):.2f} s, most {max(seconds):.2f} s"
+            f"automatic failover after {fault.name}: "
+            f"median {statistics.median(seconds):.2f} s, most {max(seconds):.2f} s"
         )
 
 
@@ -49,7 +50,8 @@ def _at_size(size_bytes):
             new.wait()
     cut, sent, drill, failover = map(statistics.median, (cuts, sent, drills, failovers))
     print(
-        f"{size_bytes // GIB:4} GiB{size_bytes // 64 // MIB:6} MiB{cut:9.2f} s{sent / MIB:6.0f} MiB{drill:6.2f} s{failover:8.2f} s"
+        f"{size_bytes // GIB:4} GiB{size_bytes // 64 // MIB:6} MiB"
+        f"{cut:9.2f} s{sent / MIB:6.0f} MiB{drill:6.2f} s{failover:8.2f} s"
     )
 
 

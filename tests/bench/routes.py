@@ -25,7 +25,8 @@ def main():
         network.limit(a, _MEGABITS)
         star, auto = throughput(a, "star", 64 * MIB), throughput(a, "auto", 192 * MIB)
         print(
-            f"3 backups, 20 ms, primary at {_MEGABITS} Mbit/s: auto {auto:.1f}, star {star:.1f} Mbit/s: {auto / star:.2f}x"
+            f"3 backups, 20 ms, primary at {_MEGABITS} Mbit/s: "
+            f"auto {auto:.1f}, star {star:.1f} Mbit/s: {auto / star:.2f}x"
         )
         for node in nodes:
             network.limit(node, _MEGABITS / 20 if node is backups[0] else _MEGABITS)

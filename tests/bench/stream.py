@@ -32,7 +32,8 @@ def main():
         lags = lags_during(a, lambda: job.append(fio(a.door("device"), options)))
         median, p99 = statistics.median(lags) * 1000, lags[len(lags) * 99 // 100] * 1000
         print(
-            f"{job[0]['write']['iops']:.0f} writes/s: median lag {median:.0f} ms, p99 {p99:.0f} ms, of {len(lags)} samples"
+            f"{job[0]['write']['iops']:.0f} writes/s: "
+            f"median lag {median:.0f} ms, p99 {p99:.0f} ms, of {len(lags)} samples"
         )
     with Lab() as lab:
         network = Network(lab, round_trip_seconds=0.08)
@@ -41,6 +42,7 @@ def main():
         network.limit(a, _WAN_MEGABITS)
         megabits = _WAN_BYTES * 8 / 1e6 / timed(lambda: (write_noise(a.door("file"), _WAN_BYTES), a.wait()))
         print(
-            f"{_WAN_MEGABITS} Mbit/s, 80 ms round trip: {megabits:.1f} Mbit/s of data, {megabits / _WAN_MEGABITS:.0%} of the link"
+            f"{_WAN_MEGABITS} Mbit/s, 80 ms round trip: "
+            f"{megabits:.1f} Mbit/s of data, {megabits / _WAN_MEGABITS:.0%} of the link"
         )
         assert_same(a, b)

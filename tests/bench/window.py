@@ -23,5 +23,6 @@ def main():
             a.wait()
             share, mean = (sent_bytes(a) - sent) / (a.volume()["written_bytes"] - written), statistics.mean(lags)
             print(
-                f"{window:>8}{share:14.2f} {'#' * round(share * 20):21}{mean:7.2f} s{lags[-1]:6.2f} s {'#' * round(mean * 6)}"
+                f"{window:>8}{share:14.2f} {'#' * round(share * 20):21}"
+                f"{mean:7.2f} s{lags[-1]:6.2f} s {'#' * round(mean * 6)}"
             )

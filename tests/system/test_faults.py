@@ -45,7 +45,7 @@ def test_io_goes_on_through_a_reload_and_a_dead_agent(lab):
     a, b = lab.node("a"), lab.node("b")
     a.add(8 * MIB)
     a.volrep("add", "n", "--size", "8M")
-    fio = f"fio --name=x --ioengine=nbd --uri={a.door('nbd', 'n')} --rw=randwrite --verify=crc32c --loops=1000"
+    fio = f"fio --thread --name=x --ioengine=nbd --uri={a.door('nbd', 'n')} --rw=randwrite --verify=crc32c --loops=1000"
     client = lab.enter_context(
         crashes.background(*fio.split(), "--iodepth=8", "--verify_state_save=0", "--rate_iops=2000")
     )
@@ -171,9 +171,9 @@ def test_a_damaged_log_is_never_applied(lab):
     assert get(b.door("image"), MIB, MIB) == data
 
 
-@pytest.mark.parametrize("name", ["log.mdb", "intent.map", "staged.mdb", "cluster.mdb"])
+@pytest.mark.parametrize("name", ["log.mdb", "intent.map", "staged.mdb"])
 def test_a_ruined_file_is_rebuilt(lab, name):
-    a, b, _ = lab.node("a"), lab.node("b"), lab.node("w", "--witness")
+    a, b = lab.node("a"), lab.node("b")
     put(a.add(8 * MIB), 0, os.urandom(8 * MIB))
     a.wait()
     b.stop()
@@ -185,7 +185,24 @@ def test_a_ruined_file_is_rebuilt(lab, name):
     a.start()
     assert_same(a, b)
     assert a.backup()["sent_bytes"] < MIB
+
+
+@pytest.mark.parametrize("had_the_only_vote", [False, True])
+def test_a_ruined_metadata_store_is_learnt_again(lab, had_the_only_vote):
+    a, b = lab.node("a"), lab.node("b")
+    if not had_the_only_vote:
+        lab.node("w", "--witness")
+    a.add(MIB)
+    a.stop()
+    (a.directory / "cluster.mdb").write_bytes(os.urandom(64 * KIB))
+    a.start()
+    put(a.door("file"), 0, b"served meanwhile")
+    assert_same(a, b)
+    if had_the_only_vote:
+        assert "--force" in a.volrep("set", "v", "rpo=1m", code=4).stderr
+        b.volrep("node", "remove", "--force")
     a.volrep("set", "v", "rpo=1m")
+    assert_same(a, b)
 
 
 @pytest.mark.parametrize("side", [0, 1], ids=["primary", "backup"])
