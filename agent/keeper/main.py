@@ -123,7 +123,7 @@ class Keeper:
             self._volumes.pop(volume).close(**arguments)
         elif method in ("offer", "users", "withdraw"):
             return getattr(self._volumes[volume], method)(**arguments), []
-        elif method in ("sweep", "grow", "abort_waits"):
+        elif method in ("sweep", "report_gap", "grow", "abort_waits"):
             return getattr(self._volumes[volume].capture, method)(**arguments), []
         return None, []
 
@@ -158,10 +158,9 @@ def main() -> int:
     _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, 1 << 16), hard_limit))
-    keeper = Keeper(sys.argv[1], inherited_state(int(sys.argv[2])))
     if os.geteuid() == 0:
-        lock_memory()
-    return keeper.run()
+        lock_memory()  # before any volume resumes: the shim locks what its threads use, not their whole stacks
+    return Keeper(sys.argv[1], inherited_state(int(sys.argv[2]))).run()
 
 
 if __name__ == "__main__":
