@@ -40,7 +40,10 @@ def examine(layout: Layout) -> Iterator[Finding]:
         if not isinstance(error, NoAgent) or is_running(layout):
             yield _failure("agent", "node", error)
             return
-    yield from doctor_host.check_privileges(survey["abilities"] if survey else doctor_host.abilities())
+    able = survey["abilities"] if survey else doctor_host.abilities()
+    yield from doctor_host.check_privileges(able)
+    if able["mount"]:
+        yield from doctor_host.check_namespace(survey["namespace"] if survey else doctor_host.mount_namespace())
     yield doctor_host.check_drill_tools()
     try:
         yield from _check_running(survey, status) if survey and status else _check_stopped(layout)

@@ -29,6 +29,23 @@ def abilities() -> dict[str, bool]:
     }
 
 
+def mount_namespace(process: str = "self") -> str | None:
+    try:
+        return os.readlink(f"/proc/{process}/ns/mnt")
+    except OSError:
+        return None
+
+
+def check_namespace(nodes: str | None) -> Iterator[Finding]:
+    if {mount_namespace(), mount_namespace("1")} - {nodes, None}:
+        yield Finding(
+            "namespace", "namespace", "warning",
+            "The node has a mount namespace of its own. Outside it, a write to an image's path is not replicated.",
+            "Use the block device or NBD, or start the node without one: with `nsenter --net` rather than "
+            "`ip netns exec`, and with no Private* or Protect* option in its unit.",
+        )  # fmt: skip
+
+
 def check_kernel(release: str) -> Finding:
     if tuple(map(int, re.findall(r"\d+", release)[:2])) < _LOOP_CONFIGURE_SINCE:
         return Finding(

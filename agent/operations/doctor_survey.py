@@ -6,7 +6,7 @@ from typing import Any
 
 from volrep.agent.control_server import Caller
 from volrep.agent.node import Node
-from volrep.agent.operations.doctor_host import abilities
+from volrep.agent.operations.doctor_host import abilities, mount_namespace
 
 # Read as the agent starts, since an upgrade changes what is installed but not what runs.
 _VERSION = importlib.metadata.version("volrep")
@@ -36,4 +36,9 @@ def survey(node: Node, _caller: Caller) -> dict[str, Any]:
             "skew_seconds": max(0, clock - answered_at, asked_at - clock),
         }
 
-    return {"version": _VERSION, "abilities": abilities(), "peers": list(map(peer, others))}
+    return {
+        "version": _VERSION,
+        "abilities": abilities(),
+        "namespace": mount_namespace(),
+        "peers": list(map(peer, others)),
+    }

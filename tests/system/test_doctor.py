@@ -40,6 +40,13 @@ def test_it_follows_a_node_through_its_life(lab):
     assert "node.json" in a.volrep("doctor", code=1).stdout
 
 
+@pytest.mark.root
+def test_a_node_whose_mounts_are_hidden_is_pointed_out(lab):
+    node = lab.node("a", prefix=["unshare", "--mount"])
+    node.prefix = []
+    assert ("namespace", "warning") in levels(node, 0)
+
+
 @pytest.mark.parametrize(
     ("name", "content", "mode", "level"),
     [
