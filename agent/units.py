@@ -5,7 +5,7 @@ from fractions import Fraction
 
 from volrep.agent.errors import BadValue
 
-_NUMBER = r"(\d{1,3}(?:,\d{3})+|\d[\d_]*(?:\.\d*)?|\.\d+)"
+_NUMBER = r"([1-9]\d{0,2}(?:,\d{3})+|\d[\d_]*(?:\.\d*)?|\.\d+)"
 _PREFIXES = "kmgtpe"
 _DURATION_UNITS = {
     "ms msec millisecond milliseconds": Fraction(1, 1000),
@@ -21,7 +21,7 @@ _LARGEST = 1 << 62
 
 def parse_size(text: str) -> int:
     """`K`, `M`, `G` and `T` alone are binary, as for truncate(1); `GB` is decimal."""
-    found = re.fullmatch(rf"{_NUMBER}\s*(?:([{_PREFIXES}])(i?b|i)?|b|bytes?)?", text.strip().lower(), re.ASCII)
+    found = re.fullmatch(rf"{_NUMBER}\s*(?:([{_PREFIXES}])(i?b|i)?|b|bytes?)?", _tidy(text).lower(), re.ASCII)
     if found:
         size = round(_number(found[1]) * _scale(found[2], decimal=found[3] == "b"))
     if not found or size >= _LARGEST:
@@ -31,7 +31,7 @@ def parse_size(text: str) -> int:
 
 def parse_rate(text: str) -> int:
     """Bytes a second. Bits are `bit`, `bps` or a small `b` after a capital prefix, and decimal unless they say `i`."""
-    typed = text.strip()
+    typed = _tidy(text)
     found = re.fullmatch(
         rf"{_NUMBER}\s*([{_PREFIXES}])?(i)?(bits?|bytes?|b)?\s*(ps|/s|/sec|/second)?", typed, re.I | re.A
     )
@@ -46,7 +46,7 @@ def parse_rate(text: str) -> int:
 
 def parse_duration(text: str) -> float:
     """Seconds. A bare number is seconds too."""
-    typed = text.strip().lower()
+    typed = re.sub(r"(?<=[a-z])(, and|,| and) ", " ", _tidy(text).lower())
     if re.fullmatch(_NUMBER, typed, re.ASCII):
         typed += "s"
     term = rf"{_NUMBER}\s*([a-z]+)\s*"
@@ -91,6 +91,11 @@ def about_duration(seconds: float) -> str:
     if seconds < 6000:
         return f"{seconds / 60:.0f} min"
     return f"{seconds / 3600:.1f} h" if seconds < 2 * 86400 else f"{seconds / 86400:.1f} days"
+
+
+def _tidy(text: str) -> str:
+    """Text that is pasted from a page may have spaces of other kinds."""
+    return " ".join(text.split())
 
 
 def _number(digits: str) -> Fraction:

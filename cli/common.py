@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import click
 
 from volrep.agent.control import Session
-from volrep.agent.errors import VolrepError
+from volrep.agent.errors import BadValue, VolrepError
 from volrep.agent.layout import SERVICE_ENV_FILE, Layout, default_directory
 from volrep.cli.progress import ProgressBar
 from volrep.cli.terminal import plain
@@ -21,12 +21,14 @@ _RESTART_SECONDS, _COMPLETION_SECONDS = 10, 3
 
 def _note_directory(context: click.Context, _: click.Parameter, value: str | None) -> None:
     if value is not None:
+        if not value.strip():  # an unset variable in a script must not mean the default node
+            raise BadValue("--dir is empty. Name the node's state directory, or leave the option out.")
         context.meta["directory"] = value
 
 
-def _load_env_file(_context: click.Context, _: click.Parameter, value: str | None) -> None:
+def _load_env_file(context: click.Context, _: click.Parameter, value: str | None) -> None:
     """A variable that is set already comes first."""
-    if value is not None:
+    if value is not None and not context.resilient_parsing:
         from volrep.cli.env_file import read_env_file
 
         variables = read_env_file(Path(absolute(value)))
@@ -98,7 +100,8 @@ def call(operation: str, fds: Sequence[int] = (), **arguments: Any) -> Any:
 
 def absolute(path: str) -> str:
     """The agent has another working directory. `..` is left for it, as it may follow a link."""
-    return os.path.join(os.getcwd(), os.path.expanduser(path))
+    path = os.path.expanduser(path)
+    return path if os.path.isabs(path) else os.path.join(os.getcwd(), path)
 
 
 def print_json(value: object) -> None:

@@ -8,7 +8,7 @@ import shlex
 from pathlib import Path
 
 from volrep.agent.errors import BadValue
-from volrep.agent.names import no_such
+from volrep.agent.names import nearest, no_such
 
 PREFIX = "VOLREP_"
 
@@ -79,7 +79,7 @@ def _assignment(line: str, folder: Path) -> tuple[str, str]:
     name, typed = _variable(found[1]), _UP_TO_COMMENT.findall(found[2])[0].strip()
     if typed.startswith(tuple("\u201c\u201d\u2018\u2019")):
         raise BadValue(f'{name} has typographic quotes. Use plain ones (").')
-    value = _unquoted(name, typed)
+    value = os.fsdecode(_unquoted(name, typed).encode())  # the same bytes in any locale
     if name == f"{PREFIX}IMAGES":
         return name, shlex.join(split_paths(value, folder))
     if name.removeprefix(PREFIX) in _PATHS and name in VARIABLES and value.lower() not in ("", "none"):
@@ -91,7 +91,9 @@ def _variable(typed: str) -> str:
     name = typed.upper().replace("-", "_")
     if name in VARIABLES:
         return name
-    if name.startswith(PREFIX) or PREFIX + name in VARIABLES or name.partition("_")[2] in ("LISTEN", "JOIN", "IMAGES"):
+    _, _, rest = name.partition("_")
+    has_misspelt_prefix = PREFIX + rest in VARIABLES and nearest(name.removesuffix(rest), [PREFIX])
+    if name.startswith(PREFIX) or PREFIX + name in VARIABLES or has_misspelt_prefix:
         raise no_such("variable", typed, VARIABLES)
     return typed
 

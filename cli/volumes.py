@@ -23,12 +23,6 @@ class _DisksInOrder(click.Command):
         return super().parse_args(context, arguments)
 
 
-def _complete_setting(_context: click.Context, _: click.Parameter, typed: str) -> list[str]:
-    from volrep.agent.settings import BACKUPS, spelled
-
-    return [f"{key}=" for key in (*spelled({}), BACKUPS) if key.startswith(typed)]
-
-
 @command("volrep add db --image /srv/db.img\nvolrep add vm --size 40G --size 200G --copies 2", cls=_DisksInOrder)
 @click.argument("volume")
 @click.option(
@@ -62,7 +56,7 @@ def add(
 
 @command("volrep set db mode=sync rpo=10s\nvolrep set db backups=b,c bandwidth=100Mbit", name="set")
 @volume_argument()
-@click.argument("settings", nargs=-1, required=True, metavar="KEY=VALUE...", shell_complete=_complete_setting)
+@click.argument("settings", nargs=-1, required=True, metavar="KEY=VALUE...")
 def set_(volume: str, settings: Sequence[str]) -> None:
     """Change settings, from any node, online.
 
