@@ -234,6 +234,8 @@ def test_the_mount_starts_the_service_whose_mounts_everyone_sees(box):
     assert (status["node"], status["volumes"][0]["disks"][0]["file"]) == ("main", "/srv/my db.img")
     assert box.sh("findmnt -no SOURCE /srv/db").strip() == status["volumes"][0]["disks"][0]["device"]
     assert box.sh("findmnt -no FSTYPE '/srv/my db.img'").strip() == FILESYSTEM
+    checks = {finding["check"] for finding in json.loads(box.sh("volrep doctor --json"))["findings"]}
+    assert "fuse" in checks and "namespace" not in checks
     assert eventually(lambda: box.show("volrep", "WatchdogTimestampMonotonic") != "0")
     assert (
         box.sh("systemd-analyze verify --man=no volrep.service volrep-volume@x.service volrep-drill@x.timer 2>&1") == ""
@@ -273,6 +275,16 @@ def test_the_timer_drills_on_a_backup_and_rests_on_the_primary(box):
     drills = {volume["name"]: volume["last_drill"] for volume in box.status()["volumes"]}
     assert drills["my-db"] is None and drills["other"]["passed"] and drills["other"]["checked"]
     assert box.sh("systemctl start volrep-volume@other || echo refused") == "refused\n"
+
+
+def test_hooks_unmount_and_mount_around_a_switchover(box):
+    box.sh(f"mkdir -p '{STATE}/hooks'")
+    for hook, verb in (("promote", "start"), ("demote", "stop")):
+        path = shlex.quote(f"{STATE}/hooks/{hook}")
+        box.sh(f"printf '#!/bin/sh\\nsystemctl {verb} srv-db.mount\\n' > {path}; chmod +x {path}")
+    box.sh("echo moved > /srv/db/moved; volrep switchover my-db --to peer")
+    assert box.show("srv-db.mount", "ActiveState") == "inactive"
+    assert box.sh("volrep switchover my-db --to main >&2; cat /srv/db/moved") == "moved\n"
 
 
 def test_a_reboot_unmounts_before_the_node_stops_and_mounts_after_it_starts(box):
