@@ -1,0 +1,1 @@
+"""Fuzzers for every parser, and the C data path under sanitizers. See docs/data-path.md."""

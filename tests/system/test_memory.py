@@ -1,0 +1,110 @@
+"""Writeback through a user-space block device must not wait for memory that only that writeback can free."""
+
+import contextlib
+import os
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+from support.machine import GIB, MIB, abort_fuse_under, eventually, run
+from support.nodes import assert_same
+
+pytestmark = pytest.mark.root
+
+WRITTEN_BYTES = 2 * GIB
+WRITER_LIMIT_BYTES = 32 * MIB
+SHARED_LIMIT_BYTES = int(os.environ.get("MEMORY_TEST_LIMIT_MIB", "192")) * MIB
+STALL_SECONDS = 60
+
+
+class Cgroup:
+    """A new memory cgroup without swap, of either version."""
+
+    def __init__(self, name, limit_bytes):
+        memberships = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+        legacy = next((group for _, names, group in memberships if "memory" in names.split(",")), None)
+        self._is_legacy = legacy is not None
+        # In version 2 a cgroup with processes cannot limit its children, so ours is no possible parent.
+        root = Path("/sys/fs/cgroup/memory" if self._is_legacy else "/sys/fs/cgroup")
+        parent = Path(f"{root}{legacy or ''}")
+        self.path = (parent if parent.is_dir() else root) / name
+        limit = self.path / ("memory.limit_in_bytes" if self._is_legacy else "memory.max")
+        try:
+            self.path.mkdir()
+        except OSError as error:
+            pytest.skip(f"cannot make a cgroup: {error}")
+        if not limit.exists():
+            self.path.rmdir()
+            pytest.skip("new cgroups have no memory controller")
+        limit.write_text(str(limit_bytes))
+        swap = self.path / ("memory.swappiness" if self._is_legacy else "memory.swap.max")
+        if swap.exists():
+            swap.write_text("0")
+        self.prefix = ["sh", "-c", 'echo $$ > "$0" && exec "$@"', str(self.path / "cgroup.procs")]
+
+    def kills(self):
+        return self._count("memory.oom_control" if self._is_legacy else "memory.events", "oom_kill")
+
+    def times_full(self):
+        if self._is_legacy:
+            return int((self.path / "memory.failcnt").read_text())
+        return self._count("memory.events", "max")
+
+    def remove(self):
+        eventually(lambda: not (self.path / "cgroup.procs").read_text())
+        self.path.rmdir()
+
+    def _count(self, file, name):
+        return int(dict(line.split() for line in (self.path / file).read_text().splitlines())[name])
+
+
+@pytest.fixture
+def make_cgroup():
+    """Ask for it before `lab`, so that the nodes have gone when it is removed."""
+    with contextlib.ExitStack() as made:
+
+        def make(limit_bytes):
+            cgroup = Cgroup(f"volrep-test-{os.getpid()}", limit_bytes)
+            made.callback(cgroup.remove)
+            return cgroup
+
+        yield make
+
+
+def write_watched(lab, cgroup, device, target):
+    """If the device completes nothing for a long while, frees the mount and fails."""
+    # Digits and newlines: cheap to make, never a block of zeros, and different in every block.
+    (pattern := lab.new_path()).write_bytes(b"".join(b"%07d\n" % number for number in range(MIB // 8 + 1)))
+    fill = f'while cat "$0"; do :; done | dd of="$1" bs=1M count={WRITTEN_BYTES // MIB} iflag=fullblock conv=fsync'
+    counters = Path("/sys/block", Path(device).name, "stat")
+    writer = subprocess.Popen([*cgroup.prefix, "sh", "-c", fill, pattern, target], stderr=subprocess.PIPE, text=True)
+    sectors, moved_at = None, time.monotonic()
+    while writer.poll() is None:
+        if sectors != (sectors := counters.read_text().split()[6]):
+            moved_at = time.monotonic()
+        elif time.monotonic() - moved_at > STALL_SECONDS:
+            abort_fuse_under(lab.root)
+            writer.communicate(timeout=60)
+            pytest.fail(f"writeback hung after {int(sectors) * 512 // MIB} MiB")
+        time.sleep(0.1)
+    complaints = writer.communicate()[1]
+    assert cgroup.kills() == 0, "the kernel ran out of memory and killed a process"
+    assert writer.returncode == 0, complaints
+
+
+@pytest.mark.parametrize("node_inside", [False, True], ids=["node outside", "node inside"])
+def test_buffered_writes_from_a_tight_cgroup(make_cgroup, lab, node_inside):
+    cgroup = make_cgroup(SHARED_LIMIT_BYTES if node_inside else WRITER_LIMIT_BYTES)
+    primary = lab.node("a", prefix=cgroup.prefix if node_inside else ())
+    backup = lab.node("b")
+    primary.add(WRITTEN_BYTES + 256 * MIB)
+    agent_pid, device = primary.status()["agent_pid"], primary.door("device")
+    run("mkfs.ext4", "-q", "-m0", "-Elazy_itable_init=0", "-N64", device)
+    with lab.mounted(device) as folder:
+        write_watched(lab, cgroup, device, folder / "data")
+        assert (folder / "data").stat().st_size == WRITTEN_BYTES
+    assert cgroup.times_full() > 0, "the limit was never reached"
+    assert_same(primary, backup)
+    assert cgroup.kills() == 0 and primary.status()["agent_pid"] == agent_pid
