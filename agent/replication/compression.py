@@ -3,24 +3,28 @@
 from volrep.agent.store.packing import Packed, pack, shrink
 from volrep.kernel_shim.patches import Patch
 
-_LEVELS = (1, 3, 6, 9)
+_LEVELS = (1, 1, 3, 6, 9)
+_HASTY_LEVEL = -7
 _SAMPLES, _SAMPLE_BYTES = 8, 4096
 _INCOMPRESSIBLE_SHARE = 0.97
 _SETTLING_SECONDS = 1.0
 
 
 class Compression:
-    """`auto` starts at the cheapest level, and climbs while the link keeps the sender waiting."""
+    """`auto` climbs while the link keeps the sender waiting. Until it has, a backlog is the processor's doing,
+    and gets a level that is several times faster."""
 
     def __init__(self) -> None:
         self._step = 0
         self._work_seconds = self._wait_seconds = 0.0
 
-    def pack(self, patch: Patch, setting: int | None) -> Packed:
+    def pack(self, patch: Patch, setting: int | None, *, backlog: bool = False) -> Packed:
         """`setting` is a zstd level, 0 for off or None for auto."""
         if setting is not None:
             return pack(patch, setting or None)
-        return pack(patch, _LEVELS[self._step] if self._step or _looks_compressible(patch) else None)
+        if self._step < 2 and not _looks_compressible(patch):
+            return pack(patch, None)
+        return pack(patch, _HASTY_LEVEL if backlog and not self._step else _LEVELS[self._step])
 
     def observe(self, work_seconds: float, link_wait_seconds: float) -> None:
         self._work_seconds += work_seconds

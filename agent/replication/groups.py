@@ -49,6 +49,10 @@ def due_at_ns(source: Source, cursor: int, head: int) -> int | None:
     return due_ns if due_ns > source.capture.now_ns() else None
 
 
+def is_backlog(source: Source, behind_bytes: int) -> bool:
+    return behind_bytes >= 4 * source.policy.slice_bytes
+
+
 class Cutter:
     """Raises `Trimmed` or `DamagedChunk` if the log does."""
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from volrep.agent.replication.compression import Compression
-from volrep.agent.replication.groups import Cutter, Part, due_at_ns
+from volrep.agent.replication.groups import Cutter, Part, due_at_ns, is_backlog
 from volrep.agent.replication.messages import Group, Label
 from volrep.agent.replication.relay_messages import Arrived, ParcelLabel, Receipt, Taken, wrap
 from volrep.agent.replication.routes import PRIMARY, Route, Router
@@ -169,7 +169,8 @@ class Convoy:
 
     def _dispatch(self, part: Part, aboard: list[Rider], now_ns: int) -> None:
         source, self._number = self._source, self._number + 1
-        packed = self.compression.pack(part.patch, source.policy.compression)
+        backlog = is_backlog(source, source.capture.head - self.cursor)
+        packed = self.compression.pack(part.patch, source.policy.compression, backlog=backlog)
         queued_bytes = sum(len(p.frame) for r in aboard for p in self._awaited(r) if p.route[r.node] == PRIMARY)
         order = [node for node in source.followers if node in self.riders and self.riders[node].aboard]
         route = self.router.route(order or [rider.node for rider in aboard], len(packed.data), queued_bytes, now_ns)

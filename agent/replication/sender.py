@@ -15,7 +15,7 @@ from volrep.agent.replication.catch_up import Copier
 from volrep.agent.replication.compression import Compression
 from volrep.agent.replication.follower import Follower
 from volrep.agent.replication.greeting import greet
-from volrep.agent.replication.groups import Cutter, Part, due_at_ns
+from volrep.agent.replication.groups import Cutter, Part, due_at_ns, is_backlog
 from volrep.agent.replication.messages import (
     Ack,
     Commit,
@@ -182,7 +182,9 @@ class Sender:
         return Mend(self._source.stamp(), list(self._source.disks.sizes), self._pack(patch))
 
     def _pack(self, patch: Patch) -> Packed:
-        packed = self.compression.pack(patch, self._source.policy.compression)
+        source = self._source
+        behind_bytes = source.capture.head - self.cursor + self._follower.owed_bytes
+        packed = self.compression.pack(patch, source.policy.compression, backlog=is_backlog(source, behind_bytes))
         self._tally.unpacked_bytes += len(patch.data)
         self._tally.packed_bytes += len(packed.data)
         return packed

@@ -25,6 +25,7 @@ from volrep.agent.volume.images import claimed, own_disks
 from volrep.agent.volume.local import Home
 from volrep.agent.volume.meter import Meter
 from volrep.agent.volume.noted import Bypass, note_path
+from volrep.agent.volume.spool import SpooledRing
 from volrep.agent.volume.uplink import Uplink
 from volrep.agent.volume.warden import Warden
 from volrep.kernel_shim.images import is_device, size_of
@@ -33,6 +34,8 @@ from volrep.kernel_shim.ring import Ring
 STORE = "log"
 
 _DRAIN_SECONDS = 2
+_SPILL_AFTER_NS = 3_000_000_000
+_LARGEST_SPOOL_BYTES = 1 << 30
 _log = logging.getLogger(__name__)
 
 
@@ -64,6 +67,7 @@ class Primary:
                 lambda: context.keeper.call("report_gap", volume=self._id),
             )
             self.disks = own_disks(fds[1:], self.ring.sizes)
+        self._spool = SpooledRing(self.ring, home.path, self._spool_bytes())
         try:
             self.source = self._recover()
             self.doors = Doors(context, self._id, self.descriptor.name, home.images, held["offered"])
@@ -81,6 +85,7 @@ class Primary:
     def follow(self, descriptor: Descriptor) -> None:
         self.descriptor, source = descriptor, self.source
         source.policy, self.pacer.bytes_per_second = self._policy(), descriptor.settings.bandwidth
+        self._spool.resize(self._spool_bytes())
         router, members = self.convoy.router, self.cluster.members.nodes
         router.topology, router.cap_bytes_per_second = descriptor.settings.topology, descriptor.settings.bandwidth
         router.sites = {PRIMARY if node == self.cluster.me else node: member.site for node, member in members.items()}
@@ -203,10 +208,10 @@ class Primary:
 
     def _recover(self) -> Source:
         try:
-            source = open_source(self._folder.open(STORE), self.disks, self.ring, self._policy(), time.time_ns)
+            source = open_source(self._folder.open(STORE), self.disks, self._spool, self._policy(), time.time_ns)
         except Damaged as error:
             self._drop_log(error)
-            source = open_source(self._folder.open(STORE), self.disks, self.ring, self._policy(), time.time_ns)
+            source = open_source(self._folder.open(STORE), self.disks, self._spool, self._policy(), time.time_ns)
         if not source.is_saved:
             source.save()
         return source
@@ -218,7 +223,12 @@ class Primary:
     def _policy(self) -> Policy:
         settings = self.descriptor.settings
         slice_bytes = min(Policy.slice_bytes, self.ring.ring_bytes // 8, settings.log_size // 8)
-        return Policy(settings.log_size, settings.window, settings.compression, slice_bytes)
+        return Policy(
+            settings.log_size, settings.window, settings.compression, slice_bytes, spill_after_ns=_SPILL_AFTER_NS
+        )
+
+    def _spool_bytes(self) -> int:
+        return 0 if self.allowance.direct else min(self.descriptor.settings.log_size, _LARGEST_SPOOL_BYTES)
 
     def _tend(self) -> None:
         ring = self.ring
@@ -226,14 +236,15 @@ class Primary:
             bell = ring.bell()
             self.source.tend()
             self.write_meter.sample(ring.written_bytes)
-            tail = ring.tail
+            tail = self._spool.tail
             if self._stopped:
                 break
             if ring.head == tail:
                 ring.wait(bell, tail + 1, 60)
             else:
-                ring.wait(bell, tail + ring.ring_bytes // 2, 0.25)
+                ring.wait(bell, min(tail + self._spool.ring_bytes // 2, ring.tail + ring.ring_bytes * 7 // 8), 0.25)
 
     def _let_go(self) -> None:
+        self._spool.close()
         self.disks.close()
         self.ring.close()

@@ -1,0 +1,118 @@
+"""State directories that earlier releases wrote must open, whole.
+
+`tests/fixtures/format-N.tar.xz` holds two of them, and is never changed. A release with a new format adds one:
+python -m system.test_formats
+"""
+
+import json
+import random
+from pathlib import Path
+
+import pytest
+
+from volrep.agent.replication.recovery import saved_state
+from volrep.agent.store import formats
+from volrep.agent.store.keyvalue import LmdbStore
+from volrep.agent.store.log import stored_chunks
+from volrep.kernel_shim.records import Survivors, scan
+
+from support.machine import KIB, MIB, eventually, put, run
+from support.network import Network
+from support.nodes import Lab, Node, assert_same
+
+pytestmark = pytest.mark.root
+
+_FIXTURES = Path(__file__).parent.parent / "fixtures"
+_NOISE = random.Random(1).randbytes(8 * KIB)
+
+
+def image_of(*words):
+    """The disk after `write` has been called with each of these."""
+    return b"".join(word.ljust(4 * KIB, b".") for word in words).ljust(MIB - len(_NOISE), b"\0") + _NOISE
+
+
+def write(node, slot, word):
+    put(node.door("file"), slot * 4 * KIB, word.ljust(4 * KIB, b"."))
+
+
+def make_fixture():
+    """A backup that has writes set aside, history and a mark; and a primary whose log has a write for it."""
+    with Lab() as lab:
+        network = Network(lab)
+        b, a = network.node("b"), network.node("a", "--site", "north", "--capacity", "2")
+        a.volrep("add", "v", "--size", "1M", "--set", "history=500w", "--set", "rpo=45s")
+        put(a.door("file"), MIB - len(_NOISE), _NOISE)
+        write(a, 0, b"shared")
+        a.wait()
+        b.stop()
+        write(a, 1, b"stranded")
+        a.stop()
+        b.start()
+        b.volrep("failover", "v")
+        a.start()
+        write(b, 1, b"marked")
+        b.wait()
+        b.volrep("mark", "v", "kept")
+        write(b, 2, b"replicated")
+        b.wait()
+        a.stop()
+        write(b, 3, b"logged")
+        b.stop()
+        archive = _FIXTURES / f"format-{formats.FORMAT}.tar.xz"
+        assert not archive.exists(), "a released fixture is never replaced"
+        run("tar", "-cJSf", archive, "--format=posix", "--exclude=run", "-C", lab.root, "a/state", "b/state")
+
+
+def restore(lab, archive):
+    network, nodes = Network(lab), {}
+    for name in "ba":
+        inside, address = network.host(name)
+        nodes[name] = Node(lab, name, host=address, prefix=inside)
+    run("tar", "-xpf", archive, "-C", lab.root)
+    return nodes["a"], nodes["b"]
+
+
+def test_the_current_format_has_a_fixture():
+    assert (_FIXTURES / f"format-{formats.FORMAT}.tar.xz").exists()
+
+
+@pytest.mark.parametrize("archive", sorted(_FIXTURES.glob("format-*.tar.xz")), ids=lambda path: path.name)
+def test_a_released_state_directory_opens_whole(lab, archive):
+    a, b = restore(lab, archive)
+    # A primary does not trust the log of images that were copied, so that is read here.
+    store = LmdbStore(b.folder() / "log.mdb")
+    (chunk,) = stored_chunks(store)
+    records = store.get(chunk.key)
+    assert bytes(Survivors(scan(records, chunk.start).entries).pack(records, chunk.start).data).startswith(b"logged")
+    assert [record.floor for record in saved_state(store).followers.values()] == [chunk.start]
+    store.close()
+
+    a.start()
+    assert a.export().read_bytes() == image_of(b"shared", b"marked", b"replicated")
+    assert a.export("--at", "kept").read_bytes() == image_of(b"shared", b"marked")
+    assert a.export("--diverged").read_bytes() == image_of(b"shared", b"stranded")
+    b.start()
+    assert_same(b, a)
+    assert a.export().read_bytes() == image_of(b"shared", b"marked", b"replicated", b"logged")
+    eventually(lambda: a.status()["quorum"])
+    assert [(node["name"], node["site"]) for node in a.status()["nodes"]] == [("b", None), ("a", "north")]
+    assert (a.volume()["generation"], a.volume()["settings"]["rpo"]) == (2, "45s")
+    a.volrep("set", "v", "rpo=46s")
+    assert "damaged" not in a.log + b.log
+
+
+def test_a_newer_format_is_refused_by_name_and_left_alone(lab):
+    a, _ = restore(lab, _FIXTURES / "format-1.tar.xz")
+    store = LmdbStore(a.folder() / "staged.mdb")
+    store.commit({b"replica": (newer := bytes([200]) + store.get(b"replica")[1:])})
+    store.close()
+    a.start()
+    eventually(lambda: any("format 200" in text for text in a.volume()["attention"]))
+    a.stop()
+    assert LmdbStore(a.folder() / "staged.mdb").get(b"replica") == newer
+    (a.directory / "node.json").write_text(json.dumps({"format": 200}))
+    assert "format 200" in a.volrep("start", code=4).stderr
+
+
+if __name__ == "__main__":
+    make_fixture()
