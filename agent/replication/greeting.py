@@ -30,10 +30,12 @@ def greet(source: Source, follower: Follower, standing: Standing) -> None:
         if follower.vouches_for(standing, source.lineage, head):
             follower.record.promotable = standing.promotable
             follower.record.since = position if follower.record.since else None
+            if standing.mending:
+                follower.record.copy_id, follower.record.parts = standing.copy_id, standing.parts
             follower.fall_back(0, source.log.time_at(follower.record.floor) or now_ns, suspect=doubt)
             return
-        behind_since_ns = follower.record.behind_since_ns or now_ns
-        follower.restart(FollowerRecord(head, behind_since_ns=behind_since_ns, promotable=standing.promotable))
+        floor, behind_since_ns = source.fresh_floor(), follower.record.behind_since_ns or now_ns
+        follower.restart(FollowerRecord(floor, behind_since_ns=behind_since_ns, promotable=standing.promotable))
     # The floor is set, so whatever is written during this scan is in the log. Until the copy is named
     # below, the record vouches for nobody.
     dirty = data_blocks(source.disks) if standing.blank else None

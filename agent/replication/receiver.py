@@ -7,6 +7,7 @@ from volrep.agent.replication.compare import answer
 from volrep.agent.replication.messages import Ack, Commit, Group, Label, Mend, Probe, Standing, ToBackup, ToPrimary
 from volrep.agent.replication.replica import Replica
 from volrep.agent.replication.succession import Fork, follow, standing_of
+from volrep.agent.store.blocks import blocks_of
 
 _MEND_CHECKPOINT_SHARE = 4
 
@@ -20,6 +21,10 @@ class Receiver:
         with replica.lock:
             replica.recover()
             follow(replica, reign, fork)
+            if replica.state.mending and not replica.state.quiet:
+                # Parts of an earlier link may be in the page cache alone. Comparisons will count on them.
+                replica.parts += 1
+                replica.checkpoint()
             self.standing: Standing = standing_of(replica)
         self._acknowledged = Ack(self.standing.position, self.standing.position, self.standing.parts, 0)
 
@@ -57,7 +62,10 @@ class Receiver:
             self._acknowledge()
         elif isinstance(message, Probe):
             replica.grow(message.sizes)
-            self._reply(answer(replica.disks, message))
+            found = answer(replica.disks, message)
+            replica.sync_mends(blocks_of(message.table))
+            self._acknowledge()
+            self._reply(found)
         elif isinstance(message, Label):
             replica.add_point(message.name)
         elif not isinstance(message, Group):

@@ -2,6 +2,7 @@
 
 what is found                              what it means          what the followers owe
 the ring, with the saved stream            the agent restarted    nothing new, or the marks if the log has gaps
+                                                                    or it died while it synced the images
 a new ring, and no marks                   a clean stop           nothing new
 a new ring, and marks                      a kill or power cut    the log as dirty, the marks as suspect
 a new ring, and images or state that       tampering, a restore   everything as suspect
@@ -13,12 +14,14 @@ import logging
 from collections.abc import Callable
 
 from volrep.agent.replication.lineage import Ancestor, Lineage
-from volrep.agent.replication.source import STATE_KEY, Policy, Source, SourceState
+from volrep.agent.replication.source import Policy, Source
+from volrep.agent.replication.source_state import STATE_KEY, SourceState
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import blocks_in
-from volrep.agent.store.disks import Disks, Fingerprint
+from volrep.agent.store.disks import Disks, Fingerprint, last_modified_ns
 from volrep.agent.store.keyvalue import Store
 from volrep.agent.store.log import Capture, Chunk, Log, stored_chunks
+from volrep.kernel_shim.records import HEADER
 
 _log = logging.getLogger(__name__)
 
@@ -32,7 +35,8 @@ def saved_state(store: Store) -> SourceState | None:
 
 
 def next_stream_start(store: Store, state: SourceState | None) -> int:
-    return max([state.logged if state else 0, *(chunk.end for chunk in stored_chunks(store))])
+    """Never 0, where a flush would count as held by backups that have nothing."""
+    return max([HEADER.size, state.logged if state else 0, *(chunk.end for chunk in stored_chunks(store))])
 
 
 def open_source(
@@ -51,8 +55,15 @@ def open_source(
         else:
             ended = Ancestor(state.lineage.stream, next_stream_start(store, state), torn, capture.opening.serial)
             state.lineage = state.lineage.continued_by(capture.stream, ended)
+    if state is not None and torn:
+        # The new stream reuses the offsets of the records that were lost with the ring.
+        state.labels = []
+        for record in state.followers.values():
+            record.floor = min(record.floor, capture.tail)
     if state is None:
         state = SourceState(Lineage(capture.stream), capture.tail, capture.tail, fingerprints=disks.fingerprints())
+    if resumed and state.syncing:
+        capture.report_gap()
     log = Log(store, capture, chunks, policy.slice_bytes)
     source = Source(store, disks, capture, log, state, policy, wall_clock_ns)
     source.is_saved = resumed
@@ -71,7 +82,7 @@ def _distrust(state: SourceState, now: list[Fingerprint], capture: Capture, torn
     if opening.file_changed_ns > opening.written_ns + _CLOCK_SLACK_NS:
         return "the state directory was restored from a copy"
     quiet_ns = opening.quiet_after_ns or max(state.saved_at_ns, opening.written_ns) + _SAVE_INTERVAL_NS
-    if any(fingerprint.modified_ns > quiet_ns for fingerprint in now):
+    if last_modified_ns(now, state.fingerprints) > quiet_ns:
         return "an image was changed after volrep was killed"
     return None
 
@@ -87,6 +98,7 @@ def _cover_gaps(source: Source, state: SourceState, torn: bool) -> None:
         if max(gap.start, state.log_start) < min(gap.end, state.logged):
             source.report_damage(gap.end)
         source.fold(gap.end if gap.start < state.logged and gap.end > state.log_start else gap.start)
+        source.labels = [label for label in source.labels if label.offset > gap.end]
         for follower in source.followers.values():
             if follower.record.floor < gap.end or torn:
                 follower.fall_back(gap.end, state.time_ns or capture.now_ns(), suspect=marked)

@@ -7,7 +7,6 @@ So after any crash, replaying what is staged or laying the kept blocks over the 
 A method that raises `OSError` leaves it so, and `recover` gets the copy going again.
 """
 
-import contextlib
 import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,17 +15,20 @@ from typing import Any
 
 import msgspec
 
-from volrep.agent.replication.messages import Commit, Group, Mend, Position, ProtocolError, Stamp
+from volrep.agent.replication.assembly import Assembly, reach
+from volrep.agent.replication.messages import Commit, Group, Mend, ProtocolError, Stamp
 from volrep.agent.replication.replica_state import STATE_KEY, ReplicaState, Trust, judge
+from volrep.agent.replication.staged_groups import changed_since, read_part
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import Blocks, all_blocks, blocks_of, bytes_in, freeze, thaw
 from volrep.agent.store.disks import Disks
 from volrep.agent.store.folder import Folder
 from volrep.agent.store.guarded import DIVERGED, FALLBACK, GuardedDisks
+from volrep.agent.store.history import Point
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.store.packing import Malformed
 from volrep.agent.store.staging import Staging
-from volrep.kernel_shim.patches import Patch, rows
+from volrep.kernel_shim.patches import Patch
 
 STORE = "staged"
 
@@ -68,8 +70,8 @@ class Replica:
         self.parts = self.state.parts
         self._staging, self._wall_clock_ns = Staging(folder.open(STORE)), wall_clock_ns
         self._applied, self._applied_time_ns, self._applied_sizes = self.state.synced, 0, self.state.sizes
-        self._partial: list[tuple[int, int]] = []
-        self._partial_sizes = self.state.sizes
+        self._unfinished: Assembly | None = None
+        self._unsynced_mends = Blocks()
         self._point_due_ns = 0
         self._resume_keeping()
         if (trust := judge(self.state, disks.fingerprints())) is not Trust.AS_LEFT:
@@ -77,7 +79,7 @@ class Replica:
 
     def recover(self) -> None:
         """Applies whatever is staged and not yet in the image."""
-        self._partial, self.parts = [], self.state.parts
+        self._unfinished, self.parts = None, self.state.parts
         if self._applied < self.state.staged:
             self._stir()
             last_point = self.guarded.history.points[-1:] if self.guarded.history else []
@@ -86,20 +88,13 @@ class Replica:
                     # Parts from before the last point left their old blocks in earlier steps.
                     self._write(patch, in_history=all(number >= point.first_part for point in last_point))
             except Damaged as error:
-                return self.distrust(str(error), still_whole=False)
-        self._applied, self._applied_time_ns, self._applied_sizes = (
-            self.state.staged,
-            self.state.time_ns,
-            self.state.sizes,
-        )
-        return None
+                self.distrust(str(error), still_whole=False)
+        state = self.state
+        self._applied, self._applied_time_ns, self._applied_sizes = state.staged, state.time_ns, state.sizes
 
     def pending(self) -> Iterator[tuple[int, Patch]]:
         for number in range(self._applied, self.state.staged):
-            try:
-                yield number, self._group(number).patch.unpack(self.disks.sizes)
-            except Malformed as error:
-                raise Damaged(f"a staged group cannot be read: {error}") from error
+            yield number, read_part(self._staging, number, self.disks.sizes)[1]
 
     def distrust(self, reason: str, *, still_whole: bool) -> None:
         _log.warning("%s, so every block will be compared with the primary", reason)
@@ -109,41 +104,32 @@ class Replica:
         self.guarded.drop_history()
         self.disks.grow(self.state.sizes)
         self.guarded.sync()
-        self._applied = self.state.staged
         self.save(
             self._staging.numbers(), copy_id=self.state.copy_id + 1, position=None, whole=False, blank=False,
             mending=False, doubt=b"", synced=self.state.staged, fingerprints=self.disks.fingerprints(), quiet=True,
         )  # fmt: skip
+        self._applied, self._unfinished = self.state.staged, None
         self.guarded.discard(FALLBACK)
 
     def stage(self, groups: Sequence[Group]) -> list[tuple[int, Group, Patch]]:
         """Makes parts durable, and returns those that `apply` will want."""
-        state, partial, sizes = self.state, list(self._partial), self._partial_sizes
+        state = self.state
         if state.position is None or state.mending or state.doubt:
             raise ProtocolError("a group came for a copy that must catch up first")
-        position, time_ns, staged, whole_sizes = state.position, state.time_ns, state.staged, state.sizes
+        made = self._unfinished or Assembly(state.position, state.time_ns, state.sizes, state.staged, state.sizes)
         received: dict[int, tuple[Group, Patch]] = {}
         for group in groups:
-            if group.index == 0:
-                partial, sizes = [], whole_sizes
-            span = (group.start, group.end)
-            if not group.start == position.offset <= group.end or partial != [span] * group.index:
-                raise ProtocolError("a group came out of order")
-            patch = self.unpack(group)
-            sizes = sizes if group.sizes == sizes else _reach(patch, sizes)
-            received[staged + len(partial)] = group, patch
-            partial.append(span)
-            if group.last:
-                position, time_ns = Position(group.stamp.stream, group.end), max(time_ns, group.time_ns)
-                staged, whole_sizes, partial = staged + len(partial), sizes, []
-        received = {number: part for number, part in sorted(received.items()) if number < staged + len(partial)}
-        self.grow(sizes)
+            made = made.with_part(group, patch := self.unpack(group))
+            received[made.next_number - 1] = group, patch
+        received = {number: part for number, part in sorted(received.items()) if number < made.next_number}
+        self.grow(made.partial_sizes)
         changed = self._changed(
-            position=position, time_ns=time_ns, staged=staged, sizes=whole_sizes, seen=groups[-1].stamp, quiet=False
-        )
+            position=made.position, time_ns=made.time_ns, staged=made.staged, sizes=made.sizes,
+            seen=groups[-1].stamp, quiet=False,
+        )  # fmt: skip
         encoded = {number: formats.encode(group) for number, (group, _) in received.items()}
         self._staging.commit({STATE_KEY: formats.encode(changed)}, encoded)
-        self.state, self._partial, self._partial_sizes = changed, partial, sizes
+        self.state, self._unfinished = changed, made if made.parts else None
         return [(number, group, patch) for number, (group, patch) in received.items()]
 
     def apply(self, at_hand: Iterable[tuple[int, Group, Patch]]) -> None:
@@ -151,7 +137,7 @@ class Replica:
         known = {number: (group, patch) for number, group, patch in at_hand}
         for number in range(self._applied, self.state.staged):
             try:
-                group, patch = known[number] if number in known else (found := self._group(number), self.unpack(found))
+                group, patch = known.get(number) or read_part(self._staging, number, self.disks.sizes)
             except Damaged as error:
                 self.distrust(str(error), still_whole=False)
                 raise ProtocolError(str(error)) from error
@@ -159,7 +145,7 @@ class Replica:
                 self.add_point(first_part=number, next_time_ns=group.time_ns)
             self._write(patch)
             if group.sizes != self._applied_sizes:
-                self._applied_sizes = _reach(patch, self._applied_sizes)
+                self._applied_sizes = reach(patch, self._applied_sizes)
             if group.last:
                 self._applied, self._applied_time_ns = number + 1, max(self._applied_time_ns, group.time_ns)
         if self.unsynced_bytes >= self.keeping.unsynced_bytes:
@@ -186,16 +172,36 @@ class Replica:
             self.save(seen=stamp)
         self.grow(sizes)
         self._stir()
+        self._unsynced_mends |= blocks_of(patch.table)
         self._write(patch)
         self.parts += 1
 
-    def commit(self, commit: Commit | None) -> None:
-        """Ends a catch-up. None makes the image whole at no position of any stream."""
-        state, changes = self.state, dict[str, Any](position=None)
-        if commit:
-            self.grow(commit.sizes)
-            changes = {"position": commit.position, "time_ns": commit.time_ns, "seen": commit.stamp}
-            changes["sizes"] = commit.sizes
+    def sync_mends(self, blocks: Blocks) -> None:
+        """Call before saying what these blocks hold. The primary forgets those that match, and nothing replays them."""
+        if self._unsynced_mends.intersect(blocks):
+            self.checkpoint()
+
+    def roll_back(self) -> None:
+        """Leaves the last whole image and nothing else in the images, synced. What a catch-up reached is in doubt."""
+        state = self.state
+        if fallback := self.guarded.kept.get(FALLBACK):
+            self.save(copy_id=state.copy_id + 1, doubt=freeze(thaw(state.doubt) | fallback.blocks), quiet=False)
+            for patch in fallback.patches(self.disks.sizes):
+                self.guarded.write(patch)
+            self.checkpoint()
+            self.save(mending=False)
+            self.guarded.discard(FALLBACK)
+        if list(self.disks.sizes) != state.sizes:
+            self._stir()
+            self.guarded.cut_back(state.sizes)
+        self.checkpoint()
+
+    def commit(self, commit: Commit | Point) -> None:
+        """Ends a catch-up. One that went back to a point leaves the image at no position of any stream."""
+        state, changes = self.state, dict[str, Any](position=None, sizes=commit.sizes)
+        if isinstance(commit, Commit):
+            changes |= {"position": commit.position, "time_ns": commit.time_ns, "seen": commit.stamp}
+        self.grow(commit.sizes)
         self.checkpoint()
         if not state.mending:
             self.add_point()
@@ -206,7 +212,7 @@ class Replica:
         self.save(
             self._staging.numbers(), whole=True, blank=False, mending=False, doubt=b"", diverged=diverged, **changes
         )
-        self._applied_time_ns, self._applied_sizes, self._partial = self.state.time_ns, self.state.sizes, []
+        self._applied_time_ns, self._applied_sizes, self._unfinished = self.state.time_ns, self.state.sizes, None
         self.guarded.discard(FALLBACK)
         if diverged is None:
             self.guarded.discard(DIVERGED)
@@ -233,7 +239,7 @@ class Replica:
             [number for number in surplus if number < self._applied],
             synced=self._applied, parts=self.parts, fingerprints=self.disks.fingerprints(), quiet=True,
         )  # fmt: skip
-        self.unsynced_bytes = 0
+        self.unsynced_bytes, self._unsynced_mends = 0, Blocks()
 
     def add_point(self, label: str | None = None, *, first_part: int | None = None, next_time_ns: int = 0) -> None:
         """The image is as its last applied group left it."""
@@ -251,20 +257,7 @@ class Replica:
 
     def changed_since(self, offset: int | None = None) -> tuple[int, Blocks] | None:
         """The blocks that retained groups wrote from `offset` on, or from as far back as they reach."""
-        position = self.state.position
-        if position is None:
-            return None
-        start, blocks = position.offset, Blocks()
-        with contextlib.suppress(Damaged, Malformed):
-            group_blocks = Blocks()
-            for number in reversed([number for number in self._staging.numbers() if number < self.state.staged]):
-                group = self._group(number)
-                if group.stamp.stream != position.stream or (offset is not None and start <= offset):
-                    break
-                group_blocks |= blocks_of(group.patch.checked_table(group.sizes))
-                if group.index == 0:
-                    start, blocks, group_blocks = group.start, blocks | group_blocks, Blocks()
-        return (start, blocks) if offset is None or start <= offset else None
+        return changed_since(self._staging, self.state, offset)
 
     def save(self, dropped: Iterable[int] = (), **changes: Any) -> None:
         changed = self._changed(**changes)
@@ -287,7 +280,11 @@ class Replica:
     def _changed(self, **changes: Any) -> ReplicaState:
         if self.state.quiet and changes.get("quiet") is False:
             changes |= {"touched": self.is_touched(), "successors": []}
-        return msgspec.structs.replace(self.state, saved_at_ns=self._wall_clock_ns(), **changes)
+        now_ns = self._wall_clock_ns()
+        if not self.state.quiet and now_ns < self.state.saved_at_ns:
+            # The clock was set back, and this node's own last writes must not look like later ones.
+            changes["fingerprints"] = self.disks.fingerprints()
+        return msgspec.structs.replace(self.state, saved_at_ns=now_ns, **changes)
 
     def _stir(self) -> None:
         """Call before writing the images."""
@@ -297,9 +294,7 @@ class Replica:
     def _write(self, patch: Patch, *, in_history: bool = True) -> None:
         self.unsynced_bytes += len(patch.data) + len(patch.table) + 4096
         self.guarded.write(patch, in_history=in_history)
-
-    def _group(self, number: int) -> Group:
-        return formats.decode(self._staging.get(number), Group, "a staged group")
+        self.guarded.limit_history(self.keeping.history_bytes)
 
     def _resume_keeping(self) -> None:
         state, guarded = self.state, self.guarded
@@ -313,11 +308,3 @@ class Replica:
             guarded.keep(FALLBACK) if state.mending and state.whole else guarded.discard(FALLBACK)
         except Damaged as error:
             self.distrust(str(error), still_whole=False)
-
-
-def _reach(patch: Patch, sizes: Sequence[int]) -> list[int]:
-    """A disk grows by a write of zeros over its new part, so its size follows from the stream."""
-    reached = list(sizes)
-    for row in rows(patch.table):
-        reached[row.disk] = max(reached[row.disk], row.offset + row.length)
-    return reached

@@ -5,7 +5,7 @@ import enum
 import msgspec
 
 from volrep.agent.replication.messages import Position, Stamp
-from volrep.agent.store.disks import Fingerprint
+from volrep.agent.store.disks import Fingerprint, last_modified_ns
 
 STATE_KEY = b"replica"
 
@@ -64,7 +64,7 @@ def judge(state: ReplicaState, now: list[Fingerprint]) -> Trust:
         if now in (state.fingerprints, state.successors):
             return Trust.AS_LEFT
         return Trust.COPIED if all(new.same_content(old) for new, old in pairs) else Trust.CHANGED
-    late_ns = max(fingerprint.modified_ns for fingerprint in now) - state.saved_at_ns
+    late_ns = last_modified_ns(now, state.fingerprints) - state.saved_at_ns
     if late_ns > _POSSIBLE_WRITE_NS or any(new.inode != old.inode for new, old in pairs):
         return Trust.CHANGED
     return Trust.COPIED if late_ns > _PLAUSIBLE_WRITE_NS else Trust.AS_LEFT

@@ -44,13 +44,22 @@ def open_view(replica: Replica, moment: Moment, overlay: Disks) -> View:
     return view
 
 
-def rewind(replica: Replica, point: Point) -> None:
-    """Takes the copy itself back to a point, as one catch-up."""
-    replica.recover()
-    history = replica.guarded.history
-    for patch in history.patches_back_to(point, replica.disks.sizes) if history else ():
-        replica.mend(patch, replica.state.sizes, None)
-    replica.commit(None)
+def rewind_to(replica: Replica, number: int) -> bool:
+    """Takes the copy itself back to a point, as one catch-up. False if it no longer has that point."""
+    guarded = replica.guarded
+    guarded.history_is_needed = True
+    try:
+        replica.recover()
+        history = guarded.history
+        point = next((point for point in history.points if point.number == number), None) if history else None
+        if history is None or point is None:
+            return False
+        for patch in history.patches_back_to(point, replica.disks.sizes):
+            replica.mend(patch, replica.state.sizes, None)
+        replica.commit(point)
+        return True
+    finally:
+        guarded.history_is_needed = False
 
 
 def differences(view: View, dirty: Blocks, suspect: Blocks, ask: Callable[[Probe], Answer]) -> Iterator[Patch]:
@@ -90,9 +99,14 @@ def _all_differ(probe: Probe) -> Answer:
 
 
 def _way_to(replica: Replica, moment: Moment) -> Iterator[Patch]:
+    """A part that is staged but not applied has left no old blocks behind, so nothing would lead back past it."""
     guarded, sizes = replica.guarded, replica.disks.sizes
-    yield from (patch for _, patch in replica.pending())
+    history = guarded.history if moment.point else None
+    if not moment.diverged:
+        for number, patch in replica.pending():
+            if not history or number < history.points[-1].first_part:
+                yield patch
     if kept := guarded.kept.get(DIVERGED if moment.diverged else FALLBACK):
         yield from kept.patches(sizes)
-    if moment.point and guarded.history:
-        yield from guarded.history.patches_back_to(moment.point, sizes)
+    if moment.point and history:
+        yield from history.patches_back_to(moment.point, sizes)

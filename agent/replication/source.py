@@ -5,38 +5,22 @@ swept only after the images are synced and the state is saved, and chunks are de
 transaction that saves the dirty maps into which they were folded.
 """
 
+import contextlib
 import threading
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 
-import msgspec
-
 from volrep.agent.errors import describe
+from volrep.agent.replication.folding import fold_slice
 from volrep.agent.replication.follower import DirtyMap, Follower, FollowerRecord
-from volrep.agent.replication.lineage import Lineage
 from volrep.agent.replication.messages import Label, Stamp
+from volrep.agent.replication.source_state import MAP_PREFIX, STATE_KEY, SourceState
 from volrep.agent.store import formats
-from volrep.agent.store.blocks import Blocks, all_blocks, blocks_in, blocks_of
-from volrep.agent.store.disks import Disks, Fingerprint
+from volrep.agent.store.blocks import blocks_in
+from volrep.agent.store.disks import Disks
 from volrep.agent.store.keyvalue import Store
 from volrep.agent.store.log import Capture, DamagedChunk, Log
-from volrep.kernel_shim.records import ENTRY_BYTES, HEADER, BadRecord, scan, time_of
-
-STATE_KEY, MAP_PREFIX = b"source", b"map/"
-
-
-class SourceState(msgspec.Struct):
-    """When this was saved, the log in the store was whole from `log_start` to `logged`."""
-
-    lineage: Lineage
-    log_start: int = 0
-    logged: int = 0
-    followers: dict[str, FollowerRecord] = {}
-    labels: list[Label] = []
-    intent_serial: int = 0
-    fingerprints: list[Fingerprint] = []
-    time_ns: int = 0
-    saved_at_ns: int = 0
+from volrep.kernel_shim.records import HEADER
 
 
 @dataclass(frozen=True)
@@ -74,6 +58,7 @@ class Source:
         self._damaged_until = 0
         self._swept_at: int | None = None
         self._no_spill_until_ns = 0
+        self._syncing = False
         for node, record in state.followers.items():
             self.followers[node] = Follower(record, formats.load(store, MAP_PREFIX + node.encode(), DirtyMap))
             self._saved_maps[node] = (self.followers[node], 0)
@@ -87,7 +72,12 @@ class Source:
 
     def stranger(self) -> Follower:
         """A follower of whose copy nothing is known. The caller holds `lock` until it is listed."""
-        return Follower(FollowerRecord(self.capture.head, behind_since_ns=self.capture.now_ns()))
+        return Follower(FollowerRecord(self.fresh_floor(), behind_since_ns=self.capture.now_ns()))
+
+    def fresh_floor(self) -> int:
+        """From where the log tells of every write to come. A GAP at the head may stand for some of them."""
+        head = self.capture.settled_head()
+        return head - HEADER.size if self.capture.hole_end == head > self.capture.tail else head
 
     def label(self, name: str) -> int:
         with self.lock:
@@ -98,6 +88,13 @@ class Source:
 
     def report_damage(self, end: int) -> None:
         self._damaged_until = max(self._damaged_until, end)
+
+    def distrust(self) -> None:
+        """The images were changed by another way than the stream, so no position before now leads on."""
+        self.capture.report_gap()
+        self.report_damage(self.capture.settled_head())
+        self.fold(self._damaged_until)
+        self.save()
 
     def tend(self) -> None:
         """Keeps the ring from filling. Call whenever it holds anything, and at least every few milliseconds of load."""
@@ -124,7 +121,7 @@ class Source:
         """`announce` puts the growth into the stream."""
         self.disks.grow(sizes)
         announce()
-        self._sync_disks()
+        self.sync_disks()
         self.save()
 
     def checkpoint(self) -> None:
@@ -133,20 +130,35 @@ class Source:
             return
         clear = self._swept_at is not None and self.capture.has_marks(idle_only=True)
         if clear:
-            self._sync_disks()
+            self.sync_disks(can_wait=True)
             with self._tending:
-                self._spill(self._swept_at or 0)
+                self._spill(max(self._swept_at or 0, self.capture.hole_end))
         self.save()
         self._swept_at = self.capture.sweep(clear)
 
     def settle(self) -> None:
         """With no more writes to come, leaves no mark, so that the next start compares nothing."""
         self._swept_at = self.capture.sweep(False)
-        self._sync_disks()
+        self.sync_disks()
         with self._tending:
             self._spill(self.capture.head)
         self.save()
         self.capture.sweep(True)
+
+    def sync_disks(self, *, can_wait: bool = False) -> None:
+        """A failed sync may drop pages, and is reported only once. So an agent that dies in one assumes the worst."""
+        self._syncing = True
+        try:
+            with contextlib.nullcontext() if can_wait else contextlib.suppress(OSError):
+                self.save()
+            try:
+                self.disks.sync()
+            except OSError:
+                self.capture.report_gap()
+                raise
+        finally:
+            self._syncing = False
+        self._fingerprints = self.disks.fingerprints()
 
     def save(self) -> None:
         with self._tending:
@@ -170,32 +182,31 @@ class Source:
                     self._trim()
                     if not behind:
                         return
-                    self._fold_next(min(follower.record.floor for follower in behind), behind)
+                    start = min(follower.record.floor for follower in behind)
+                folded = fold_slice(self.log, self.capture, start, self._damaged_until, self.disks.sizes)
+                if folded is None:
+                    self._fold_gap(start)
+                    continue
+                with self.lock:
+                    for follower in behind:
+                        if start <= follower.record.floor < folded.end:
+                            follower.fall_back(folded.end, folded.time_ns, dirty=folded.dirty, suspect=folded.suspect)
+                    self._trim()  # damage may reach over a GAP, which must end before any block is read again
 
-    def _fold_next(self, start: int, behind: list[Follower]) -> None:
-        """Folds one slice. Holding the lock throughout keeps a GAP's followers from seeing it half handled."""
-        time_ns, dirty, suspect = self.capture.now_ns(), Blocks(), Blocks()
-        try:
-            if start < self._damaged_until:
-                raise DamagedChunk(self._damaged_until)
-            records = self.log.read(start, self.capture.head)
-            found, time_ns = scan(records, start, pass_stale=True), time_of(records)
-            end, dirty = start + found.span, blocks_of(found.entries, ENTRY_BYTES)
-        except (DamagedChunk, BadRecord) as damage:
-            end = damage.end if isinstance(damage, DamagedChunk) else self.capture.head
-            suspect = all_blocks(self.disks.sizes)
-        if end == start:
-            # A GAP stands for every write until the ring is released past it. Only then are its marks complete.
-            end, behind = start + HEADER.size, [f for f in self._everyone() if f.record.floor <= start]
+    def _fold_gap(self, start: int) -> None:
+        """A GAP stands for every write until the ring is released past it. Only then are its marks complete."""
+        self.fold(start)
+        with self.lock:
+            behind = [follower for follower in self._everyone() if follower.record.floor <= start]
             if any(follower.record.floor < start for follower in behind):
-                return self._fold_next(min(follower.record.floor for follower in behind), behind)
+                return  # one has just connected, and goes first
+            end, time_ns = start + HEADER.size, self.capture.now_ns()
             self.log.trim(end)
             self.capture.settled_head()
             suspect = blocks_in(self.capture.marked())
-        for follower in behind:
-            if follower.record.floor < end:
-                follower.fall_back(end, time_ns, dirty=dirty, suspect=suspect)
-        return None
+            for follower in behind:
+                follower.fall_back(end, time_ns, suspect=suspect)
+            self.labels = [label for label in self.labels if label.offset > end]
 
     def _spill(self, end: int) -> None:
         """Gets the ring's records before `end` out of the ring, one way or another."""
@@ -231,23 +242,15 @@ class Source:
         """A full or failing disk costs the log, never the stream: the dirty maps take over in memory."""
         try:
             action()
+        except DamagedChunk as damage:
+            self.report_damage(damage.end)
+            return False
         except OSError as error:
             self.error = f"the log cannot be written ({describe(error)})"
             self._no_spill_until_ns = self.capture.now_ns() + 5 * self.policy.spill_after_ns
             return False
         self.error = None
         return True
-
-    def _sync_disks(self) -> None:
-        try:
-            self.disks.sync()
-        except OSError:
-            with self.lock:
-                suspect = blocks_in(self.capture.marked())
-                for follower in self._everyone():
-                    follower.fall_back(follower.record.floor, self.capture.now_ns(), suspect=suspect)
-            raise
-        self._fingerprints = self.disks.fingerprints()
 
     def _trim(self) -> None:
         self.log.trim(min((follower.record.floor for follower in self._everyone()), default=self.capture.head))
@@ -271,4 +274,5 @@ class Source:
             self._fingerprints,
             self.capture.now_ns(),
             self._wall_clock_ns(),
+            self._syncing,
         )

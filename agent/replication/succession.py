@@ -9,13 +9,14 @@ The descriptor records the fork: where the promoted backup stood. From it,
 
 import msgspec
 
-from volrep.agent.replication import source as sources
+from volrep.agent.errors import Refused
 from volrep.agent.replication.follower import DirtyMap, FollowerRecord
 from volrep.agent.replication.lineage import Ancestor, Lineage
 from volrep.agent.replication.messages import Position, Standing
 from volrep.agent.replication.replica import Replica
 from volrep.agent.replication.replica_state import Diverged, ReplicaState
-from volrep.agent.replication.source import Source, SourceState
+from volrep.agent.replication.source import Source
+from volrep.agent.replication.source_state import MAP_PREFIX, STATE_KEY, SourceState
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, freeze, thaw
 from volrep.agent.store.guarded import FALLBACK
@@ -31,6 +32,12 @@ class Fork(msgspec.Struct, frozen=True):
     point: int | None = None
     forced: bool = False
     planned: bool = False
+
+
+def fork_at(node: str, standing: Standing, point: int | None, *, forced: bool) -> Fork:
+    """The doubt may be large, and the new primary answers for those blocks itself. So only its existence is told."""
+    standing = msgspec.structs.replace(standing, doubt=b"", mending=standing.mending or bool(standing.doubt))
+    return Fork(node, standing if point is None else None, point, forced=forced)
 
 
 def standing_of(replica: Replica) -> Standing:
@@ -63,13 +70,13 @@ def follow(replica: Replica, reign: str, fork: Fork | None) -> None:
 def promote(replica: Replica, store: Store, followers: list[str]) -> None:
     """Makes the image whole and fills an empty store with a primary's state. May be repeated after a crash."""
     replica.recover()
+    if not replica.state.whole:
+        raise Refused(
+            "This copy was damaged before it could take over, and is no longer a whole image. "
+            "Run `volrep failover` with --force on a node that has one."
+        )
+    replica.roll_back()
     state, changed = replica.state, thaw(replica.state.doubt)
-    if fallback := replica.guarded.kept.get(FALLBACK):
-        changed |= fallback.blocks
-        replica.save(copy_id=state.copy_id + 1, doubt=freeze(changed), quiet=False)
-        for patch in fallback.patches(replica.disks.sizes):
-            replica.guarded.write(patch)
-    replica.checkpoint()
     position, recent = state.position, replica.changed_since()
     if position is None or recent is None or replica.is_touched():
         return
@@ -80,12 +87,13 @@ def promote(replica: Replica, store: Store, followers: list[str]) -> None:
     dirty_map = formats.encode(DirtyMap(suspect=freeze(changed | recent[1])))
     saved = SourceState(lineage, start, start, dict.fromkeys(followers, record), time_ns=state.time_ns)
     saved.fingerprints = replica.disks.fingerprints()
-    maps = {sources.MAP_PREFIX + node.encode(): dirty_map for node in followers}
-    store.commit({sources.STATE_KEY: formats.encode(saved), **maps})
+    maps = {MAP_PREFIX + node.encode(): dirty_map for node in followers}
+    store.commit({STATE_KEY: formats.encode(saved), **maps})
 
 
 def demoted_state(source: Source, fork: Fork | None, copy_id: int, reign: str) -> ReplicaState:
-    """`fork` ended this source's own reign, if that is known. No more writes can come."""
+    """`fork` ended this source's own reign, if that is known. No more writes can come. Raises `OSError`."""
+    source.sync_disks()
     sizes, head = list(source.disks.sizes), source.capture.head
     standing = fork.standing if fork else None
     follower = source.followers.get(fork.node) if fork else None
@@ -101,5 +109,8 @@ def demoted_state(source: Source, fork: Fork | None, copy_id: int, reign: str) -
             position, doubt = standing.position, follower.owed_blocks()
     frozen = freeze(doubt)
     diverged = Diverged(sizes, bytes_in(doubt), frozen) if doubt else None
+    if standing and standing.mending:
+        # The new primary has undone a catch-up, so it also lacks blocks that it had acknowledged.
+        diverged = Diverged(sizes, bytes_in(doubt), freeze(all_blocks(sizes)))
     time_ns = source.capture.now_ns()
     return ReplicaState(copy_id, sizes, position, time_ns, whole=True, doubt=frozen, reign=reign, diverged=diverged)

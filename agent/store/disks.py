@@ -48,14 +48,29 @@ class Disks(Readable, Protocol):
 
     def grow(self, sizes: Sequence[int]) -> None: ...
 
+    def cut_back(self, sizes: Sequence[int]) -> None:
+        """Drops what files hold past these sizes. Not durable."""
+
     def fingerprints(self) -> list[Fingerprint]: ...
 
     def close(self) -> None: ...
 
 
 class ImageDisks(Images):
+    def cut_back(self, sizes: Sequence[int]) -> None:
+        for disk, (fd, size_bytes) in enumerate(zip(self.fds, sizes, strict=True)):
+            if size_bytes < self.sizes[disk] and not is_device(fd):
+                os.ftruncate(fd, size_bytes)
+                self._images[disk].size_bytes = self.sizes[disk] = size_bytes
+
     def fingerprints(self) -> list[Fingerprint]:
         return [_fingerprint(fd, size) for fd, size in zip(self.fds, self.sizes, strict=True)]
+
+
+def last_modified_ns(now: Sequence[Fingerprint], before: Sequence[Fingerprint]) -> int:
+    """Of the images that were written since `before`. The times of the others may be from a clock that was set back."""
+    pairs = zip(now, before, strict=True)
+    return max((new.modified_ns for new, old in pairs if new.modified_ns != old.modified_ns), default=0)
 
 
 def data_extents(disks: Readable, disk: int, start: int = 0, end: int | None = None) -> Iterator[Extent]:

@@ -9,6 +9,7 @@ With none of them in use, a write goes straight through.
 """
 
 import logging
+from collections.abc import Sequence
 
 from volrep.agent.errors import describe
 from volrep.agent.store.blocks import blocks_of
@@ -26,10 +27,13 @@ _log = logging.getLogger(__name__)
 
 
 class GuardedDisks:
+    """History gives way to a full disk and to its size limit, unless `history_is_needed` for the writes themselves."""
+
     def __init__(self, folder: Folder, disks: Disks) -> None:
         self.disks = disks
         self.kept: dict[str, KeptBlocks] = {}
         self.history: History | None = None
+        self.history_is_needed = False
         self.views: list[View] = []
         self._folder = folder
         if folder.exists(HISTORY):
@@ -51,10 +55,19 @@ class GuardedDisks:
 
     def drop_history(self, cause: Exception | None = None) -> None:
         """History with a write missing would show images that never were."""
+        if cause and self.history_is_needed:
+            raise cause
         if cause:
             _log.warning("recovery points were dropped: %s", describe(cause))
         self._folder.delete(HISTORY)
         self.history = None
+
+    def limit_history(self, max_bytes: int) -> None:
+        if self.history and self.history.size_bytes > max_bytes and not self.history_is_needed:
+            try:
+                self.history.prune(0, max_bytes)
+            except OSError as error:
+                self.drop_history(error)
 
     def write(self, patch: Patch, *, in_history: bool = True) -> None:
         self.views = [view for view in self.views if not view.closed]
@@ -70,6 +83,12 @@ class GuardedDisks:
             for view in self.views:
                 view.before_overwrite(blocks)
         self.disks.apply(patch)
+
+    def cut_back(self, sizes: Sequence[int]) -> None:
+        points = self.history.points if self.history else []
+        if any(had > size for point in points for had, size in zip(point.sizes, sizes, strict=True)):
+            self.drop_history()
+        self.disks.cut_back(sizes)
 
     def sync(self) -> None:
         try:

@@ -11,7 +11,7 @@ import msgspec
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import Blocks
 from volrep.agent.store.disks import Readable
-from volrep.agent.store.kept import KeptBlocks
+from volrep.agent.store.kept import KeptBlocks, Records
 from volrep.agent.store.keyvalue import Store
 from volrep.kernel_shim.patches import Patch
 
@@ -43,25 +43,19 @@ class History:
         if self._step is not None and not self._step.blocks:
             last = self.points[-1]
             if label is not None and label not in last.labels:
-                self._save([msgspec.structs.replace(last, labels=[*last.labels, label])])
+                self._save(msgspec.structs.replace(last, labels=[*last.labels, label]))
                 last.labels = [*last.labels, label]
             return
         number = self.points[-1].number + 1 if self.points else 0
         point = Point(number, time_ns, list(sizes), first_part, [] if label is None else [label])
-        self._save([*self.points[-1:], point])
+        self._save(point)
         self.points.append(point)
         self.size_bytes += _OVERHEAD_BYTES
         self._step = self._step_of(point)
 
     def preserve(self, disks: Readable, blocks: Blocks) -> None:
         if self._step is not None:
-            stored_bytes = self._step.preserve(disks, blocks)
-            self.points[-1].step_bytes += stored_bytes
-            self.size_bytes += stored_bytes
-
-    def save_size(self) -> None:
-        """The size of the last step is otherwise stored only when the next point is."""
-        self._save(self.points[-1:])
+            self._step.preserve(disks, blocks, self._commit_step)
 
     def patches_back_to(self, point: Point, sizes: Sequence[int]) -> Iterator[Patch]:
         """To be applied in this order."""
@@ -73,7 +67,7 @@ class History:
         """A point holds until the next one's time, so it has aged out only when that one has."""
         count, size_bytes = 0, self.size_bytes
         for point, following in zip(self.points, [*self.points[1:], None], strict=False):
-            if size_bytes <= max_bytes and (following is None or following.time_ns > oldest_ns):
+            if size_bytes <= max_bytes and (following is None or following.time_ns >= oldest_ns):
                 break
             count, size_bytes = count + 1, size_bytes - point.step_bytes - _OVERHEAD_BYTES
         if not count:
@@ -85,8 +79,14 @@ class History:
         if not self.points:
             self._step = None
 
-    def _save(self, points: list[Point]) -> None:
-        self._store.commit({formats.numbered(_POINT, point.number): formats.encode(point) for point in points})
+    def _commit_step(self, records: Records) -> None:
+        last, added_bytes = self.points[-1], sum(map(len, records.values()))
+        self._save(msgspec.structs.replace(last, step_bytes=last.step_bytes + added_bytes), records)
+        last.step_bytes += added_bytes
+        self.size_bytes += added_bytes
+
+    def _save(self, point: Point, records: Records | None = None) -> None:
+        self._store.commit({**(records or {}), formats.numbered(_POINT, point.number): formats.encode(point)})
 
     def _step_of(self, point: Point) -> KeptBlocks:
         return KeptBlocks(self._store, _prefix(point), level=1)

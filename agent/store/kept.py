@@ -4,14 +4,16 @@ The image with these patches laid over it is the image as it was when keeping be
 such a set while it catches up, for each step of its history, and for writes that a failover stranded.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import Blocks, batches, freeze, thaw
 from volrep.agent.store.disks import Readable
 from volrep.agent.store.keyvalue import Damaged, Store
 from volrep.agent.store.packing import Malformed, Packed, pack
-from volrep.kernel_shim.patches import Patch
+from volrep.kernel_shim.patches import BLOCK_BYTES, DISK_SHIFT, Patch
+
+Records = dict[bytes, bytes]
 
 _COMMIT_BYTES = 8 << 20
 
@@ -30,30 +32,32 @@ class KeptBlocks:
             self.blocks |= thaw(store.get(key) or b"")
             self._count += 1
 
-    def preserve(self, disks: Readable, blocks: Blocks) -> int:
-        """Call before `blocks` are overwritten. Returns how many bytes it stored."""
-        records: dict[bytes, bytes] = {}
-        added, stored_bytes = Blocks(), 0
+    def preserve(self, disks: Readable, blocks: Blocks, commit: Callable[[Records], None] | None = None) -> None:
+        """Call before `blocks` are overwritten. `commit` stands in for the store's, to add to its transactions."""
+        records: Records = {}
+        added = Blocks()
         for batch in batches(blocks - self.blocks, disks):
             number = self._count + len(records) // 2
             records[formats.numbered(self._blocks_prefix, number)] = freeze(batch.blocks)
             records[formats.numbered(self._data_prefix, number)] = formats.encode(pack(batch.read(disks), self._level))
             added |= batch.blocks
             if sum(map(len, records.values())) >= _COMMIT_BYTES:
-                stored_bytes += self._commit(records, added)
+                self._commit(records, added, commit)
                 records, added = {}, Blocks()
-        return stored_bytes + (self._commit(records, added) if records else 0)
+        if records:
+            self._commit(records, added, commit)
 
     def patches(self, sizes: Sequence[int]) -> Iterator[Patch]:
-        """They do not overlap."""
+        """They do not overlap. A disk may have been cut back since, and what lay past its end is left out."""
+        unbounded = [BLOCK_BYTES << DISK_SHIFT] * len(sizes)
         for number in range(self._count):
             try:
-                yield formats.require(self._store, formats.numbered(self._data_prefix, number), Packed).unpack(sizes)
+                packed = formats.require(self._store, formats.numbered(self._data_prefix, number), Packed)
+                yield packed.unpack(unbounded).within(sizes)
             except Malformed as error:
                 raise Damaged(f"some kept blocks cannot be read: {error}") from error
 
-    def _commit(self, records: dict[bytes, bytes], added: Blocks) -> int:
-        self._store.commit(records)
+    def _commit(self, records: Records, added: Blocks, commit: Callable[[Records], None] | None) -> None:
+        (commit or self._store.commit)(records)
         self._count += len(records) // 2
         self.blocks |= added
-        return sum(map(len, records.values()))

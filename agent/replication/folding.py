@@ -1,0 +1,32 @@
+"""What a stretch of the log comes to when only the places of its writes are kept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from volrep.agent.store.blocks import Blocks, all_blocks, blocks_of
+from volrep.agent.store.log import Capture, DamagedChunk, Log
+from volrep.kernel_shim.records import ENTRY_BYTES, BadRecord, scan, time_of
+
+
+@dataclass(frozen=True)
+class Fold:
+    """`time_ns` is that of the first write."""
+
+    end: int
+    time_ns: int
+    dirty: Blocks | None = None
+    suspect: Blocks | None = None
+
+
+def fold_slice(log: Log, capture: Capture, start: int, damaged_until: int, sizes: Sequence[int]) -> Fold | None:
+    """None if a GAP record lies at `start`. Where the log cannot be read, any block may have been written."""
+    head = capture.head
+    try:
+        if start < damaged_until:
+            raise DamagedChunk(damaged_until)
+        records = log.read(start, head)
+        found = scan(records, start, pass_stale=True)
+    except (DamagedChunk, BadRecord) as damage:
+        end = damage.end if isinstance(damage, DamagedChunk) else head
+        return Fold(end, capture.now_ns(), suspect=all_blocks(sizes))
+    return Fold(start + found.span, time_of(records), blocks_of(found.entries, ENTRY_BYTES)) if found.span else None

@@ -1,0 +1,26 @@
+"""What a primary stores beside its log. Each follower's dirty map lies under a key of its own."""
+
+import msgspec
+
+from volrep.agent.replication.follower import FollowerRecord
+from volrep.agent.replication.lineage import Lineage
+from volrep.agent.replication.messages import Label
+from volrep.agent.store.disks import Fingerprint
+
+STATE_KEY, MAP_PREFIX = b"source", b"map/"
+
+
+class SourceState(msgspec.Struct):
+    """When this was saved, the log in the store was whole from `log_start` to `logged`.
+    While `syncing`, the images may have lost pages without a GAP record to say so."""
+
+    lineage: Lineage
+    log_start: int = 0
+    logged: int = 0
+    followers: dict[str, FollowerRecord] = {}
+    labels: list[Label] = []
+    intent_serial: int = 0
+    fingerprints: list[Fingerprint] = []
+    time_ns: int = 0
+    saved_at_ns: int = 0
+    syncing: bool = False

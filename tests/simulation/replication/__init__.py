@@ -1,0 +1,1 @@
+"""A seeded simulator of replication. See docs/simulation.md."""

@@ -1,0 +1,131 @@
+"""The shim's ring and intent map, with regions small enough for a small volume to have many.
+
+tests/replication/test_fake_capture.py holds this to the C code, byte for byte.
+"""
+
+from dataclasses import dataclass, field
+
+from volrep.agent.store.log import DamagedChunk
+from volrep.kernel_shim.patches import DATA, ZERO, Extent
+from volrep.kernel_shim.records import GAP, HEADER, STALE, span_of
+from volrep.kernel_shim.ring import Opening
+
+
+@dataclass
+class IntentFile:
+    marks: frozenset = frozenset()
+    serial: int = 0
+    written_ns: int = 0
+    changed_ns: int = 0
+
+
+@dataclass
+class Geometry:
+    ring_bytes: int
+    region_bytes: int
+    regions_ahead: int = 0
+    sizes: list = field(default_factory=list)
+
+
+class FakeCapture:
+    def __init__(self, machine, intent, geometry, stream, start, earliest_ns=0, quiet_ns=0):
+        self._machine, self._intent, self._geometry = machine, intent, geometry
+        self.stream, self.ring_bytes, self.sizes = stream, geometry.ring_bytes, list(geometry.sizes)
+        self.opening = Opening(intent.serial, intent.written_ns, intent.changed_ns, quiet_ns)
+        self.head = self.tail = start
+        self.hole_end = self.flush_wanted = self._gap_end = 0
+        self.held = self.lease_until_ns = None
+        self.is_fenced, self.on_gap = False, lambda: None
+        self._ring, self._recent = bytearray(self.ring_bytes), set(intent.marks)
+        self._clock_offset_ns = max(machine.wall_ns(), earliest_ns) - machine.boot_ns()
+        if not intent.serial:
+            self._store_marks(frozenset())
+
+    @property
+    def intent_serial(self):
+        return self._intent.serial
+
+    def now_ns(self):
+        return self._machine.boot_ns() + self._clock_offset_ns
+
+    def settled_head(self):
+        self._machine.step()
+        return self.head
+
+    def read(self, start, end):
+        self._machine.step()
+        if self._machine.failure("spool"):
+            raise DamagedChunk(self.head)
+        at = start % self.ring_bytes
+        records = self._ring[at : at + end - start]
+        return memoryview(records + self._ring[: end - start - len(records)])
+
+    def release(self, position):
+        self.tail = position
+
+    def lose_spool(self, count):
+        """The oldest records had moved to the agent's spool, which dies with it."""
+        while count and self.hole_end <= self.tail < self.head:
+            self.tail, count = self.tail + span_of(self._ring[self.tail % self.ring_bytes :]), count - 1
+
+    def marked(self):
+        region_bytes = self._geometry.region_bytes
+        for disk, region in sorted(self._intent.marks):
+            if (offset := region * region_bytes) < self.sizes[disk]:
+                yield Extent(offset, min(region_bytes, self.sizes[disk] - offset), disk)
+
+    def has_marks(self, *, idle_only=False):
+        return bool(self._intent.marks - self._recent if idle_only else self._intent.marks)
+
+    def sweep(self, clear):
+        self._machine.step()
+        if clear and self.has_marks(idle_only=True):
+            self._store_marks(self._intent.marks & self._recent)
+        self._recent, head = set(), self.head
+        self._machine.step()
+        return head
+
+    def report_gap(self):
+        self._machine.step()
+        self.append(GAP)
+        self.on_gap()
+
+    def permits(self, position=0):
+        has_lease = self.lease_until_ns is None or self._machine.boot_ns() < self.lease_until_ns
+        return not self.is_fenced and has_lease and (self.held is None or self.held >= position)
+
+    def mark(self, disk, offset, length):
+        region_bytes = self._geometry.region_bytes
+        last = (offset + length - 1) // region_bytes
+        for region in range(offset // region_bytes, last + 1):
+            if (disk, region) not in self._intent.marks:
+                walks_in = offset <= region * region_bytes and (disk, region - 1) in self._recent
+                added = {(disk, ahead) for ahead in range(region, last + 1 + walks_in * self._geometry.regions_ahead)}
+                self._recent |= added
+                self._store_marks(self._intent.marks | added)
+                return
+            self._recent.add((disk, region))
+
+    def append(self, kind, disk=0, offset=0, length=0, data=b""):
+        room = self.ring_bytes - (self.head - self.tail)
+        if self._gap_end == self.head > self.tail:
+            return
+        padded = data + bytes(-len(data) % HEADER.size)
+        if kind == DATA and HEADER.size + len(padded) + self.ring_bytes // 16 > room:
+            kind = STALE
+        if room < 2 * HEADER.size or kind == GAP:
+            kind, disk, offset, length = GAP, 0, 0, 0
+        record = HEADER.pack(offset, length, self.now_ns(), disk, kind) + (padded if kind == DATA else b"")
+        at = self.head % self.ring_bytes
+        first = min(len(record), self.ring_bytes - at)
+        self._ring[at : at + first], self._ring[: len(record) - first] = record[:first], record[first:]
+        self.head += len(record)
+        if kind == GAP:
+            self._gap_end = self.head
+        if kind not in (DATA, ZERO):
+            self.hole_end = self.head
+
+    def _store_marks(self, marks):
+        intent = self._intent
+        intent.marks, intent.serial = marks, intent.serial + 1
+        intent.written_ns = intent.changed_ns = self._machine.wall_ns()

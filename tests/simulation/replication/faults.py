@@ -1,0 +1,75 @@
+"""Faults to put into the production code, by changing its text, to show that the simulator catches them."""
+
+import inspect
+import sys
+import textwrap
+from contextlib import ExitStack, contextmanager
+
+from volrep.agent.replication import greeting, recovery, snapshots, succession, verification
+from volrep.agent.replication.follower import Follower
+from volrep.agent.replication.guard import Grantor, Guard
+from volrep.agent.replication.lineage import Lineage
+from volrep.agent.replication.receiver import Receiver
+from volrep.agent.replication.replica import Replica
+from volrep.agent.replication.sender import Sender
+from volrep.agent.replication.source import Source
+from volrep.agent.store.guarded import GuardedDisks
+
+from simulation.replication.machine import Violation
+from simulation.replication.scale import scaled_down
+from simulation.replication.trial import Trial
+
+FAULTS = {
+    "a backup does not sync its image": (Replica.checkpoint, "self.guarded.sync()", "pass"),
+    "a primary does not sync its image": (Source.sync_disks, "self.disks.sync()", "pass"),
+    "a group is split": (Replica.pending, "self._applied, self.state.staged", "self.state.staged, 0"),
+    "a part counts as a group": (Replica.stage, "staged=made.staged", "staged=made.next_number"),
+    "marks are cleared before the log is durable": (Source.checkpoint, "self._spill(max(", "(max("),
+    "marks are ignored after a power cut": (recovery._cover_gaps, "suspect=marked", "suspect=None"),
+    "a power cut has everything compared": (recovery._distrust, "    return None\n", "    return 'no reason'\n"),
+    "a catch-up keeps no old blocks": (GuardedDisks.write, "kept.preserve(self.disks, blocks)", "pass"),
+    "a view keeps no old blocks": (GuardedDisks.write, "view.before_overwrite(blocks)", "pass"),
+    "a catch-up replays nothing": (Sender._replay, "if self.cursor < self._commit_at:", "if False:"),
+    "any copy is vouched for": (Follower.vouches_for, "record = self.record", "return True"),
+    "a forgotten future goes unnoticed": (Lineage.accounts_for, "if seen is None or", "if True or"),
+    "verify ignores writes during its read": (verification._catch_up, "while start < end:", "while False:"),
+    "a backup ahead of the fork doubts nothing": (succession.follow, "doubt | since[1]", "doubt"),
+    "an old primary doubts nothing": (succession.demoted_state, "follower.owed_blocks()", "Blocks()"),
+    "a backup is listed before it has caught up": (Guard.propose, "if node in listed or (", "if True or ("),
+    "flushes wait for the fastest backup": (Guard.held, "return min(", "return max("),
+    "a lease is not waited out": (Grantor.grant, "now_ns + LEASE_NS + _DRIFT_NS", "now_ns"),
+    "a floor outlives the ring": (recovery.open_source, "min(record.floor, capture.tail)", "record.floor"),
+    "a label outlives the ring": (recovery.open_source, "state.labels = []", "pass"),
+    "a failed sync leaves no GAP": (Source.sync_disks, "self.capture.report_gap()", "self.capture.on_gap()"),
+    "a new follower starts past a GAP": (greeting.greet, "source.fresh_floor()", "head"),
+    "a point shows unapplied parts": (snapshots._way_to, "if not history or", "if True or"),
+    "a copy that is not whole takes over": (succession.promote, "if not replica.state.whole:", "if False:"),
+    "a promoted copy keeps its tail": (Replica.roll_back, "self.guarded.cut_back(state.sizes)", "pass"),
+    "an undone catch-up is not set aside": (succession.demoted_state, "if standing and standing.mending:", "if False:"),
+    "unsynced parts are compared": (Receiver.__init__, "if replica.state.mending and", "if False and"),
+}
+
+
+@contextmanager
+def planted(name):
+    function, old, new = FAULTS[name]
+    text = inspect.getsource(function)
+    if text.count(old) != 1:
+        raise LookupError(f"{function.__qualname__} no longer has the text that this fault replaces")
+    made = {}
+    exec(textwrap.dedent(text.replace(old, new)), vars(sys.modules[function.__module__]), made)
+    with ExitStack() as undo:
+        undo.callback(setattr, function, "__code__", function.__code__)
+        function.__code__ = made[function.__name__].__code__
+        yield
+
+
+def first_catch(name, seeds):
+    """The first seed at which the fault breaks a promise, or None."""
+    with scaled_down(), planted(name):
+        for seed in seeds:
+            try:
+                Trial(seed).run()
+            except Violation:
+                return seed
+    return None

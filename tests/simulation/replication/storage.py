@@ -1,0 +1,183 @@
+"""Images with a page cache that can be lost, and stores whose commits are atomic but can fail or rot."""
+
+import copy
+
+from volrep.agent.store.disks import Fingerprint
+from volrep.agent.store.keyvalue import Damaged
+from volrep.kernel_shim.patches import BLOCK_BYTES, DATA, ROW, data_bytes_of, fits
+
+_SECTOR_BYTES = 512
+
+
+class File:
+    """`data` is what reads see: `durable` with the `unsynced` writes laid over it."""
+
+    def __init__(self, data=b"", inode=0, now_ns=0):
+        self.data, self.durable, self.unsynced = bytearray(data), bytes(data), []
+        self.inode, self.modified_ns, self.changed_ns, self._synced_ns = inode, now_ns, now_ns, now_ns
+
+    def write(self, offset, data, now_ns):
+        self.data[offset : offset + len(data)] = data
+        self.unsynced.append((offset, bytes(data)))
+        self.modified_ns = self.changed_ns = now_ns
+
+    def extend(self, size_bytes, now_ns):
+        if size_bytes > len(self.data):
+            self.write(size_bytes, b"", now_ns)
+            self.data += bytes(size_bytes - len(self.data))
+
+    def sync(self):
+        if self.unsynced:
+            self.durable, self.unsynced, self._synced_ns = bytes(self.data), [], self.modified_ns
+
+    def drop_pages(self, random):
+        """Each unsynced write is kept, lost or torn between sectors."""
+        data, share = bytearray(self.durable.ljust(len(self.data), b"\0")), random.choice([0, 0.5, 0.9])
+        for offset, written in self.unsynced:
+            if random.random() < share:
+                cut = (offset + random.randint(0, len(written))) // _SECTOR_BYTES * _SECTOR_BYTES - offset
+                cut = max(cut, 0)
+                first, end = random.choice([(0, len(written)), (0, cut), (cut, len(written))])
+                data[offset + first : offset + end] = written[first:end]
+        self.data = data[: len(self.data)]
+        self.sync()
+
+    def cut_power(self, random):
+        if self.unsynced:
+            size_bytes = random.choice([len(self.durable), len(self.data)])
+            self.modified_ns = self.changed_ns = random.choice([self._synced_ns, self.modified_ns])
+            self.data += self.durable[len(self.data) : size_bytes]
+            self.drop_pages(random)
+            del self.data[size_bytes:]
+            self.durable = bytes(self.data)
+
+    def clone(self):
+        clone = copy.copy(self)
+        clone.data, clone.unsynced = bytearray(self.data), list(self.unsynced)
+        return clone
+
+
+class FakeDisks:
+    """`on_drop` is told when a failed sync has changed what reads see."""
+
+    def __init__(self, machine, files, sizes=None, on_drop=None):
+        self._machine, self.files, self._on_drop = machine, files, on_drop
+        self.sizes = list(sizes or [len(file.data) for file in files])
+
+    def read(self, table):
+        if not fits(table, data_bytes_of(table), self.sizes):
+            raise ValueError("a table reaches outside the disks")
+        data = bytearray()
+        for offset, length, disk, kind in ROW.iter_unpack(table):
+            if kind == DATA:
+                # In two steps, so that a read can see half of a write.
+                for first, end in ((offset, offset + length // 2), (offset + length // 2, offset + length)):
+                    data += self.files[disk].data[first:end]
+                    self._machine.step()
+        if error := self._machine.failure("read"):
+            raise error
+        return memoryview(data)
+
+    def seek(self, disk, offset, *, hole):
+        data, size = self.files[disk].data, self.sizes[disk]
+        while offset < size:
+            first = offset // BLOCK_BYTES * BLOCK_BYTES
+            block = data[first : first + BLOCK_BYTES]
+            if (block == bytes(len(block))) == hole:
+                return offset
+            offset = first + BLOCK_BYTES
+        return size
+
+    def apply(self, patch):
+        if not fits(patch.table, len(patch.data), self.sizes):
+            raise ValueError("a table reaches outside the disks")
+        machine = self._machine
+        for row, piece in patch.pieces():
+            machine.step()
+            data, error = bytes(row.length) if piece is None else piece, machine.failure("write")
+            self.files[row.disk].write(row.offset, data[: row.length // 2] if error else data, machine.wall_ns())
+            machine.has_changed = True
+            if error:
+                raise error
+
+    def sync(self):
+        machine = self._machine
+        for file in self.files:
+            machine.step()
+            if file.unsynced and (error := machine.failure("sync")):
+                file.drop_pages(machine.random)
+                machine.has_changed = True
+                if self._on_drop:
+                    self._on_drop()
+                raise error
+            file.sync()
+        machine.step()
+
+    def grow(self, sizes):
+        for disk, size in enumerate(sizes):
+            if size > self.sizes[disk]:
+                self._machine.step()
+                if error := self._machine.failure("write"):
+                    raise error
+                self.files[disk].extend(size, self._machine.wall_ns())
+                self.sizes[disk] = size
+
+    def cut_back(self, sizes):
+        for disk, size in enumerate(sizes):
+            self._machine.step()
+            if size < self.sizes[disk]:
+                self.files[disk].write(0, b"", self._machine.wall_ns())
+                del self.files[disk].data[size:]
+                self.sizes[disk] = size
+
+    def fingerprints(self):
+        return [Fingerprint(len(file.data), file.inode, file.modified_ns, file.changed_ns) for file in self.files]
+
+    def close(self):
+        pass
+
+
+class FakeStore:
+    """A record that has rotted is None."""
+
+    def __init__(self, machine, records):
+        self._machine, self.records = machine, records
+
+    def get(self, key):
+        self._machine.step()
+        if self.records.get(key, b"") is None:
+            raise Damaged("a record fails its checksum")
+        return self.records.get(key)
+
+    def keys(self, prefix):
+        return sorted(key for key in self.records if key.startswith(prefix))
+
+    def commit(self, put, delete=()):
+        self._machine.step()
+        if error := self._machine.failure("store"):
+            raise error
+        for key in delete:
+            self.records.pop(key, None)
+        self.records.update({key: bytes(value) for key, value in put.items()})
+        self._machine.has_changed = True
+        self._machine.step()
+
+    def close(self):
+        pass
+
+
+class FakeFolder:
+    def __init__(self, machine):
+        self._machine, self.stores = machine, {}
+
+    def open(self, name):
+        return FakeStore(self._machine, self.stores.setdefault(name, {}))
+
+    def exists(self, name):
+        return name in self.stores
+
+    def delete(self, name):
+        if name in self.stores:
+            self._machine.step()
+            del self.stores[name]
+            self._machine.has_changed = True
