@@ -8,13 +8,14 @@ A client that hangs up cancels its command. This module stays light, as every co
 """
 
 import json
+import os
 import socket
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from volrep.agent.errors import NoAgent, Refused, VolrepError, from_exit_code
-from volrep.agent.layout import Layout
+from volrep.agent.layout import SERVICE_ENV_FILE, Layout
 
 Progress = Callable[[dict[str, Any]], None]
 
@@ -55,7 +56,7 @@ class Session(Line):
 
             if not is_running(layout):
                 self.connection.close()
-                raise NoAgent(f"No agent is running in {layout.root}. Run `volrep start`, or name its --dir.")
+                raise NoAgent(f"No agent is running in {layout.root}. {_next_step()}")
             if time.monotonic() >= deadline:
                 self.connection.close()
                 raise NoAgent(f"The node in {layout.root} is still starting. Try again in a moment, or see its log.")
@@ -90,3 +91,10 @@ class Session(Line):
         except (FileNotFoundError, NotADirectoryError, ConnectionRefusedError):
             return False
         return True
+
+
+def _next_step() -> str:
+    step = "Run `volrep start`, or name its --dir."
+    if not os.path.exists(SERVICE_ENV_FILE):
+        return step
+    return f"{step} For the service's node, {'see `systemctl status volrep`' if os.geteuid() == 0 else 'use sudo'}."

@@ -105,13 +105,19 @@ def invite(expires: str) -> None:
 
 
 @command("volrep node remove old-server", name="remove")
-@click.argument("names", nargs=-1, required=True, metavar="NODE...", shell_complete=complete_node)
+@click.argument("names", nargs=-1, metavar="[NODE]...", shell_complete=complete_node)
 @click.option("--force", is_flag=True, help="The nodes are gone for good: rebuild the quorum without them.")
 def remove_node(names: Sequence[str], force: bool) -> None:
-    """Expel nodes, so that their certificates open nothing."""
+    """Expel nodes, so that their certificates open nothing.
+
+    With --force and no NODE, nobody is expelled: the quorum is rebuilt from the members that answer, as is needed
+    when a voter has lost its store.
+    """
     names = " ".join(names).replace(",", " ").split()
+    if not names and not force:
+        raise BadValue("No node is named. Say which to expel, as in `volrep node remove NODE`.")
     result = call("remove_nodes", names=names, force=force)
-    click.echo(f"Removed {', '.join(names)}.")
+    click.echo(f"Removed {', '.join(names)}." if names else "The members that answer have a quorum.")
     for name in result["orphans"]:
         warn(f"{name} has lost its primary. Run `volrep failover {name}` on a backup.")
     for name in result["weakened"]:

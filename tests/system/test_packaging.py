@@ -53,15 +53,18 @@ def find_python(version):
 
 
 def try_package(python, kind, folder):
-    """Each kind is made from the last commit, and installed into an empty environment whose path has a space."""
-    source, environment, url = folder / "source", folder / "an environment", REPOSITORY.as_uri()
+    """Each kind is made from a copy of the sources, and installed into an empty environment whose path has a space."""
+    source, environment = copy_sources(folder / "source"), folder / "an environment"
     outside = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
     options = {"cwd": folder, "env": outside, "seconds": BUILD_SECONDS}
     pip, volrep = [environment / "bin/python", "-m", "pip"], environment / "bin/volrep"
     run(python, "-m", "venv", environment, **options)
-    package = f"git+{url}"
-    if kind != "git":
-        run("git", "clone", "--quiet", url, source)
+    if kind == "git":
+        git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.com"]
+        for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "--message=Package"]):
+            run(*git, *step)
+        package = f"git+{source.as_uri()}"
+    else:
         package = build_sdist(sys.executable, source, folder)
         shutil.rmtree(source)
     if kind == "wheel":
