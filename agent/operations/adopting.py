@@ -64,10 +64,11 @@ def _prepare(paths: Sequence[str], sizes: Sequence[int]) -> None:
                 raise BadValue(f"The directory of {path} does not exist. Check the path.")
             continue
         found_bytes = inspect_image(path, may_be_empty=True)
-        if found_bytes > size_bytes if os.path.isfile(path) else found_bytes < size_bytes:
+        # Its contents are about to be overwritten, and a wrong size is the one sign of a wrong path.
+        if found_bytes not in (0, size_bytes) if os.path.isfile(path) else found_bytes < size_bytes:
             raise BadValue(
                 f"{path} has {spell_size(found_bytes)} and the disk has {spell_size(size_bytes)}, so it is not a copy "
-                "of it. Check the path; a file may be smaller, and a device larger."
+                f"of it. Check the path; if it is right, give it that size, as with `truncate -s {size_bytes}`."
             )
     for path in missing:
         create_image(path, 0)

@@ -26,6 +26,7 @@ from volrep.agent.volume.volume import Volume
 from volrep.agent.volume.warden import boot_time_ns, rules_of
 
 _START_GRACE_NS, _STAGGER_NS = 15_000_000_000, 300_000_000
+_SWAP_SECONDS = 5.5
 _log = logging.getLogger(__name__)
 
 
@@ -77,7 +78,7 @@ def consider(node: Node, held: Volume) -> float | None:
     due_ns = backup.grantor.silent_from_ns + (0 if backup.has_granted else _START_GRACE_NS)
     due_ns += descriptor.current.index(me) * _STAGGER_NS
     if (left_ns := due_ns - boot_time_ns()) > 0:
-        return left_ns / 1e9
+        return min(left_ns / 1e9, 1.0)
     if (
         backup.replica.state.whole
         and node.cluster.metadata.has_quorum()
@@ -161,7 +162,7 @@ def _take_over(
         if force:
             force_quorum(node)
         try:
-            cluster.change_volume(before, change)
+            cluster.change_volume(before, change, _SWAP_SECONDS)
         except QuorumLost as error:
             raise QuorumLost(
                 f"There is no quorum without {cluster.names_of(error.missing) or 'the other nodes'}. If the primary "

@@ -31,6 +31,11 @@ def switchover(node: Node, caller: Caller, volume: str, to: str, forwarded: bool
     cluster.refresh()
     target = cluster.node_named(to)
     if elsewhere := must_forward(node, volume, forwarded):
+        if not cluster.is_online(elsewhere.primary):
+            raise Refused(
+                f"The primary {cluster.name_of(elsewhere.primary)} is offline, so it cannot hand over. "
+                f"If it is lost, run `volrep failover {elsewhere.name}` on {to}."
+            )
         return at_primary(node, elsewhere, "switchover", to=to)
     held, primary = serving(node, caller, volume)
     if target != cluster.me:

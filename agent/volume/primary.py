@@ -16,7 +16,6 @@ from volrep.agent.replication.recovery import next_stream_start, open_source, sa
 from volrep.agent.replication.relay_convoy import Convoy
 from volrep.agent.replication.routes import PRIMARY
 from volrep.agent.replication.source import Policy, Source
-from volrep.agent.store.blocks import all_blocks
 from volrep.agent.store.folder import LmdbFolder
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.context import Allowance, Context
@@ -118,10 +117,7 @@ class Primary:
         if self.bypassed_at is None:
             _log.error("%s: an image was written behind volrep's back; comparing every block", self.descriptor.name)
         self.bypassed_at = time.monotonic()
-        with self.source.lock:
-            for follower in self.source.followers.values():
-                follower.fall_back(0, self.ring.now_ns(), suspect=all_blocks(self.disks.sizes))
-        self.source.save()
+        self.source.distrust()
         self.ring.poke()
 
     def checkpoint(self) -> None:

@@ -235,6 +235,8 @@ def test_a_truncated_primary_leaves_the_backup_alone(lab):
     b.volrep("failover", "v")
     assert get(b.door("file"), 0, 8 * MIB) == data
     eventually(lambda: a.volume()["role"] == "backup")
+    a.volrep("adopt", "v", "--image", image, code=2)
+    os.truncate(image, 0)
     a.volrep("adopt", "v", "--image", image)
     assert_same(b, a)
 
