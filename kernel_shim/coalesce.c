@@ -45,7 +45,8 @@ int vr_scan(const char *records, uint64_t length, uint64_t position, uint64_t ma
         if (entries) {
             /* A ZERO record has no bytes, so its source is its header. */
             uint64_t source = position + result->span + (record.kind == VR_DATA ? sizeof record : 0);
-            entries[result->count] = (struct vr_entry){{record.offset, record.length, record.disk, record.kind}, source};
+            struct vr_extent extent = {record.offset, record.length, record.disk, record.kind};
+            entries[result->count] = (struct vr_entry){extent, source};
         }
         result->count++, result->span += span, result->last_time_ns = record.time_ns;
         result->data_bytes += record.kind == VR_DATA ? record.length : 0;
@@ -54,7 +55,9 @@ int vr_scan(const char *records, uint64_t length, uint64_t position, uint64_t ma
 }
 
 /* All disks laid end to end, so that one comparison orders them. */
-static uint64_t begin_of(const struct vr_entry *entry) { return entry->extent.disk * MAX_OFFSET + entry->extent.offset; }
+static uint64_t begin_of(const struct vr_entry *entry) {
+    return entry->extent.disk * MAX_OFFSET + entry->extent.offset;
+}
 
 static uint64_t last_of(const struct vr_entry *entry) { return begin_of(entry) + entry->extent.length - 1; }
 

@@ -8,6 +8,7 @@
 
 #define SECTOR_BYTES 512
 #define ZEROS_BYTES (64 << 10)
+#define CACHED_PIECE_BYTES (256 << 10)
 
 static int aligned(uint64_t bits) { return bits % SECTOR_BYTES == 0; }
 
@@ -21,6 +22,17 @@ static int write_all(int fd, const char *buffer, uint64_t offset, uint64_t lengt
         buffer += done, offset += (uint64_t)done, length -= (uint64_t)done;
     }
     return 0;
+}
+
+/* The page cache may make a folio as large as the write that fills it, and ext4 then walks the whole folio for
+ * every small write into it. Pieces of this size are as quick as larger ones, and keep that walk short. */
+static int write_cached(int fd, const char *buffer, uint64_t offset, uint64_t length) {
+    int error = 0;
+    for (uint64_t at = 0, step; at < length && !error; at += step) {
+        step = vr_min(length - at, CACHED_PIECE_BYTES - (offset + at) % CACHED_PIECE_BYTES);
+        error = write_all(fd, buffer + at, offset + at, step);
+    }
+    return error;
 }
 
 static int read_all(int fd, char *buffer, uint64_t offset, uint64_t length, int flags) {
@@ -70,7 +82,7 @@ int vr_image_write(const struct vr_image *image, const void *buffer, uint64_t of
         if (error != -EINVAL)
             return error;
     }
-    return write_all(image->fd, buffer, offset, length);
+    return write_cached(image->fd, buffer, offset, length);
 }
 
 static int write_zeros(int fd, uint64_t offset, uint64_t length) {
@@ -132,7 +144,7 @@ int vr_images_read(const struct vr_image *images, const struct vr_extent *table,
 int vr_images_apply(const struct vr_image *images, const struct vr_extent *table, uint64_t count, const char *data) {
     for (const struct vr_extent *row = table; row < table + count; row++) {
         const struct vr_image *image = &images[row->disk];
-        int error = row->kind == VR_DATA ? write_all(image->fd, data, row->offset, row->length)
+        int error = row->kind == VR_DATA ? write_cached(image->fd, data, row->offset, row->length)
                                          : vr_image_zero(image, row->offset, row->length, 0);
         if (error)
             return error;

@@ -61,7 +61,8 @@ int vr_intent_load(struct vr_intent *intent) {
     struct stat status;
     if (fstat(intent->fd, &status))
         return -errno;
-    intent->shared->opening_change_ns = (uint64_t)status.st_ctim.tv_sec * VR_NS_PER_S + (uint64_t)status.st_ctim.tv_nsec;
+    intent->shared->opening_change_ns =
+        (uint64_t)status.st_ctim.tv_sec * VR_NS_PER_S + (uint64_t)status.st_ctim.tv_nsec;
     for (uint64_t page = 0; page < page_count(intent); page++) {
         uint8_t *marks = intent->marks + page * PAGE_MARK_BYTES;
         if (status.st_size == 0) {
@@ -111,7 +112,8 @@ int vr_intent_mark(struct vr_intent *intent, uint32_t disk, uint64_t offset, uin
             continue;
         }
         /* A writer that walks in from the previous region will go on: spare it a sync for each. */
-        int sequential = region && offset <= region * VR_REGION_BYTES && is_set(intent->recent, bit_of(disk, region - 1));
+        int sequential =
+            region && offset <= region * VR_REGION_BYTES && is_set(intent->recent, bit_of(disk, region - 1));
         int error = mark_in_page(intent, disk, &region, sequential ? last + REGIONS_AHEAD : last);
         if (error)
             return error;

@@ -3,6 +3,7 @@
  * One thread takes in as many requests as have arrived, serves them in order and sends their replies
  * together. What would block the others (a flush, a read that misses the page cache) goes to helper
  * threads, except for the flushes of a client that sends nothing meanwhile.
+ *
  * The connection can stop between requests with nothing buffered, and be started again. */
 #include "shim.h"
 

@@ -6,7 +6,6 @@
 #include <signal.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
-#include <sys/syscall.h>
 #include <unistd.h>
 
 #ifndef PR_SET_IO_FLUSHER
@@ -20,7 +19,6 @@
 #define POLL_NS 50000
 #define CROWDED_NS 500000
 #define REST_FACTOR 50
-#define SLICE_NS 100000
 
 static void interrupted(int number) { (void)number; }
 
@@ -47,27 +45,10 @@ int vr_thread_start(pthread_t *thread, const char *name, void *(*run)(void *), v
     return -error;
 }
 
-/* From Linux 6.12, a thread that asks for short turns gets the processor sooner when it wakes, though no larger
- * share of it. Older kernels ignore the wish. */
-static void ask_for_short_turns(void) {
-    struct {
-        uint32_t size, policy;
-        uint64_t flags;
-        int32_t nice;
-        uint32_t priority;
-        uint64_t runtime_ns, deadline_ns, period_ns;
-    } scheduling = {0};
-    if (syscall(SYS_sched_getattr, 0, &scheduling, sizeof scheduling, 0) || scheduling.policy != SCHED_OTHER)
-        return;
-    scheduling.runtime_ns = SLICE_NS;
-    syscall(SYS_sched_setattr, 0, &scheduling, 0);
-}
-
 void vr_thread_enter(void) {
     char stack[STACK_TOUCHED_BYTES] = {0};
     vr_make_resident(stack, sizeof stack);
     prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
-    ask_for_short_turns();
 }
 
 /* The signal may land just before the thread blocks, so it is sent until the thread has gone. */

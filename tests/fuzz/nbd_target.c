@@ -70,7 +70,8 @@ static struct plan make_plan(struct input input, int options) {
                 return plan;
             memset(header + 28 + given, 'f', length - given);
         }
-        int is_valid = !(flags & ~11u) && !(options & READ_ONLY) && offset <= DISK_BYTES && offset + length <= DISK_BYTES;
+        int is_inside = offset <= DISK_BYTES && offset + length <= DISK_BYTES;
+        int is_valid = is_inside && !(flags & ~11u) && !(options & READ_ONLY);
         if (is_valid && type == WRITE)
             memcpy(expected + offset, header + 28, length);
         if (is_valid && (type == TRIM || type == WRITE_ZEROES))

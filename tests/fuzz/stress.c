@@ -1,4 +1,6 @@
-/* Drives one volume from every side at once, for the sanitizers to watch: `stress FOLDER SECONDS DIRECT FUSE RING_BYTES`.
+/* Drives one volume from every side at once, for the sanitizers to watch.
+ *
+ *   stress FOLDER SECONDS DIRECT FUSE RING_BYTES
  *
  * Writers go in directly, over NBD and through FUSE, while the doors are paused and resumed, the intent map is
  * swept, and a consumer builds copies from the ring as an agent would. In the end the copies equal the images. */
@@ -42,7 +44,8 @@ static uint32_t roll(struct client *client, uint32_t sides) { return (uint32_t)r
 
 /* Most fall on the same few blocks, so that they overlap. */
 static struct operation invent(struct client *client) {
-    static const uint16_t types[] = {WRITE, WRITE, WRITE, WRITE, WRITE, WRITE, READ, READ, READ, TRIM, WRITE_ZEROES, FLUSH};
+    static const uint16_t types[] = {WRITE, WRITE, WRITE, WRITE, WRITE, WRITE,
+                                     READ, READ, READ, TRIM, WRITE_ZEROES, FLUSH};
     uint32_t unit = roll(client, 2) ? 512 : 1;
     uint32_t length = (1 + roll(client, (roll(client, 40) ? 16384 : LONGEST_BYTES) / unit)) * unit;
     uint32_t offset = roll(client, roll(client, 4) ? 65536 : DISK_BYTES - length + 1) / unit * unit;
@@ -225,7 +228,8 @@ int main(int count, char **arguments) {
     for (; vr_now_ns(CLOCK_MONOTONIC) < end_ns; pauses++) {
         usleep(100000);
         uint32_t at = pauses % NBD_CLIENTS;
-        REQUIRE(vr_nbd_stop(nbd[at]) == 1 && !vr_nbd_start(&nbd[at], sockets[at][0], vr_volume_device(volume, at), 0, 0));
+        REQUIRE(vr_nbd_stop(nbd[at]) == 1);
+        REQUIRE(!vr_nbd_start(&nbd[at], sockets[at][0], vr_volume_device(volume, at), 0, 0));
         REQUIRE(!fuse || !vr_fuse_start(&fuse, fuse_fd, vr_volume_device(volume, 0), 3, vr_fuse_stop(fuse)));
     }
     STORE(ending, 1);
