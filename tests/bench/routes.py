@@ -30,7 +30,7 @@ def main():
         )
         for node in nodes:
             network.limit(node, _MEGABITS / 20 if node is backups[0] else _MEGABITS)
-        auto, chain = throughput(a, "auto", 192 * MIB), throughput(a, "chain", 16 * MIB)
+        chain, auto = throughput(a, "chain", 16 * MIB), throughput(a, "auto", 192 * MIB)
         print(f"all at {_MEGABITS}, one relay at 5%: auto {auto:.1f}, chain {chain:.1f} Mbit/s: {auto / chain:.1f}x")
         assert_same(a, *backups)
     with Lab() as lab:
