@@ -9,13 +9,13 @@ from pathlib import Path
 import pytest
 
 from support.machine import GIB, MIB, abort_fuse_under, eventually, run
-from support.nodes import assert_same
 
 pytestmark = pytest.mark.root
 
 WRITTEN_BYTES = 2 * GIB
+VOLUME_BYTES = WRITTEN_BYTES + 256 * MIB
 WRITER_LIMIT_BYTES = 32 * MIB
-SHARED_LIMIT_BYTES = int(os.environ.get("MEMORY_TEST_LIMIT_MIB", "192")) * MIB
+SHARED_LIMIT_BYTES = int(os.environ.get("MEMORY_TEST_LIMIT_MIB", "128")) * MIB
 STALL_SECONDS = 60
 
 
@@ -75,8 +75,8 @@ def make_cgroup():
 
 def write_watched(lab, cgroup, device, target):
     """If the device completes nothing for a long while, frees the mount and fails."""
-    # Digits and newlines: cheap to make, never a block of zeros, and different in every block.
-    (pattern := lab.new_path()).write_bytes(b"".join(b"%07d\n" % number for number in range(MIB // 8 + 1)))
+    # Cheap to ship, never a block of zeros, and of a length that shifts it against the blocks each time round.
+    (pattern := lab.new_path()).write_bytes(b"".join((b"%d" % number).ljust(4097, b".") for number in range(1021)))
     fill = f'while cat "$0"; do :; done | dd of="$1" bs=1M count={WRITTEN_BYTES // MIB} iflag=fullblock conv=fsync'
     counters = Path("/sys/block", Path(device).name, "stat")
     writer = subprocess.Popen([*cgroup.prefix, "sh", "-c", fill, pattern, target], stderr=subprocess.PIPE, text=True)
@@ -99,12 +99,15 @@ def test_buffered_writes_from_a_tight_cgroup(make_cgroup, lab, node_inside):
     cgroup = make_cgroup(SHARED_LIMIT_BYTES if node_inside else WRITER_LIMIT_BYTES)
     primary = lab.node("a", prefix=cgroup.prefix if node_inside else ())
     backup = lab.node("b")
-    primary.add(WRITTEN_BYTES + 256 * MIB)
+    primary.add(VOLUME_BYTES)
     agent_pid, device = primary.status()["agent_pid"], primary.door("device")
     run("mkfs.ext4", "-q", "-m0", "-Elazy_itable_init=0", "-N64", device)
     with lab.mounted(device) as folder:
         write_watched(lab, cgroup, device, folder / "data")
         assert (folder / "data").stat().st_size == WRITTEN_BYTES
     assert cgroup.times_full() > 0, "the limit was never reached"
-    assert_same(primary, backup)
+    primary.wait()
+    with open(primary.door("file"), "rb") as original, open(backup.export(), "rb") as copy:
+        differing = [at for at in range(VOLUME_BYTES // MIB) if original.read(MIB) != copy.read(MIB)]
+    assert not differing, "these mebibytes differ on the backup"
     assert cgroup.kills() == 0 and primary.status()["agent_pid"] == agent_pid
