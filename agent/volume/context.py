@@ -9,6 +9,7 @@ from volrep.kernel_shim.mounts import can_mount
 from volrep.kernel_shim.process import may_be_flusher, memory_limit_bytes
 
 _MIB = 1 << 20
+_TIGHT_LIMIT_BYTES = 1 << 30
 
 
 @dataclass(frozen=True)
@@ -34,5 +35,6 @@ class Allowance:
         limit = memory_limit_bytes()
         ring_bytes = min(mebibytes, max(2, (limit or 1 << 40) // 16 // _MIB)) * _MIB
         # Under a limit that a writer may share, dirtying the page cache could wait for that writer's own writeback.
-        direct = limit is not None and can_mount() and not may_be_flusher()
+        # A flusher is spared the wait, but under a tight limit it may then find no page at all.
+        direct = limit is not None and can_mount() and (limit < _TIGHT_LIMIT_BYTES or not may_be_flusher())
         return cls(ring_bytes, 4 if ring_bytes >= 16 * _MIB else 2 if earlier_volumes < 16 else 1, direct)

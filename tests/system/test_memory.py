@@ -87,7 +87,7 @@ def write_watched(lab, cgroup, device, target):
         elif time.monotonic() - moved_at > STALL_SECONDS:
             abort_fuse_under(lab.root)
             writer.communicate(timeout=60)
-            pytest.fail(f"writeback hung after {int(sectors) * 512 // MIB} MiB")
+            pytest.fail(f"writeback has hung for {STALL_SECONDS} s")
         time.sleep(0.1)
     complaints = writer.communicate()[1]
     assert cgroup.kills() == 0, "the kernel ran out of memory and killed a process"
