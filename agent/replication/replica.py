@@ -114,7 +114,7 @@ class Replica:
     def stage(self, groups: Sequence[Group]) -> list[tuple[int, Group, Patch]]:
         """Makes parts durable, and returns those that `apply` will want."""
         state = self.state
-        if state.position is None or state.mending or state.doubt:
+        if state.position is None or state.mending or state.doubt or state.inexact:
             raise ProtocolError("a group came for a copy that must catch up first")
         made = self._unfinished or Assembly(state.position, state.time_ns, state.sizes, state.staged, state.sizes)
         received: dict[int, tuple[Group, Patch]] = {}
@@ -210,8 +210,9 @@ class Replica:
             lost_bytes = bytes_in(self.guarded.kept[DIVERGED].blocks & thaw(diverged.doubt))
             diverged = msgspec.structs.replace(diverged, size_bytes=lost_bytes, doubt=b"") if lost_bytes else None
         self.save(
-            self._staging.numbers(), whole=True, blank=False, mending=False, doubt=b"", diverged=diverged, **changes
-        )
+            self._staging.numbers(), whole=True, blank=False, mending=False, doubt=b"", inexact=False,
+            diverged=diverged, **changes,
+        )  # fmt: skip
         self._applied_time_ns, self._applied_sizes, self._unfinished = self.state.time_ns, self.state.sizes, None
         self.guarded.discard(FALLBACK)
         if diverged is None:

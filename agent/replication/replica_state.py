@@ -27,6 +27,7 @@ class ReplicaState(msgspec.Struct, frozen=True):
 
     While `quiet`, this node has not written the images since it took their `fingerprints`.
     `touched` means that something else has. `successors` are those of faithful copies that are about to replace them.
+    An `inexact` image also differs from its position in blocks that only the primary of its `reign` knows.
     """
 
     copy_id: int
@@ -48,6 +49,7 @@ class ReplicaState(msgspec.Struct, frozen=True):
     touched: bool = False
     saved_at_ns: int = 0
     diverged: Diverged | None = None
+    inexact: bool = False
 
 
 class Trust(enum.Enum):

@@ -91,10 +91,11 @@ class Source:
 
     def distrust(self) -> None:
         """The images were changed by another way than the stream, so no position before now leads on."""
-        self.capture.report_gap()
-        self.report_damage(self.capture.settled_head())
-        self.fold(self._damaged_until)
-        self.save()
+        with self._tending:
+            self.capture.report_gap()
+            self.report_damage(self.capture.settled_head())
+            self.fold(self._damaged_until)
+            self.save()
 
     def tend(self) -> None:
         """Keeps the ring from filling. Call whenever it holds anything, and at least every few milliseconds of load."""

@@ -42,8 +42,9 @@ def fork_at(node: str, standing: Standing, point: int | None, *, forced: bool) -
 
 def standing_of(replica: Replica) -> Standing:
     state = replica.state
+    mending = state.mending or state.inexact
     return Standing(
-        state.copy_id, state.position, state.doubt, state.mending, state.parts, state.blank, state.whole, state.seen
+        state.copy_id, state.position, state.doubt, mending, state.parts, state.blank, state.whole, state.seen
     )
 
 
@@ -55,7 +56,7 @@ def follow(replica: Replica, reign: str, fork: Fork | None) -> None:
     state = replica.state
     if state.reign == reign:
         return
-    position, doubt = state.position, thaw(state.doubt)
+    position, doubt = None if state.inexact else state.position, thaw(state.doubt)
     forked_at = fork.standing.position if fork and fork.standing else None
     is_ahead = position and forked_at and position.stream == forked_at.stream and position.offset > forked_at.offset
     if forked_at and is_ahead and (since := replica.changed_since(forked_at.offset)):
@@ -78,7 +79,7 @@ def promote(replica: Replica, store: Store, followers: list[str]) -> None:
     replica.roll_back()
     state, changed = replica.state, thaw(replica.state.doubt)
     position, recent = state.position, replica.changed_since()
-    if position is None or recent is None or replica.is_touched():
+    if position is None or recent is None or state.inexact or replica.is_touched():
         return
     # A backup that stands at the fork goes straight on, unless the image is not quite what that position says.
     start = position.offset + (HEADER.size if changed else 0)
@@ -108,9 +109,10 @@ def demoted_state(source: Source, fork: Fork | None, copy_id: int, reign: str) -
             source.fold(head)
             position, doubt = standing.position, follower.owed_blocks()
     frozen = freeze(doubt)
-    diverged = Diverged(sizes, bytes_in(doubt), frozen) if doubt else None
-    if standing and standing.mending:
-        # The new primary has undone a catch-up, so it also lacks blocks that it had acknowledged.
-        diverged = Diverged(sizes, bytes_in(doubt), freeze(all_blocks(sizes)))
-    time_ns = source.capture.now_ns()
-    return ReplicaState(copy_id, sizes, position, time_ns, whole=True, doubt=frozen, reign=reign, diverged=diverged)
+    # A new primary that undoes a catch-up also lacks the blocks that it had acknowledged, and only it knows which.
+    inexact = bool(standing and standing.mending)
+    unshipped = freeze(all_blocks(sizes)) if inexact else frozen
+    return ReplicaState(
+        copy_id, sizes, position, source.capture.now_ns(), whole=True, doubt=frozen, reign=reign, inexact=inexact,
+        diverged=Diverged(sizes, bytes_in(doubt), unshipped) if unshipped else None,
+    )  # fmt: skip

@@ -12,6 +12,7 @@ from volrep.kernel_shim.patches import BLOCK_BYTES, Extent, Patch
 
 _SAMPLED_EDGE_BYTES = 256 << 10
 _SAMPLED_BLOCKS = 64
+_WRITEBACK_NS = 120_000_000_000
 
 
 class Fingerprint(msgspec.Struct, frozen=True):
@@ -68,9 +69,10 @@ class ImageDisks(Images):
 
 
 def last_modified_ns(now: Sequence[Fingerprint], before: Sequence[Fingerprint]) -> int:
-    """Of the images that were written since `before`. The times of the others may be from a clock that was set back."""
-    pairs = zip(now, before, strict=True)
-    return max((new.modified_ns for new, old in pairs if new.modified_ns != old.modified_ns), default=0)
+    """Of the images that were written since `before`. The times of the others may be from a clock that has since
+    been set back, and a power cut can take such a time back a little too."""
+    times = [(new.modified_ns, old.modified_ns) for new, old in zip(now, before, strict=True)]
+    return max((new for new, old in times if not old - _WRITEBACK_NS <= new <= old), default=0)
 
 
 def data_extents(disks: Readable, disk: int, start: int = 0, end: int | None = None) -> Iterator[Extent]:

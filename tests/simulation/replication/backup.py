@@ -113,17 +113,20 @@ class Backup:
         self.digest = None
         if state.whole and (images := self.offered()):
             self.digest = digest_of(images)
-            oracle.check_past(f"the image of {node.name}", self.digest, None if state.doubt else state.position)
+            oracle.check_past(
+                f"the image of {node.name}", self.digest, None if state.doubt or state.inexact else state.position
+            )
         if node.set_aside:
             self._check_set_aside(*node.set_aside)
 
     def _check_set_aside(self, generation, images):
         """What the next primary did not begin with is set aside, unless this copy has it still."""
         node, inherited = self._node, self._world.first_images.get(generation)
-        if self.replica.state.diverged:
+        state = self.replica.state
+        if state.diverged:
             if self.offered(Moment(diverged=True)) not in (images, None):
                 raise Violation(f"what {node.name} set aside is not the image that it had as primary")
-        elif inherited and not node.has_rot:
+        elif inherited and not (node.has_rot or state.doubt or state.inexact):
             node.set_aside = None
             if _differences(images, inherited) & _differences(images, self.offered()):
                 raise Violation(f"writes that {node.name} made as primary were dropped")

@@ -13,6 +13,7 @@ from volrep.agent.replication.receiver import Receiver
 from volrep.agent.replication.replica import Replica
 from volrep.agent.replication.sender import Sender
 from volrep.agent.replication.source import Source
+from volrep.agent.store import disks
 from volrep.agent.store.guarded import GuardedDisks
 
 from simulation.replication.machine import Violation
@@ -22,8 +23,8 @@ from simulation.replication.trial import Trial
 FAULTS = {
     "a backup does not sync its image": (Replica.checkpoint, "self.guarded.sync()", "pass"),
     "a primary does not sync its image": (Source.sync_disks, "self.disks.sync()", "pass"),
-    "a group is split": (Replica.pending, "self._applied, self.state.staged", "self.state.staged, 0"),
-    "a part counts as a group": (Replica.stage, "staged=made.staged", "staged=made.next_number"),
+    "a half-applied group is not finished": (Replica.pending, "self._applied, self.state.staged", "0"),
+    "a group is split": (Replica.stage, "staged=made.staged", "staged=made.next_number"),
     "marks are cleared before the log is durable": (Source.checkpoint, "self._spill(max(", "(max("),
     "marks are ignored after a power cut": (recovery._cover_gaps, "suspect=marked", "suspect=None"),
     "a power cut has everything compared": (recovery._distrust, "    return None\n", "    return 'no reason'\n"),
@@ -38,6 +39,7 @@ FAULTS = {
     "a backup is listed before it has caught up": (Guard.propose, "if node in listed or (", "if True or ("),
     "flushes wait for the fastest backup": (Guard.held, "return min(", "return max("),
     "a lease is not waited out": (Grantor.grant, "now_ns + LEASE_NS + _DRIFT_NS", "now_ns"),
+    "no allowance for drift": (Grantor.grant, " + _DRIFT_NS", ""),
     "a floor outlives the ring": (recovery.open_source, "min(record.floor, capture.tail)", "record.floor"),
     "a label outlives the ring": (recovery.open_source, "state.labels = []", "pass"),
     "a failed sync leaves no GAP": (Source.sync_disks, "self.capture.report_gap()", "self.capture.on_gap()"),
@@ -45,8 +47,18 @@ FAULTS = {
     "a point shows unapplied parts": (snapshots._way_to, "if not history or", "if True or"),
     "a copy that is not whole takes over": (succession.promote, "if not replica.state.whole:", "if False:"),
     "a promoted copy keeps its tail": (Replica.roll_back, "self.guarded.cut_back(state.sizes)", "pass"),
-    "an undone catch-up is not set aside": (succession.demoted_state, "if standing and standing.mending:", "if False:"),
+    "an undone catch-up is not set aside": (succession.demoted_state, "if inexact else", "if False else"),
+    "an inexact copy is taken at its word": (succession.promote, "or state.inexact ", ""),
     "unsynced parts are compared": (Receiver.__init__, "if replica.state.mending and", "if False and"),
+    "unsynced parts of this link are compared": (Replica.sync_mends, "self.checkpoint()", "pass"),
+    "a death in a sync is forgotten": (recovery.open_source, "resumed and state.syncing", "False"),
+    "a stream begins at 0": (recovery.next_stream_start, "HEADER.size, ", ""),
+    "an old primary is not synced first": (succession.demoted_state, "source.sync_disks()", "source.disks.sync()"),
+    "times from before the clock was set back count": (
+        disks.last_modified_ns,
+        "not old - _WRITEBACK_NS <= new <= old",
+        "1",
+    ),
 }
 
 

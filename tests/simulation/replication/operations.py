@@ -21,6 +21,7 @@ def switchover(node, target):
     world, primary, before = node.world, node.primary, node.known
     node.keeper.is_offered = False
     primary.source.hurry_until = head = primary.capture.head
+    digest = node.keeper.moment.digest
     for _ in range(_PATIENCE_STEPS):
         if primary.has_applied(target.name, head):
             break
@@ -34,7 +35,7 @@ def switchover(node, target):
     yield
     if world.descriptor.reign == before.reign:
         world.change_primary(target.name, fork)
-        world.promised[world.descriptor.generation] = node.keeper.moment.digest
+        world.promised[world.descriptor.generation] = digest
         world.note("switchover", target.name)
 
 
@@ -72,11 +73,12 @@ def failover(node, *, force, point=None):
 def _fresher(node):
     ours, found = node.backup.replica.state, []
     for other in (node.world.nodes[name] for name in node.known.backups if name != node.name):
-        theirs = other.backup and other.backup.replica.state
-        if not theirs or not theirs.whole or not theirs.position or theirs.mending or theirs.doubt:
+        theirs = other.backup and standing_of(other.backup.replica)
+        if not theirs or not theirs.promotable or not theirs.position or theirs.mending or theirs.doubt:
             continue
+        is_later = other.backup.replica.state.time_ns > ours.time_ns
         same_stream = ours.position and ours.position.stream == theirs.position.stream
-        if theirs.position.offset > ours.position.offset if same_stream else theirs.time_ns > ours.time_ns:
+        if theirs.position.offset > ours.position.offset if same_stream else is_later:
             found.append(other)
     return max(found, key=lambda other: other.backup.replica.state.time_ns, default=None)
 

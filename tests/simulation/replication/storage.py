@@ -61,7 +61,7 @@ class FakeDisks:
     """`on_drop` is told when a failed sync has changed what reads see."""
 
     def __init__(self, machine, files, sizes=None, on_drop=None):
-        self._machine, self.files, self._on_drop = machine, files, on_drop
+        self._machine, self.files, self.on_drop = machine, files, on_drop
         self.sizes = list(sizes or [len(file.data) for file in files])
 
     def read(self, table):
@@ -107,8 +107,8 @@ class FakeDisks:
             if file.unsynced and (error := machine.failure("sync")):
                 file.drop_pages(machine.random)
                 machine.has_changed = True
-                if self._on_drop:
-                    self._on_drop()
+                if self.on_drop:
+                    self.on_drop()
                 raise error
             file.sync()
         machine.step()
