@@ -2,16 +2,11 @@
  *
  * The file is always direct I/O, so the kernel caches nothing that another door could outdate. The
  * threads keep no state but the count of open files: they can stop between requests, and new ones can
- * take over the same descriptor.
- *
- * Waking a thread costs more than a small request. So only the thread that holds `listening` reads, and it
- * takes the role back after each request while the others stand by. It calls one of them before doing what
- * is known to be slow, and they look in every few milliseconds in case something else turns out to be. */
+ * take over the same descriptor. */
 #include "shim.h"
 
 #include <fcntl.h>
 #include <linux/fuse.h>
-#include <poll.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -33,10 +28,6 @@
 /* A request is read to this place in its buffer, which puts a write's data on a page boundary for O_DIRECT. */
 #define REQUEST_AT (HEADROOM - sizeof(struct fuse_in_header) - sizeof(struct fuse_write_in))
 #define NO_REPLY 1
-#define LARGE_BYTES (64 << 10)
-#define LOOK_IN_MS 4
-#define IDLE_AFTER_MS 20
-#define FOREVER_MS 3600000
 
 struct worker {
     struct vr_fuse *fuse;
@@ -46,9 +37,6 @@ struct worker {
 
 struct vr_fuse {
     int fd, stopping, thread_count;
-    int listening, idle;
-    struct vr_polling polling; /* belongs to whoever is listening */
-    uint32_t bell;
     int64_t open_files;
     struct vr_device *device;
     struct worker workers[MAX_THREADS];
@@ -68,11 +56,6 @@ struct reply {
 };
 
 #define ANSWER(reply, member) ((reply)->body = &(reply)->member, (reply)->length = sizeof(reply)->member, 0)
-
-static void call_relief(struct vr_fuse *fuse) {
-    if (!LOAD(fuse->listening))
-        vr_wake(&fuse->bell, 1);
-}
 
 static int initialise(const struct fuse_init_in *request, struct reply *reply) {
     if (request->major != FUSE_KERNEL_VERSION || request->minor < 23)
@@ -132,40 +115,27 @@ static int open_file(struct vr_fuse *fuse, const struct fuse_open_in *request, s
     return ANSWER(reply, open);
 }
 
-static int read_file(struct vr_fuse *fuse, struct fuse_read_in request, char *data, struct reply *reply) {
-    struct vr_device *device = fuse->device;
+static int read_file(struct vr_device *device, struct fuse_read_in request, char *data, struct reply *reply) {
     uint64_t size = LOAD(device->size_bytes);
     if (request.size > VR_MIB)
         return -EINVAL;
     reply->body = data;
     reply->length = request.offset < size ? vr_min(request.size, size - request.offset) : 0;
-    if (!reply->length)
-        return 0;
-    int error = -EAGAIN;
-    if (request.size < LARGE_BYTES)
-        error = device->read(device->self, data, request.offset, reply->length, 1);
-    if (error != -EAGAIN)
-        return error;
-    call_relief(fuse);
-    return device->read(device->self, data, request.offset, reply->length, 0);
+    return reply->length ? device->read(device->self, data, request.offset, reply->length, 0) : 0;
 }
 
-static int flush_file(struct vr_fuse *fuse) {
-    call_relief(fuse);
-    int error = fuse->device->flush(fuse->device->self);
+static int flush_file(struct vr_device *device) {
+    int error = device->flush(device->self);
     return error == -ENOSYS ? -EIO : error; /* the kernel would take every later flush for done */
 }
 
-static int write_file(struct vr_fuse *fuse, const struct fuse_write_in *request, struct reply *reply) {
-    struct vr_device *device = fuse->device;
+static int write_file(struct vr_device *device, const struct fuse_write_in *request, struct reply *reply) {
     if (!vr_within(request->offset, request->size, LOAD(device->size_bytes)))
         return -ENOSPC;
-    if (request->size >= LARGE_BYTES)
-        call_relief(fuse);
     int error = device->write(device->self, request + 1, request->offset, request->size);
     /* With direct I/O the kernel may send no FSYNC for a synchronous write. */
     if (!error && request->flags & O_DSYNC)
-        error = flush_file(fuse);
+        error = flush_file(device);
     reply->write.size = request->size;
     return error ? error : ANSWER(reply, write);
 }
@@ -220,19 +190,18 @@ static int describe_filesystem(struct vr_device *device, struct reply *reply) {
 }
 
 static int dispatch(struct worker *worker, const struct fuse_in_header *header, struct reply *reply) {
-    struct vr_fuse *fuse = worker->fuse;
-    struct vr_device *device = fuse->device;
+    struct vr_device *device = worker->fuse->device;
     const void *request = header + 1;
     switch (header->opcode) {
-    case FUSE_WRITE: return write_file(fuse, request, reply);
-    case FUSE_READ: return read_file(fuse, *(const struct fuse_read_in *)request, worker->buffer + HEADROOM, reply);
-    case FUSE_FSYNC: return flush_file(fuse);
-    case FUSE_FALLOCATE: call_relief(fuse); return allocate(device, request);
+    case FUSE_WRITE: return write_file(device, request, reply);
+    case FUSE_READ: return read_file(device, *(const struct fuse_read_in *)request, worker->buffer + HEADROOM, reply);
+    case FUSE_FSYNC: return flush_file(device);
+    case FUSE_FALLOCATE: return allocate(device, request);
     case FUSE_LSEEK: return seek(device, request, reply);
     case FUSE_GETATTR: return get_attributes(device, reply);
     case FUSE_SETATTR: return set_attributes(device, request, reply);
-    case FUSE_OPEN: return open_file(fuse, request, reply);
-    case FUSE_RELEASE: ADD(fuse->open_files, -1); return 0;
+    case FUSE_OPEN: return open_file(worker->fuse, request, reply);
+    case FUSE_RELEASE: ADD(worker->fuse->open_files, -1); return 0;
     case FUSE_STATFS: return describe_filesystem(device, reply);
     case FUSE_INIT: return initialise(request, reply);
     case FUSE_DESTROY: return 0;
@@ -243,50 +212,17 @@ static int dispatch(struct worker *worker, const struct fuse_in_header *header, 
     }
 }
 
-static void stand_by(struct vr_fuse *fuse) {
-    while (!LOAD(fuse->stopping)) {
-        uint32_t bell = LOAD(fuse->bell);
-        if (!__atomic_exchange_n(&fuse->listening, 1, __ATOMIC_SEQ_CST))
-            return;
-        vr_await_bell(&fuse->bell, bell, LOAD(fuse->idle) ? FOREVER_MS : LOOK_IN_MS);
-    }
-}
-
-/* An idle volume wakes no thread. */
-static void await_request(struct vr_fuse *fuse) {
-    struct pollfd queue = {fuse->fd, POLLIN, 0};
-    if (poll(&queue, 1, IDLE_AFTER_MS))
-        return;
-    STORE(fuse->idle, 1);
-    poll(&queue, 1, -1);
-    STORE(fuse->idle, 0);
-    vr_wake(&fuse->bell, MAX_THREADS);
-}
-
-/* Returns 0 if the door is stopping or the mount has gone. */
-static int receive(struct vr_fuse *fuse, struct fuse_in_header *header) {
-    stand_by(fuse);
-    vr_polling_begin(&fuse->polling);
-    while (!LOAD(fuse->stopping)) {
-        if (read(fuse->fd, header, BUFFER_BYTES - REQUEST_AT) > 0) {
-            vr_polling_end(&fuse->polling);
-            STORE(fuse->listening, 0);
-            return 1;
-        }
-        if (errno == ENODEV || errno == ECONNABORTED || errno == EBADF || errno == EPERM)
-            STORE(fuse->stopping, 1);
-        else if (!vr_polling_again(&fuse->polling))
-            await_request(fuse);
-    }
-    return 0;
-}
-
 static void *serve(void *argument) {
     struct worker *worker = argument;
     struct vr_fuse *fuse = worker->fuse;
     struct fuse_in_header *header = (struct fuse_in_header *)(worker->buffer + REQUEST_AT);
     vr_thread_enter();
-    while (receive(fuse, header)) {
+    while (!LOAD(fuse->stopping)) {
+        if (read(fuse->fd, header, BUFFER_BYTES - REQUEST_AT) < 0) {
+            if (errno == ENODEV || errno == ECONNABORTED || errno == EBADF || errno == EPERM)
+                break; /* unmounted */
+            continue;
+        }
         struct reply reply;
         memset(&reply, 0, sizeof reply);
         uint64_t unique = header->unique;
@@ -306,7 +242,7 @@ static void *serve(void *argument) {
 int vr_fuse_start(struct vr_fuse **result, int fuse_fd, struct vr_device *device, int threads, int64_t open_files) {
     if (threads < 1)
         return -EINVAL;
-    if (fcntl(fuse_fd, F_SETFL, O_NONBLOCK))
+    if (fcntl(fuse_fd, F_SETFL, 0)) /* the threads sleep in read */
         return -errno;
     struct vr_fuse *fuse = calloc(1, sizeof *fuse);
     if (!fuse)
@@ -331,7 +267,6 @@ int64_t vr_fuse_open_files(const struct vr_fuse *fuse) { return LOAD(fuse->open_
 /* Answers every request already read, leaves the rest queued in the kernel, and returns the count of open files. */
 int64_t vr_fuse_stop(struct vr_fuse *fuse) {
     STORE(fuse->stopping, 1);
-    vr_wake(&fuse->bell, MAX_THREADS);
     for (struct worker *worker = fuse->workers; worker < fuse->workers + fuse->thread_count; worker++) {
         vr_thread_interrupt_and_join(worker->thread);
         vr_release_buffer(worker->buffer, BUFFER_BYTES);

@@ -21,12 +21,10 @@ uint64_t vr_load(const uint64_t *field) { return LOAD(*field); }
 
 void vr_store(uint64_t *field, uint64_t value) { STORE(*field, value); }
 
-void vr_wake(uint32_t *bell, int waiters) {
+void vr_ring_bell(uint32_t *bell) {
     ADD(*bell, 1);
-    syscall(SYS_futex, bell, FUTEX_WAKE, waiters, NULL, NULL, 0);
+    syscall(SYS_futex, bell, FUTEX_WAKE, INT_MAX, NULL, NULL, 0);
 }
-
-void vr_ring_bell(uint32_t *bell) { vr_wake(bell, INT_MAX); }
 
 void vr_await_bell(uint32_t *bell, uint32_t seen, int timeout_ms) {
     struct timespec timeout = {timeout_ms / 1000, timeout_ms % 1000 * 1000000L};

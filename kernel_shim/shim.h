@@ -63,7 +63,6 @@ int vr_image_write(const struct vr_image *image, const void *buffer, uint64_t of
 /* ring.c. The caller holds the volume's lock. */
 void vr_ring_append(struct vr_shared *shared, char *ring, uint32_t disk, uint32_t kind, uint64_t offset,
                     uint64_t length, const void *data);
-void vr_wake(uint32_t *bell, int waiters);
 void vr_await_bell(uint32_t *bell, uint32_t seen, int timeout_ms);
 
 /* intent.c. The caller holds the volume's lock. */
