@@ -17,6 +17,7 @@ from volrep.agent.volume import link
 
 PURPOSE = "relay"
 
+_RUN_BYTES, _RUN_MESSAGES = 16 << 20, 256  # a run is unpacked all at once, however small it was on the wire
 _POOL_BYTES = 128 << 20  # far above what a primary keeps in flight
 
 
@@ -44,6 +45,10 @@ class Junction:
         """In the primary's order, in runs that are at hand. Each is dealt with before the next is awaited."""
         run: list[ToBackup] = []
         for frame in frames:
+            if len(run) >= _RUN_MESSAGES or sum(m.patch.data_bytes for m in run if isinstance(m, Group)) >= _RUN_BYTES:
+                yield run
+                run = []
+                self._tell_taken()
             if is_parcel(frame):
                 label, encoded = unwrap(frame)
                 number = label.number

@@ -25,10 +25,11 @@ def backup_report(primary: Primary, uplink: Uplink) -> dict[str, Any]:
         record, state, head = follower.record, uplink.state, primary.ring.head
         reached = follower.applied if state == "streaming" and follower.applied is not None else record.floor
         floor, behind_since_ns, owed_bytes = record.floor, record.behind_since_ns, follower.owed_bytes
-        lag_bytes = owed_bytes + max(0, head - reached) if record.copy_id or record.since else sum(source.disks.sizes)
+        is_known = bool(record.copy_id or record.since)
+    lag_bytes = owed_bytes + max(0, head - reached) if is_known else sum(source.disks.sizes)
     oldest_ns = behind_since_ns or (source.log.time_at(floor) if lag_bytes else None)
     lag_seconds = max(0.0, (primary.ring.now_ns() - oldest_ns) / 1e9) if oldest_ns else 0.0
-    uplink.most_owed_bytes = max(uplink.most_owed_bytes, lag_bytes) if lag_bytes else 0
+    uplink.most_owed_bytes = max(uplink.most_owed_bytes, lag_bytes) if lag_bytes and is_known else 0
     sent_rate, settled_rate, write_rate = uplink.rates()
     gain = settled_rate - write_rate
     overrun = (
@@ -47,7 +48,7 @@ def backup_report(primary: Primary, uplink: Uplink) -> dict[str, Any]:
         "via": primary.cluster.name_of(via) if (via := uplink.sender and uplink.sender.via) else None,
         "current": uplink.node in primary.descriptor.current,
         "sent_bytes_per_second": round(sent_rate),
-        "total_bytes": uplink.most_owed_bytes,
+        "total_bytes": max(uplink.most_owed_bytes, lag_bytes),
         "seconds_left": round(lag_bytes / gain, 1) if state in ("seeding", "catching-up") and gain > 0 else None,
         "saved_by_coalescing_bytes": max(0, tally.covered_bytes - tally.coalesced_bytes),
         "saved_by_compression_bytes": tally.unpacked_bytes - tally.packed_bytes,

@@ -120,7 +120,8 @@ class Uplink:
             self.sender = sender = RoutedSender(
                 primary.source, self.follower, opened.standing, self.tally, primary.convoy, self.node
             )
-            self.outage = None
+            self.outage, self.most_owed_bytes = None, max(self.most_owed_bytes, self.follower.owed_bytes)
+            self._announce()
             self._pump(channel, sender)
         finally:
             channel.close()
@@ -172,6 +173,8 @@ class Uplink:
 
     def _announce(self) -> None:
         self._primary.progressed()
+        if self.follower.applied == self._primary.ring.head:
+            self.most_owed_bytes = 0
         if (state := self.state) != self._logged:
             self._logged, cause = state, self.failure or self.outage
             name = self._primary.cluster.name_of(self.node)
