@@ -20,7 +20,7 @@ from volrep.agent.store.log import DamagedChunk, Trimmed
 
 _WINDOW_PARTS, _WINDOW_COUNT = 32, 1024
 _LATE_NS, _STALLED_NS, _CRAWLING_NS = 1_000_000_000, 6_000_000_000, 3_000_000_000
-_MERGE_NS, _MERGE_REST_NS = 2_000_000_000, 10_000_000_000
+_MERGE_NS, _FIRST_REST_NS, _LONGEST_REST_NS = 5_000_000_000, 10_000_000_000, 320_000_000_000
 
 
 @dataclass
@@ -67,6 +67,7 @@ class Convoy:
         self._number = source.capture.now_ns()
         self._approaching: dict[str, tuple[int, int]] = {}
         self._resting_until_ns: dict[str, int] = {}
+        self._last_rest_ns: dict[str, int] = {}
 
     def is_busy(self) -> bool:
         """Whether time alone may change something."""
@@ -144,7 +145,7 @@ class Convoy:
         if not self._within_group:
             meetings = [cursor for cursor, _ in self._approaching.values()]
             stops = [stop for stop in (*(label.offset for label in labels), *meetings) if stop > self.cursor]
-            if self.cursor >= head or any(cursor <= self.cursor for cursor in meetings):
+            if self.cursor >= head or (self._may_pause(head) and any(cursor <= self.cursor for cursor in meetings)):
                 return False
             if not stops and (due_ns := due_at_ns(source, self.cursor, head)):
                 self.due_ns = due_ns
@@ -213,14 +214,14 @@ class Convoy:
         for node, (_, since_ns) in list(self._approaching.items()):
             if now_ns - since_ns > _MERGE_NS:
                 del self._approaching[node]
-                self._resting_until_ns[node] = now_ns + _MERGE_REST_NS
+                self._rest(node, now_ns)
         least_bytes = min((rider.untaken_bytes for rider in self._aboard()), default=0)
         for rider in list(self.riders.values()):
             if rider.dropped:
                 continue
             if culprit := self._culprit(rider, least_bytes, now_ns):
                 if culprit == rider.node:
-                    self._resting_until_ns[culprit] = now_ns + _MERGE_REST_NS
+                    self._rest(culprit, now_ns)
                 else:
                     self.router.shun(culprit, now_ns)
                 self.leave(rider.node)
@@ -243,6 +244,16 @@ class Convoy:
         if waited_ns > (_LATE_NS if adaptive else _STALLED_NS) + 2 * first_hop_ns:
             return rider.node if parent == PRIMARY else parent
         return None
+
+    def _may_pause(self, head: int) -> bool:
+        """Waiting for a straggler pays only if the uplink is short, and never while a flush waits."""
+        return is_backlog(self._source, head - self.cursor) and self._source.capture.flush_wanted <= self.cursor
+
+    def _rest(self, node: str, now_ns: int) -> None:
+        """It goes alone for a while, and for longer each time that it holds the others back again."""
+        is_habit = now_ns - self._resting_until_ns.get(node, 0) < _LONGEST_REST_NS
+        rest_ns = min(2 * self._last_rest_ns.get(node, 0) * is_habit or _FIRST_REST_NS, _LONGEST_REST_NS)
+        self._last_rest_ns[node], self._resting_until_ns[node] = rest_ns, now_ns + rest_ns
 
     def _window_bytes(self) -> int:
         return _WINDOW_PARTS * self._part_bytes

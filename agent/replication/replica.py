@@ -81,7 +81,6 @@ class Replica:
         """Applies whatever is staged and not yet in the image."""
         self._unfinished, self.parts = None, self.state.parts
         if self._applied < self.state.staged:
-            self._stir()
             last_point = self.guarded.history.points[-1:] if self.guarded.history else []
             try:
                 for number, patch in self.pending():
@@ -171,7 +170,6 @@ class Replica:
         if stamp is not None and stamp != self.state.seen:
             self.save(seen=stamp)
         self.grow(sizes)
-        self._stir()
         self._unsynced_mends |= blocks_of(patch.table)
         self._write(patch)
         self.parts += 1
@@ -187,7 +185,7 @@ class Replica:
         if fallback := self.guarded.kept.get(FALLBACK):
             self.save(copy_id=state.copy_id + 1, doubt=freeze(thaw(state.doubt) | fallback.blocks), quiet=False)
             for patch in fallback.patches(self.disks.sizes):
-                self.guarded.write(patch)
+                self._write(patch)
             self.checkpoint()
             self.save(mending=False)
             self.guarded.discard(FALLBACK)
@@ -288,11 +286,12 @@ class Replica:
         return msgspec.structs.replace(self.state, saved_at_ns=now_ns, **changes)
 
     def _stir(self) -> None:
-        """Call before writing the images."""
+        """Call before each write to the images. One long after the last save would look like someone else's."""
         if self.state.quiet or abs(self._wall_clock_ns() - self.state.saved_at_ns) > 2_000_000_000:
             self.save(quiet=False)
 
     def _write(self, patch: Patch, *, in_history: bool = True) -> None:
+        self._stir()
         self.unsynced_bytes += len(patch.data) + len(patch.table) + 4096
         self.guarded.write(patch, in_history=in_history)
         self.guarded.limit_history(self.keeping.history_bytes)

@@ -166,7 +166,7 @@ class Node:
             return
         digest = digest_of(file.data for file in self.files)
         self.world.oracle.check_past(f"the image with which {self.name} takes over", digest)
-        if (promised := self.world.promised.get(descriptor.generation)) and digest != promised and not self.has_rot:
+        if (promised := self.world.promised.get(descriptor.generation)) and digest not in promised and not self.has_rot:
             raise Violation(f"{self.name} takes over with another image than was promised")
         sizes = [len(file.data) for file in self.files]
         self.world.first_images[descriptor.generation] = [bytes(file.data) for file in self.files]

@@ -21,8 +21,9 @@ def switchover(node, target):
     world, primary, before = node.world, node.primary, node.known
     node.keeper.is_offered = False
     primary.source.hurry_until = head = primary.capture.head
-    digest = node.keeper.moment.digest
+    digests = {node.keeper.moment.digest}  # with the doors shut, only a failed sync makes another
     for _ in range(_PATIENCE_STEPS):
+        digests.add(node.keeper.moment.digest)
         if primary.has_applied(target.name, head):
             break
         yield lambda: node.primary and world.exchange(node, target.name)
@@ -35,7 +36,7 @@ def switchover(node, target):
     yield
     if world.descriptor.reign == before.reign:
         world.change_primary(target.name, fork)
-        world.promised[world.descriptor.generation] = digest
+        world.promised[world.descriptor.generation] = digests | {node.keeper.moment.digest}
         world.note("switchover", target.name)
 
 
@@ -61,7 +62,7 @@ def failover(node, *, force, point=None):
             world.oracle.succeeded(found.generation, digest_of(images), Rules(rules.sync and not point, rules.lease))
         world.change_primary(node.name, fork)
         if point and images:
-            world.promised[world.descriptor.generation] = digest_of(images)
+            world.promised[world.descriptor.generation] = {digest_of(images)}
         world.note("failover" + " to a point" * bool(point) + " in a catch-up" * replica.state.mending, node.name)
         yield
         node.learn(world.descriptor)

@@ -27,7 +27,7 @@ _TICK_NS = 5 * SECOND
 class World:
     """While it `is_thrifty`, nothing has happened that would excuse a comparison of the whole volume.
     While it `is_unbroken`, every backup has got every write as a group of one stream.
-    `promised` is the image with which a generation must begin, where that is known."""
+    `promised` has the images with which a generation may begin, where that is known."""
 
     def __init__(self, seed, plan=None, trace=None):
         self.random, self.clock, self.oracle = Random(seed), Clock(), Oracle()
