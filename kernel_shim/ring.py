@@ -88,6 +88,12 @@ class Ring:
             os.preadv(self._fd, [records[first:]], self._ring_offset)
         return records
 
+    def copy_to(self, fd: int, start: int, end: int) -> None:
+        """Writes records at the descriptor's offset, within the kernel. Valid as `read` is."""
+        while start < end:
+            at = start % self.ring_bytes
+            start += os.sendfile(fd, self._fd, self._ring_offset + at, min(end - start, self.ring_bytes - at))
+
     def release(self, position: int) -> None:
         self._store("tail", position)
 

@@ -5,6 +5,7 @@ The thread keeps the link alive with pings whatever the owner is busy with, so s
 
 import os
 import select
+import socket
 import ssl
 import threading
 import time
@@ -178,6 +179,9 @@ class Channel:
     def _write(self) -> bool:
         """False if the socket is full."""
         total, send = 0, self._connection.write
+        # Without the cork, each 16 KiB record would cross the network stack and wake the reader by itself.
+        if corked := self.queued_bytes > _RECORD_BYTES:
+            self._connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
         try:
             while self._outbox and total < _TURN_BYTES:
                 piece = self._outbox[0]
@@ -196,6 +200,8 @@ class Channel:
         except (ssl.SSLWantReadError, ssl.SSLWantWriteError):
             return False
         finally:
+            if corked:
+                self._connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 0)
             if total:
                 with self._state:
                     self._spoke_at = time.monotonic()

@@ -5,6 +5,7 @@ import time
 from dataclasses import asdict
 from typing import Any
 
+from volrep.agent.cluster.cluster import QuorumLost
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.control_server import Caller
 from volrep.agent.door_names import Door
@@ -25,7 +26,12 @@ _BYPASS_SECONDS = 3600
 
 def status(node: Node, _caller: Caller, volume: str | None = None) -> Json:
     cluster = node.cluster
-    quorum = cluster.try_refresh(_READ_SECONDS if cluster.metadata.has_quorum() else _DOUBTFUL_READ_SECONDS)
+    quorum = is_fresh = True
+    try:
+        cluster.refresh(_READ_SECONDS if cluster.metadata.has_quorum() else _DOUBTFUL_READ_SECONDS)
+    except QuorumLost as error:
+        # With nobody missing, the read was only held up by a change that is waiting out a lease.
+        quorum, is_fresh = cluster.metadata.has_quorum() and not error.missing, False
     held = {found.id: found for found in node.volumes.values() if not found.is_gone}
     known = {found.id: found for found in cluster.volumes.values()} | {key: held[key].descriptor for key in held}
     if volume is not None:
@@ -41,7 +47,7 @@ def status(node: Node, _caller: Caller, volume: str | None = None) -> Json:
         "node": node.options.name,
         "agent_pid": os.getpid(),
         "quorum": quorum,
-        "stale": not quorum,
+        "stale": not is_fresh,
         "nodes": nodes,
         "volumes": sorted(volumes, key=lambda found: found["name"]),
         "attention": _node_attention(node, quorum, nodes if volume is None else []),

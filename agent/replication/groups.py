@@ -14,7 +14,7 @@ from volrep.kernel_shim.records import HEADER, BadRecord, Scan, Survivors, scan,
 
 _MAX_WRITES = 1 << 17
 _MAX_AUTO_SLICES = 64
-_SLICES_IN_MEMORY = 2
+_SLICES_IN_MEMORY, _MOST_MISSES = 2, 3
 _WORTHWHILE_SHARE = 0.9
 
 
@@ -60,12 +60,13 @@ class Cutter:
         """A part is a slice of the log, or about `part_bytes` of one."""
         self._log, self._part_bytes = log, part_bytes
         self._left_over = (0, memoryview(b""))
-        self._narrow_until = 0
+        self._narrow_until = self._misses = 0
 
-    def cut(self, start: int, limit: int, window: int | None) -> Iterator[Part]:
+    def cut(self, start: int, limit: int, window: int | None, *, hasty: bool = False) -> Iterator[Part]:
         """The parts of the next group, or none if a STALE or GAP record comes first.
 
         `window` counts writes. None takes the whole backlog, unless that was just seen not to pay.
+        Where the processor is the bottleneck, a `hasty` cutter looks again less and less often.
         """
         max_slices = _MAX_WRITES if window else 1 if start < self._narrow_until else _MAX_AUTO_SLICES
         slices = self._index(start, limit, min(window or _MAX_WRITES, _MAX_WRITES), max_slices)
@@ -75,9 +76,12 @@ class Cutter:
         written_bytes = sum(piece.found.data_bytes for piece in slices)
         if not window and len(slices) > 1 and survivors.data_bytes > written_bytes * _WORTHWHILE_SHARE:
             # Few rewrites: a wide group would only delay the moment at which the backup can commit.
-            self._narrow_until = slices[-1].start + slices[-1].found.span
+            self._misses = min(self._misses + 1, _MOST_MISSES) if hasty else 0
+            self._narrow_until = start + (slices[-1].start + slices[-1].found.span - start << self._misses)
             slices = slices[:1]
             survivors, written_bytes = Survivors(slices[0].found.entries), slices[0].found.data_bytes
+        elif len(slices) > 1 or slices[0].start + slices[0].found.span == limit:
+            self._narrow_until = self._misses = 0
         end, time_ns, index = slices[-1].start + slices[-1].found.span, slices[-1].found.last_time_ns, 0
         for piece in slices:
             patch = survivors.pack(self._records_of(piece), piece.start)

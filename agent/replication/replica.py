@@ -126,7 +126,7 @@ class Replica:
             position=made.position, time_ns=made.time_ns, staged=made.staged, sizes=made.sizes,
             seen=groups[-1].stamp, quiet=False,
         )  # fmt: skip
-        encoded = {number: formats.encode(group) for number, (group, _) in received.items()}
+        encoded = {number: formats.encode_large(group) for number, (group, _) in received.items()}
         self._staging.commit({STATE_KEY: formats.encode(changed)}, encoded)
         self.state, self._unfinished = changed, made if made.parts else None
         return [(number, group, patch) for number, (group, patch) in received.items()]

@@ -140,7 +140,7 @@ class Sender:
         if not stops and limit == wanted and (due_ns := due_at_ns(self._source, self.cursor, limit)):
             self.due_ns = due_ns
             return None
-        self._group = self._cutter.cut(self.cursor, limit, self._source.policy.window)
+        self._group = self._cutter.cut(self.cursor, limit, self._source.policy.window, hasty=self.compression.is_hasty)
         return self._as_group(part) if (part := next(self._group, None)) else None
 
     def _limit_alone(self, limit: int) -> int:

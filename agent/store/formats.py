@@ -24,6 +24,13 @@ def encode(record: object) -> bytes:
     return bytes([FORMAT]) + msgspec.msgpack.encode(record)
 
 
+def encode_large(record: object) -> bytearray:
+    """The same bytes, copied once."""
+    encoded = bytearray([FORMAT])
+    msgspec.msgpack.Encoder().encode_into(record, encoded, 1)
+    return encoded
+
+
 def decode(stored: bytes, kind: type[T], what: str) -> T:
     if stored and stored[0] > FORMAT:
         raise NewerFormat(what, stored[0])

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from volrep.agent.store import formats
-from volrep.agent.store.keyvalue import Damaged, Store
+from volrep.agent.store.keyvalue import Damaged, Store, Value
 
 _PREFIX = b"staged/"
 
@@ -23,7 +23,7 @@ class Staging:
         return stored
 
     def commit(
-        self, others: Mapping[bytes, bytes], added: Mapping[int, bytes] | None = None, dropped: Iterable[int] = ()
+        self, others: Mapping[bytes, bytes], added: Mapping[int, Value] | None = None, dropped: Iterable[int] = ()
     ) -> None:
         """One transaction, together with `others`."""
         added = added or {}

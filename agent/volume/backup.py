@@ -14,7 +14,7 @@ import msgspec
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.errors import Refused, VolrepError, describe
 from volrep.agent.net import endpoint
-from volrep.agent.net.channel import Channel
+from volrep.agent.net.channel import Channel, Closed
 from volrep.agent.net.pacing import Pacer
 from volrep.agent.replication import replica as replicas
 from volrep.agent.replication.guard import Grantor
@@ -36,8 +36,8 @@ from volrep.agent.volume.relaying import Greeting, Junction
 from volrep.agent.volume.warden import boot_time_ns
 from volrep.kernel_shim.images import is_device
 
-_REST_SECONDS = 1.0
-_RETAINED_BYTES = 64 << 20
+_REST_SECONDS, _BUSY_SECONDS = 1.0, 10.0
+_RETAINED_BYTES, _UNSYNCED_BYTES = 64 << 20, 1 << 30
 _log = logging.getLogger(__name__)
 
 
@@ -115,6 +115,9 @@ class Backup:
                 self._link = channel
             try:
                 self._receive(channel, descriptor)
+            except Closed:
+                with contextlib.suppress(OSError), self.replica.lock:  # a failover may follow, and would wait for this
+                    self.replica.checkpoint()
             except (OSError, ProtocolError):
                 channel.send(msgspec.msgpack.encode(link.Failure(self.failure or "")))
             finally:
@@ -203,11 +206,13 @@ class Backup:
             rested_at = time.monotonic()
             while True:
                 frames = channel.receive_all(60 if self.replica.state.quiet else _REST_SECONDS)
+                rested_at = time.monotonic() if self.replica.state.quiet else rested_at
                 for run in junction.messages(frames):
                     receiver.receive(run)
                 self.now_ns()
                 # The parts of a catch-up are acknowledged only then, and sent again if the link breaks first.
-                if not frames or (self.replica.state.mending and time.monotonic() - rested_at > _REST_SECONDS):
+                busy_seconds = _REST_SECONDS if self.replica.state.mending else _BUSY_SECONDS
+                if not frames or time.monotonic() - rested_at > busy_seconds:
                     receiver.rest()
                     self.failure, rested_at = None, time.monotonic()
 
@@ -238,4 +243,9 @@ class Backup:
 def _keeping(descriptor: Descriptor) -> Keeping:
     settings = descriptor.settings
     retained_bytes = _RETAINED_BYTES * (len(descriptor.backups) > 1)
-    return Keeping(int((settings.history or 0) * 1e9), settings.history_size, retained_bytes)
+    return Keeping(
+        int((settings.history or 0) * 1e9),
+        settings.history_size,
+        retained_bytes,
+        min(settings.log_size, _UNSYNCED_BYTES),
+    )

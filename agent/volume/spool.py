@@ -8,6 +8,7 @@ would then pay for a catch-up. Records stay here for seconds, as a rule in the p
 as the ring: if they are lost, the intent marks cover them.
 """
 
+import contextlib
 import os
 import tempfile
 import threading
@@ -19,7 +20,7 @@ from volrep.kernel_shim.native import scratch
 from volrep.kernel_shim.patches import Extent
 from volrep.kernel_shim.ring import Ring
 
-_STEP_BYTES = 512 << 10  # stays in the processor's cache between the two copies
+_URGENT_NICENESS = -10
 
 
 class SpooledRing:
@@ -100,6 +101,8 @@ class SpooledRing:
 
     def _drain(self) -> None:
         ring, mark_bytes = self._ring, self._ring.ring_bytes // 4
+        with contextlib.suppress(PermissionError):  # it must keep pace with the writer, and costs far less
+            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), _URGENT_NICENESS)
         while True:
             bell = ring.bell()
             if self._stopped:
@@ -122,8 +125,7 @@ class SpooledRing:
             return False
         try:
             file = self._file or _File(self._folder, start, self._capacity_bytes)
-            for at in range(start, end, _STEP_BYTES):
-                file.write(at, self._ring.read(at, min(end, at + _STEP_BYTES)))
+            file.fill(self._ring, start, end)
         except OSError:
             return False
         with self._lock:
@@ -143,10 +145,12 @@ class _File:
         if hasattr(self, "_file"):
             self._file.close()
 
-    def write(self, position: int, records: memoryview) -> None:
-        for offset, piece in self._pieces(position, records):
-            if os.pwrite(self._file.fileno(), piece, offset) < len(piece):
-                raise OSError("the disk is full")
+    def fill(self, ring: Ring, start: int, end: int) -> None:
+        while start < end:
+            offset = self._file.seek((start - self._base) % self.capacity_bytes)
+            stop = min(end, start + self.capacity_bytes - offset)
+            ring.copy_to(self._file.fileno(), start, stop)
+            start = stop
 
     def read(self, position: int, records: memoryview) -> bool:
         pieces = self._pieces(position, records)
