@@ -166,7 +166,11 @@ class Replica:
             self.add_point()
             if self.state.whole:
                 self.guarded.keep(FALLBACK)
-            self.save(self._staging.numbers(), mending=True, blank=False)
+            try:
+                self.save(self._staging.numbers(), mending=True, blank=False)
+            except OSError:
+                self.guarded.discard(FALLBACK)  # it would undo the groups that may come next
+                raise
         if stamp is not None and stamp != self.state.seen:
             self.save(seen=stamp)
         self.grow(sizes)

@@ -52,6 +52,7 @@ FAULTS = {
     "unsynced parts are compared": (Receiver.__init__, "if replica.state.mending and", "if False and"),
     "unsynced parts of this link are compared": (Replica.sync_mends, "self.checkpoint()", "pass"),
     "a death in a sync is forgotten": (recovery.open_source, "resumed and state.syncing", "False"),
+    "a catch-up that never began keeps blocks": (Replica.mend, "self.guarded.discard(FALLBACK)  #", "#"),
     "a stream begins at 0": (recovery.next_stream_start, "HEADER.size, ", ""),
     "an old primary is not synced first": (succession.demoted_state, "source.sync_disks()", "source.disks.sync()"),
     "times from before the clock was set back count": (

@@ -137,6 +137,15 @@ def block_matches_from_the_page_cache(seed):
     converge(world)
 
 
+def store_fails_as_a_catch_up_begins(seed):
+    world, a, b = begin(seed)
+    write(a, 4)
+    a.primary.source.followers[b.name].fall_back(0, 1)
+    b.machine.failures["store"] = 1
+    world.exchange(a, b.name)
+    converge(world)
+
+
 def agent_dies_in_a_sync_that_fails(seed):
     world, a, _ = begin(seed)
 
@@ -193,6 +202,7 @@ GUARDED = [
     (old_primary_takes_over_again_before_it_has_caught_up, "an inexact copy is taken at its word"),
     (block_matches_from_an_earlier_page_cache, "unsynced parts are compared"),
     (block_matches_from_the_page_cache, "unsynced parts of this link are compared"),
+    (store_fails_as_a_catch_up_begins, "a catch-up that never began keeps blocks"),
     (agent_dies_in_a_sync_that_fails, "a death in a sync is forgotten"),
     (sync_fails_as_a_primary_steps_down, "an old primary is not synced first"),
     (flush_after_a_kill_before_anything_was_logged, "a stream begins at 0"),
