@@ -9,9 +9,9 @@ from volrep.kernel_shim.native import lib
 from volrep.kernel_shim.patches import DATA, ZERO
 from volrep.kernel_shim.records import GAP, HEADER, STALE, span_of
 
-from .real_ring import RealRing
 from simulation.replication.capture import FakeCapture, Geometry, IntentFile
 from simulation.replication.machine import Clock, Machine
+from support.real_ring import RealRing
 
 REGION, RING_BYTES, START = lib.VR_REGION_BYTES, 4096, 96
 SIZES = [20 * REGION + 777, 3 * REGION]

@@ -9,8 +9,8 @@ from volrep.agent.replication.groups import Cutter
 from volrep.agent.store.log import Log
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
-from .real_ring import RealRing
 from support.memory_store import MemoryStore
+from support.real_ring import RealRing
 
 SIZES = [8 * BLOCK_BYTES, 3 * BLOCK_BYTES + 100]
 RING_BYTES = 1 << 20
