@@ -1,5 +1,6 @@
 """Open images, each a regular file or a block device, read and patched a table at a time."""
 
+import ctypes
 import errno
 import os
 import stat
@@ -7,6 +8,9 @@ from collections.abc import Sequence
 
 from volrep.kernel_shim.native import check, ffi, lib, pointer, scratch
 from volrep.kernel_shim.patches import ROW, Patch, data_bytes_of, fits
+
+_SYNC_FILE_RANGE_WRITE = 2
+_libc = ctypes.CDLL(None)
 
 
 def size_of(fd: int) -> int:
@@ -64,6 +68,11 @@ class Images:
                 # The pages that could not be written now look clean. Reads must not believe them.
                 os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
                 raise
+
+    def start_writeback(self) -> None:
+        """Returns at once and promises nothing, but leaves less for the next sync to wait for."""
+        for fd in self.fds:
+            _libc.sync_file_range(fd, ctypes.c_int64(0), ctypes.c_int64(0), _SYNC_FILE_RANGE_WRITE)
 
     def grow(self, sizes: Sequence[int]) -> None:
         for disk, (fd, size) in enumerate(zip(self.fds, sizes, strict=True)):

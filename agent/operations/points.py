@@ -66,7 +66,7 @@ def points(node: Node, _caller: Caller, volume: str, forwarded: bool = False) ->
             raise VolrepError(f"Backups keep the history, and none of {descriptor.name} answers. See `volrep status`.")
         return max(answers.values(), key=lambda answer: len(answer["points"]))
     _, backup = backing_up(node, volume, "points")
-    backup.tidy()
+    backup.prune()
     with backup.replica.lock:
         history, state = backup.replica.guarded.history, backup.replica.state
         moments = [(point.time_ns, point.labels) for point in history.points] if history else []
@@ -97,7 +97,7 @@ def find_moment(backup: Backup, at: str | None, diverged: bool = False) -> tuple
         )
     if at is None:
         return Moment(), state.time_ns
-    backup.tidy()
+    backup.prune()
     known = backup.replica.guarded.history.points if backup.replica.guarded.history else []
     for point in reversed(known):
         if at.strip() in point.labels:

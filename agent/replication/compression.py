@@ -3,19 +3,26 @@
 from volrep.agent.store.packing import Packed, pack, shrink
 from volrep.kernel_shim.patches import Patch
 
-_LEVELS = (1, 1, 3, 6, 9)
+_LEVELS = (3, 1, 3, 6, 9)
 _HASTY_LEVEL = -7
-_SAMPLES, _SAMPLE_BYTES = 8, 4096
+_SAMPLES, _SAMPLE_BYTES = 8, 8192
+# What is left of a sample at the hasty level. Below the first, any level is fast; above the second, none pays.
+_EASY_SHARE, _HARD_SHARE = 0.4, 0.62
 _INCOMPRESSIBLE_SHARE = 0.97
 _SETTLING_SECONDS, _LONGEST_WAIT_SECONDS = 1.0, 0.25
+_FAST_LINK_BYTES_PER_SECOND = 140 << 20
 
 
 class Compression:
-    """`auto` climbs while the link keeps the sender waiting. Until it has, a backlog is the processor's doing,
-    and gets a level that is several times faster."""
+    """What `auto` does:
+
+    the sender keeps up          a good level, as the processor has time to spare
+    the link keeps it waiting    higher levels, step by step
+    a backlog on a fast link     a hasty level, or none where even that costs more than carrying the bytes would
+    """
 
     def __init__(self) -> None:
-        self._step = 0
+        self._step = self._packed_bytes = 0
         self._work_seconds = self._wait_seconds = self._part_wait_seconds = 0.0
 
     @property
@@ -24,32 +31,37 @@ class Compression:
 
     def pack(self, patch: Patch, setting: int | None, *, backlog: bool = False) -> Packed:
         """`setting` is a zstd level, 0 for off or None for auto."""
-        if setting is not None:
-            return pack(patch, setting or None)
-        if self._step < 2 and not _looks_compressible(patch):
-            return pack(patch, None)
-        return pack(patch, _HASTY_LEVEL if backlog and self.is_hasty else _LEVELS[self._step])
+        packed = pack(patch, self._choose(patch, backlog) if setting is None else setting or None)
+        self._packed_bytes += len(packed.data)
+        return packed
 
     def observe(self, work_seconds: float, link_wait_seconds: float) -> None:
-        self._work_seconds += work_seconds
+        """One of the two: the time that the last part took, or a wait for room on the link."""
         # A slow link makes every part wait. One long wait is a backup that is syncing.
         self._part_wait_seconds = 0 if work_seconds else self._part_wait_seconds
         counted = min(link_wait_seconds, _LONGEST_WAIT_SECONDS - self._part_wait_seconds)
         self._part_wait_seconds += counted
-        self._wait_seconds += counted
-        if self._work_seconds + self._wait_seconds < _SETTLING_SECONDS:
+        self._work_seconds, self._wait_seconds = self._work_seconds + work_seconds, self._wait_seconds + counted
+        if (seconds := self._work_seconds + self._wait_seconds) < _SETTLING_SECONDS:
             return
-        if self._wait_seconds > 8 * self._work_seconds:
-            self._step = min(self._step + 1, len(_LEVELS) - 1)
-        elif self._wait_seconds < 2 * self._work_seconds:
+        if self._wait_seconds < 2 * self._work_seconds or self._packed_bytes > seconds * _FAST_LINK_BYTES_PER_SECOND:
             self._step = max(self._step - 1, 0)
-        self._work_seconds = self._wait_seconds = 0.0
+        elif self._wait_seconds > 8 * self._work_seconds:
+            self._step = min(self._step + 1, len(_LEVELS) - 1)
+        self._work_seconds = self._wait_seconds = self._packed_bytes = 0
+
+    def _choose(self, patch: Patch, backlog: bool) -> int | None:
+        if backlog and self.is_hasty:
+            share = _sampled_share(patch, _HASTY_LEVEL)
+            return _LEVELS[0] if share < _EASY_SHARE else _HASTY_LEVEL if share < _HARD_SHARE else None
+        return _LEVELS[self._step] if self._step > 1 or _sampled_share(patch, 1) < _INCOMPRESSIBLE_SHARE else None
 
 
-def _looks_compressible(patch: Patch) -> bool:
+def _sampled_share(patch: Patch, level: int) -> float:
+    """A small patch is not worth sampling, and counts as easy."""
     data = memoryview(patch.data)
-    if len(data) < 8 * _SAMPLES * _SAMPLE_BYTES:
-        return True
+    if len(data) < 4 * _SAMPLES * _SAMPLE_BYTES:
+        return 0
     stride = len(data) // _SAMPLES
     sample = b"".join(data[at : at + _SAMPLE_BYTES] for at in range(0, _SAMPLES * stride, stride))
-    return len(shrink(sample, 1)) < len(sample) * _INCOMPRESSIBLE_SHARE
+    return len(shrink(sample, level)) / len(sample)

@@ -50,7 +50,7 @@ def due_at_ns(source: Source, cursor: int, head: int) -> int | None:
 
 
 def is_backlog(source: Source, behind_bytes: int) -> bool:
-    return behind_bytes >= 4 * source.policy.slice_bytes
+    return behind_bytes >= 8 * source.policy.slice_bytes
 
 
 class Cutter:

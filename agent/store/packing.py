@@ -12,6 +12,7 @@ from volrep.kernel_shim.patches import Patch, fits
 MAX_PATCH_BYTES = 33 << 20
 
 _PLAIN_TABLE_BYTES = 240
+_KEPT_COMPRESSORS = 3
 _per_thread = threading.local()
 
 
@@ -45,9 +46,12 @@ def pack(patch: Patch, level: int | None) -> Packed:
 
 
 def shrink(data: Buffer, level: int) -> Buffer:
-    if getattr(_per_thread, "level", None) != level:
-        _per_thread.level, _per_thread.compressor = level, zstandard.ZstdCompressor(level=level)
-    compressed: bytes = _per_thread.compressor.compress(data)
+    compressors = _per_thread.__dict__.setdefault("compressors", {})
+    if level not in compressors:
+        if len(compressors) == _KEPT_COMPRESSORS:
+            compressors.clear()
+        compressors[level] = zstandard.ZstdCompressor(level=level)
+    compressed: bytes = compressors[level].compress(data)
     return compressed if len(compressed) < len(data) else data
 
 

@@ -36,7 +36,7 @@ from volrep.agent.volume.relaying import Greeting, Junction
 from volrep.agent.volume.warden import boot_time_ns
 from volrep.kernel_shim.images import is_device
 
-_REST_SECONDS, _BUSY_SECONDS = 1.0, 10.0
+_REST_SECONDS = 1.0
 _RETAINED_BYTES, _UNSYNCED_BYTES = 64 << 20, 1 << 30
 _log = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ class Backup:
                     f"{image} is missing. Put it back, or run `volrep adopt {self.descriptor.name} --image PATH`."
                 )
         with contextlib.ExitStack() as opened:
-            fds = opened.enter_context(claimed(home.images))
+            fds = self._claims = opened.enter_context(claimed(home.images))
             self.disks = NotedDisks(fds, note_path(context.layout, f"{self.descriptor.id}-copy"))
             opened.callback(self.disks.close)
             self.replica = self._open_replica(blank=not any(map(is_device, fds)) and not data_blocks(self.disks))
@@ -160,6 +160,16 @@ class Backup:
         return time_ns + boot_time_ns() - self._clock[1]
 
     def tidy(self) -> None:
+        """Prunes the history, and syncs what a stream that never rests has applied."""
+        replica = self.replica
+        for _ in range(0 if replica.state.quiet or replica.state.mending else 2):
+            # Without the lock, and on descriptors of their own so that an error also reaches the sync that counts.
+            for fd in self._claims:
+                with contextlib.suppress(OSError):
+                    os.fdatasync(fd)
+        self.prune(also_sync=True)
+
+    def prune(self, *, also_sync: bool = False) -> None:
         replica = self.replica
         if not replica.lock.acquire(timeout=1):
             return
@@ -169,7 +179,7 @@ class Backup:
                 replica.guarded.drop_history()
             elif history:
                 history.prune(self.now_ns() - keeping.history_ns, keeping.history_bytes)
-            if not self._link and not self.failure:
+            if also_sync and not self.failure and not replica.state.mending:
                 replica.checkpoint()
         finally:
             replica.lock.release()
@@ -209,10 +219,11 @@ class Backup:
                 rested_at = time.monotonic() if self.replica.state.quiet else rested_at
                 for run in junction.messages(frames):
                     receiver.receive(run)
+                if self.replica.state.mending:
+                    self.disks.start_writeback()
                 self.now_ns()
                 # The parts of a catch-up are acknowledged only then, and sent again if the link breaks first.
-                busy_seconds = _REST_SECONDS if self.replica.state.mending else _BUSY_SECONDS
-                if not frames or time.monotonic() - rested_at > busy_seconds:
+                if not frames or (self.replica.state.mending and time.monotonic() - rested_at > _REST_SECONDS):
                     receiver.rest()
                     self.failure, rested_at = None, time.monotonic()
 
