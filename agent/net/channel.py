@@ -19,7 +19,7 @@ from volrep.kernel_shim.native import Buffer
 
 SILENCE_SECONDS = 10.0
 
-_PING_SECONDS = 1.0
+_PING_SECONDS = _LONGEST_POLL_SECONDS = 1.0
 _FAREWELL_SECONDS = 1.0
 _INBOX_BYTES, _ROOM_BYTES, _TURN_BYTES, _RECORD_BYTES = 8 << 20, 1 << 20, 1 << 20, 16384
 
@@ -84,9 +84,10 @@ class Channel:
             if not self._inbox and self.ended is not None:
                 raise Closed(self.ended)
             frames = [self._inbox.popleft() for _ in range(min(len(self._inbox), limit or len(self._inbox)))]
-            if self._inbox_bytes >= _INBOX_BYTES and self.ended is None:
+            was_full = self._inbox_bytes >= _INBOX_BYTES
+            self._inbox_bytes -= sum(map(len, frames))  # before the wake-up, as the thread reads this without the lock
+            if was_full and self.ended is None:
                 os.eventfd_write(self._wake, 1)
-            self._inbox_bytes -= sum(map(len, frames))
             return frames
 
     def receive(self, timeout_seconds: float) -> memoryview:
@@ -124,7 +125,7 @@ class Channel:
         poller.register(self._wake, select.POLLIN)
         readable = True
         while True:
-            had_room, busy, now = self.has_room(), False, time.monotonic()
+            busy, now = False, time.monotonic()
             if self._leave_by is not None and (now >= self._leave_by or not self._outbox):
                 return "closed by this node"
             listening = self._inbox_bytes < _INBOX_BYTES
@@ -139,11 +140,11 @@ class Channel:
             if not self._outbox and now - self._spoke_at >= _PING_SECONDS:
                 self.send(b"")
             blocked = not self._write()
-            if not had_room and self.has_room():
-                self._announce()
             deadline = self._spoke_at + _PING_SECONDS if not self._outbox else now + 0.5 if blocked else self._send_at
             poller.register(fd, select.POLLIN * listening | select.POLLOUT * blocked)
-            for ready, events in poller.poll(0 if busy else max(0, min(deadline - time.monotonic(), 1)) * 1000):
+            for ready, events in poller.poll(
+                0 if busy else max(0, min(deadline - time.monotonic(), _LONGEST_POLL_SECONDS)) * 1000
+            ):
                 if ready == self._wake:
                     os.eventfd_read(self._wake)
                 elif events & ~select.POLLOUT:
@@ -204,9 +205,12 @@ class Channel:
                 self._connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 0)
             if total:
                 with self._state:
-                    self._spoke_at = time.monotonic()
+                    had_room, self._spoke_at = self.has_room(), time.monotonic()
                     self.sent_bytes += total
                     self.queued_bytes -= total
+                    has_made_room = not had_room and self.has_room()
+                if has_made_room:
+                    self._announce()
         return True
 
     def _announce(self) -> None:

@@ -68,6 +68,16 @@ def follow(replica: Replica, reign: str, fork: Fork | None) -> None:
     replica.unstage_all(reign=reign, position=position, doubt=freeze(doubt), copy_id=state.copy_id + 1)
 
 
+def check_handover(replica: Replica, fork: Fork | None) -> None:
+    """A switchover promises every write. A copy that has been put back since it had them all must not serve."""
+    promised, position = fork.standing.position if fork and fork.standing else None, replica.state.position
+    if fork and fork.planned and promised and position != promised:
+        raise Refused(
+            "This copy has lost writes since the switchover began, as if it had been restored. "
+            "Run `volrep failover` on the old primary, which has them all."
+        )
+
+
 def promote(replica: Replica, store: Store, followers: list[str]) -> None:
     """Makes the image whole and fills an empty store with a primary's state. May be repeated after a crash."""
     replica.recover()

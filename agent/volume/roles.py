@@ -57,6 +57,7 @@ def promote(home: Home, folder: LmdbFolder, backup: Backup) -> str | None:
     with backup.sealed():
         if descriptor.settings.failover == "auto" and not (descriptor.fork and descriptor.fork.planned):
             time.sleep(max(0, backup.grantor.silent_from_ns - boot_time_ns()) / 1e9)
+        succession.check_handover(replica, descriptor.fork)
         write_out_diverged(home, backup)
         with replica.lock:
             point = descriptor.fork.point if descriptor.fork else None

@@ -45,6 +45,7 @@ def _at_size(size_bytes):
             drills.append(b.json("drill", "v", "--check", "true")["rto_seconds"])
         for old, new in [(a, b), (b, a), (a, b)]:
             old.kill()
+            time.sleep(2)  # no operator is faster than the dead node's lease on the metadata
             failovers.append(timed(new.volrep, "failover", "v"))
             old.start()
             new.wait()

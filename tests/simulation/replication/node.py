@@ -148,6 +148,13 @@ class Node:
         leased = descriptor.settings.failover == "auto" and not fork.planned
         if leased and self.machine.boot_ns() < backup.grantor.silent_from_ns:
             return
+        try:
+            succession.check_handover(replica, fork)
+        except Refused:
+            if not self.has_rot:
+                raise
+            self.is_stuck = True
+            return
         self.set_aside = None
         if replica.state.diverged:
             replica.save(diverged=None)

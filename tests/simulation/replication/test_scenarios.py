@@ -7,7 +7,7 @@ from volrep.agent.replication.replica import Keeping
 from volrep.agent.replication.source import Policy
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
-from simulation.replication import operations
+from simulation.replication import mishaps, operations
 from simulation.replication.faults import planted
 from simulation.replication.healing import advance, converge
 from simulation.replication.machine import SECOND, Violation
@@ -194,7 +194,22 @@ def crash_after_the_clock_was_set_back(seed):
     converge(world)
 
 
+def target_of_a_switchover_is_put_back(seed):
+    world, a, b = begin(seed)
+    mishaps.restore(world, b)
+    write(a, 3)
+    written, a.task = bytes(a.files[0].data), operations.switchover(a, b)
+    while not a.local.unsettled:
+        advance(a)
+    mishaps.restore(world, b)
+    finish(a, a.task)
+    converge(world)
+    if bytes(world.leader.files[0].data) != written:
+        raise Violation("a switchover lost a write")
+
+
 GUARDED = [
+    (target_of_a_switchover_is_put_back, "a restored copy completes a switchover"),
     (frozen_primary_with_a_slow_clock, "a lease is not waited out"),
     (frozen_primary_with_a_slow_clock, "no allowance for drift"),
     (backup_arrives_while_a_gap_stands, "a new follower starts past a GAP"),
