@@ -174,9 +174,8 @@ class Volume:
             self.context.keeper.call("close", volume=self.id, settled=True)
             self.role = Backup(self.context, home, self.folder)
             return
-        if self.descriptor.primary != self._cluster.me and all(
-            home.owns(i) and not os.path.exists(i) for i in home.images
-        ):
+        is_lost = all(home.owns(image) and not os.path.exists(image) for image in home.images)
+        if is_lost and self.descriptor.primary != self._cluster.me:
             home.save(role="backup", descriptor=self.descriptor)  # nothing is left to set aside
             self._open()
             return
@@ -199,11 +198,8 @@ class Volume:
             self.notice(answer)
         self._news.clear()
         descriptor = self.descriptor
-        if (
-            descriptor.primary != cluster.me
-            or set(descriptor.backups) <= answers.keys()
-            or (answers and cluster.try_refresh(0.5))
-        ):
+        is_decided = descriptor.primary != cluster.me or set(descriptor.backups) <= answers.keys()
+        if is_decided or (answers and cluster.try_refresh(0.5)):
             self._asking_since, self.unconfirmed = None, False
         elif self._asking_since is not None:
             if time.monotonic() - self._asking_since < _ASKING_SECONDS:
@@ -215,6 +211,10 @@ class Volume:
 
     def _serve(self, primary: Primary, descriptor: Descriptor) -> None:
         primary.follow(descriptor)
+        if descriptor.generation != self.home.local.generation:
+            # The merge of a forced split has given the volume back before this node had stepped down.
+            primary.ring.fence(False)
+            self.notice()
         if not primary.doors.open:
             primary.doors.offer(descriptor.settings.sector_size, primary.allowance.fuse_threads)
             places = ", ".join(door.device or door.nbd or "" for door in primary.doors.open)
@@ -266,11 +266,7 @@ class Volume:
 
     def _retire(self) -> None:
         """A removed volume that is in use stays served, alone, until its last user has gone."""
-        if (
-            self.id in self.context.keeper.call("hello")["volumes"]
-            and self.role is None
-            and self.home.local.role == "primary"
-        ):
+        if self.role is None and self.id in self.context.keeper.call("hello")["volumes"]:
             self._open()
         role, self.is_removed, self.waiting_for = self.role, True, None
         if isinstance(role, Primary) and self.descriptor.primary == self._cluster.me and role.doors.users(0):

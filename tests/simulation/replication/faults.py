@@ -46,7 +46,7 @@ FAULTS = {
     "a new follower starts past a GAP": (greeting.greet, "source.fresh_floor()", "head"),
     "a point shows unapplied parts": (snapshots._way_to, "if not history or", "if True or"),
     "a copy that is not whole takes over": (succession.promote, "if not replica.state.whole:", "if False:"),
-    "a restored copy completes a switchover": (succession.check_handover, "position != promised", "False"),
+    "a restored copy completes a switchover": (succession.check_handover, "not has_all", "False"),
     "a promoted copy keeps its tail": (Replica.roll_back, "self.guarded.cut_back(state.sizes)", "pass"),
     "an undone catch-up is not set aside": (succession.demoted_state, "if inexact else", "if False else"),
     "an inexact copy is taken at its word": (succession.promote, "or state.inexact ", ""),
