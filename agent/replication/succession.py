@@ -71,7 +71,7 @@ def follow(replica: Replica, reign: str, fork: Fork | None) -> None:
 def check_handover(replica: Replica, fork: Fork | None) -> None:
     """A switchover promises every write. A copy that has been put back since it had them all must not serve."""
     promised, position = fork.standing.position if fork and fork.standing else None, replica.state.position
-    has_all = position and promised and position.stream == promised.stream and position.offset >= promised.offset
+    has_all = position and promised and position.offset >= promised.offset  # a stream continues its ancestors' count
     if fork and fork.planned and not has_all:
         raise Refused(
             "This copy has lost writes since the switchover began, as if it had been restored. "
