@@ -25,7 +25,7 @@ from volrep.agent.net.tokens import parse_token
 from volrep.agent.node import Node
 from volrep.agent.operations import adding, failover, remote, status, table, views
 from volrep.agent.options import Options, load_options
-from volrep.agent.volume import hooks, link
+from volrep.agent.volume import hooks, link, relaying
 from volrep.kernel_shim.process import die_with_parent, tune_allocator
 
 _PULSE_SECONDS = 10
@@ -48,6 +48,7 @@ def run(layout: Layout, keeper: KeeperClient, stopping: threading.Event) -> None
     node.cluster.mesh.methods |= {name: functools.partial(run, node, Caller()) for name, run in table.FOR_PEERS.items()}
     handlers: dict[str, Handler] = {
         link.PURPOSE: node.serve_link,
+        relaying.PURPOSE: node.serve_relay,
         remote.PURPOSE: functools.partial(remote.serve, node),
     }
     presence.start(handlers, node.news.set)

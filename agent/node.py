@@ -51,7 +51,6 @@ class Node:
                 self.troubles[path.parent.name] = str(error)
 
     def start(self) -> None:
-        self.presence.endpoint.offer(relaying.PURPOSE, self.serve_relay)
         for volume in self._loaded:
             volume.start()
         netlink.watch(self._network_changed)

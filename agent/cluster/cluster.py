@@ -1,7 +1,6 @@
 """This node's view of the cluster: who the members are, what the descriptors say, and changing either by quorum."""
 
 import contextlib
-import logging
 import threading
 from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -16,8 +15,6 @@ from volrep.agent.quorum.interface import Metadata, NoQuorum, Voter
 from volrep.agent.store import formats
 
 QUORUM_SECONDS = 7.0
-
-_log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 

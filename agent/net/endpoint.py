@@ -112,9 +112,6 @@ class Endpoint:
         self._handlers = dict(handlers)
         threading.Thread(target=self._accept, name="listener", daemon=True).start()
 
-    def offer(self, purpose: str, handler: Handler) -> None:
-        self._handlers[purpose] = handler
-
     def trust(self, members: Iterable[bytes], guests: Iterable[bytes], guest_purposes: frozenset[str]) -> None:
         """Takes certificates. Connections of those that are no longer listed are closed."""
         allowed: dict[bytes, frozenset[str] | None] = {

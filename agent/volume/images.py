@@ -55,8 +55,8 @@ def claimed(paths: Sequence[str], *, exclusive: bool = False) -> Iterator[list[i
         yield fds
 
 
-def own_disks(fds: Sequence[int], sizes: Sequence[int], *, direct: bool = False) -> ImageDisks:
-    return ImageDisks([reopen(fd, os.O_RDWR) for fd in fds], sizes, direct=direct)
+def own_disks(fds: Sequence[int], sizes: Sequence[int]) -> ImageDisks:
+    return ImageDisks([reopen(fd, os.O_RDWR) for fd in fds], sizes)
 
 
 def create_image(path: str, size_bytes: int) -> None:
