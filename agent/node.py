@@ -28,13 +28,15 @@ _log = logging.getLogger(__name__)
 
 
 class Node:
-    """`volumes` are keyed by id. `troubles` are about volumes that could not even be opened."""
+    """`volumes` are keyed by id. `troubles` were found at the start, and last until the next.
+    `homeless` says why no home could be made for a new backup."""
 
     def __init__(self, layout: Layout, options: Options, presence: Presence, keeper: KeeperClient) -> None:
         self.layout, self.options, self.presence, self.cluster = layout, options, presence, presence.cluster
         self.context = Context(layout, self.cluster, keeper)
         self.volumes: dict[str, Volume] = {}
         self.troubles: dict[str, str] = {}
+        self.homeless: dict[str, str] = {}
         self.on_volume_tick: Callable[[Volume], float | None] = lambda _: None
         self.news, self.stopping = threading.Event(), threading.Event()
         self.adding, self._lock = threading.Lock(), threading.RLock()
@@ -111,7 +113,8 @@ class Node:
             known = self.cluster.volumes.get(theirs.name)
         volume = self.local(theirs) or (self._take_on(known) if known and known.id == theirs.id else None)
         if volume is None or channel.peer != theirs.primary:
-            raise Refused(self.troubles.get(theirs.id) or "it has not heard that it is a backup of this volume")
+            cause = (self.troubles | self.homeless).get(theirs.id)
+            raise Refused(cause or "it has not heard that it is a backup of this volume")
         volume.notice(theirs)
         if volume.descriptor.generation > theirs.generation:
             return endpoint.accept(channel, link.Opened(newer=volume.descriptor))
@@ -143,14 +146,22 @@ class Node:
                 elif seen.get(volume.id, ...) is not known or volume.waiting_for or volume.unconfirmed:
                     volume.notice()
             seen = {volume.id: self.cluster.volumes.get(volume.name) for volume in self.volumes.values()}
-            for descriptor in self.cluster.volumes.values():
-                self._take_on(descriptor)
+            self._take_on_all()
             with contextlib.suppress(VolrepError, OSError):
+                self.presence.save_what_is_unsaved()
                 if self.cluster.metadata.has_quorum():
                     self.presence.keep_entry_true()
                     self._give_first_backups()
             if not self.news.wait(_TICK_SECONDS):
                 return_free_memory()
+
+    def _take_on_all(self) -> None:
+        descriptors = self.cluster.volumes.values()
+        for descriptor in descriptors:
+            self._take_on(descriptor)
+        with self._lock:
+            ours = {descriptor.id for descriptor in descriptors if self.cluster.me in descriptor.backups}
+            self.homeless = {key: cause for key, cause in self.homeless.items() if key in ours}
 
     def _take_on(self, descriptor: Descriptor) -> Volume | None:
         """Makes a home for a new backup. Its place is never another node's to choose."""
@@ -164,9 +175,9 @@ class Node:
             try:
                 home = Home.create(path, local)
             except OSError as error:
-                self.troubles[descriptor.id] = f"its disk fails ({describe(error)})"
+                self.homeless = self.homeless | {descriptor.id: f"its disk fails ({describe(error)})"}
                 return None
-            self.troubles.pop(descriptor.id, None)
+            self.homeless = {key: cause for key, cause in self.homeless.items() if key != descriptor.id}
             _log.info("%s: backup of %s", descriptor.name, self.cluster.name_of(descriptor.primary))
             (volume := self.hold(home)).start()
             return volume

@@ -7,6 +7,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 
 import msgspec
 
@@ -50,6 +51,7 @@ class Presence:
         self.endpoint = endpoint.Endpoint(self._identity, listener)
         self.network_changed = threading.Event()
         self._joined_with: str | None = None
+        self._unsaved: set[Path] = set()
         members, founding = self._find_members(token, name_was_chosen)
         links = mesh.Mesh(self._identity, self.address)
         self.cluster = Cluster(self._identity.id, members, self._open_metadata(members, links), links)
@@ -104,6 +106,12 @@ class Presence:
 
         if self.cluster.members.nodes.get(me, entry) != entry:
             self.cluster.change_members(change, seconds=2)
+
+    def save_what_is_unsaved(self) -> None:
+        if self._layout.node in self._unsaved:
+            self._remember_options()
+        if self._members_path in self._unsaved:
+            self._remember_members()
 
     def _entry(self) -> Member:
         options, certificate = self._options, self._identity.certificate
@@ -180,22 +188,27 @@ class Presence:
             self._layout.cluster.with_suffix(suffix).unlink(missing_ok=True)
 
     def _remember_options(self) -> None:
-        with self._tolerating_a_full_disk(self._layout.node.exists()):
+        with self._tolerating_a_full_disk(self._layout.node):
             self._options.save(self._layout)
 
     def _remember_members(self) -> None:
         self._trust()
-        with self._tolerating_a_full_disk(self._members_path.exists()):
+        with self._tolerating_a_full_disk(self._members_path):
             write_json(self._members_path, msgspec.to_builtins(self.cluster.members))
 
     @contextlib.contextmanager
-    def _tolerating_a_full_disk(self, has_older_copy: bool) -> Iterator[None]:
+    def _tolerating_a_full_disk(self, path: Path) -> Iterator[None]:
+        """An older copy of the file will do until there is room."""
         try:
             yield
         except OSError as error:
-            if not has_older_copy:
+            if not path.exists():
                 raise
-            _log.warning("the state directory cannot be written: %s", describe(error))
+            if not self._unsaved:
+                _log.warning("the state directory cannot be written: %s", describe(error))
+            self._unsaved.add(path)
+        else:
+            self._unsaved.discard(path)
 
     def _trust(self) -> None:
         certificates = [member.certificate for member in self.cluster.members.nodes.values()]

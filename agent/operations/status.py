@@ -162,6 +162,9 @@ def _node_attention(node: Node, quorum: bool, nodes: list[Json]) -> list[str]:
     found = [f"Node {member['name']} is offline." for member in nodes if not member["online"]]
     if not quorum:
         found.append("There is no quorum: nothing can be changed, and what is shown may be stale.")
+    for name, descriptor in node.cluster.volumes.items():
+        if cause := node.homeless.get(descriptor.id):
+            found.append(f"This node cannot become a backup of {name}: {cause}. Free some space or replace the disk.")
     return [*found, *node.troubles.values()]
 
 
@@ -175,7 +178,7 @@ def _local_attention(node: Node, descriptor: Descriptor, volume: Volume | None) 
         found.append("It was removed, and is served without a backup until its last user has gone.")
     if volume.unconfirmed:
         found.append("No peer has confirmed that this node is still primary. Another node may have taken over.")
-    if isinstance(role, Primary) and (trouble := role.trouble or role.source.error):
+    if isinstance(role, Primary) and (trouble := role.source.error or role.trouble):
         found.append(f"On this node {trouble}. Free some space or replace the disk.")
     if isinstance(role, Primary) and role.bypassed_at and time.monotonic() - role.bypassed_at < _BYPASS_SECONDS:
         found.append(

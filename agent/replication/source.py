@@ -14,7 +14,7 @@ from volrep.agent.errors import describe
 from volrep.agent.replication.folding import fold_slice
 from volrep.agent.replication.follower import DirtyMap, Follower, FollowerRecord
 from volrep.agent.replication.messages import Label, Stamp
-from volrep.agent.replication.source_state import MAP_PREFIX, STATE_KEY, SourceState
+from volrep.agent.replication.source_state import MAP_PREFIX, PROBE_KEY, STATE_KEY, SourceState
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import blocks_in
 from volrep.agent.store.disks import Disks
@@ -127,6 +127,8 @@ class Source:
 
     def checkpoint(self) -> None:
         """Clears the marks of regions that were idle since the previous call. May take as long as a sync."""
+        if self.error:
+            self._attempt(self._probe)
         if not self.capture.has_marks() and not self.log.doomed_bytes and not self._maps_changed():
             return
         clear = self._swept_at is not None and self.capture.has_marks(idle_only=True)
@@ -170,7 +172,7 @@ class Source:
                 put = {MAP_PREFIX + node.encode(): formats.encode(followers[node].dirty_map()) for node in changed}
                 put[STATE_KEY] = formats.encode(self._state())
             gone = [MAP_PREFIX + node.encode() for node in self._saved_maps if node not in followers]
-            self._store.commit(put, [*gone, *self.log.doomed_keys()])
+            self._store.commit(put, [*gone, *self.log.doomed_keys(), PROBE_KEY])
             self._saved_maps, self.is_saved = dict(versions), True
             self.log.forget_doomed()
 
@@ -226,6 +228,11 @@ class Source:
         chunks = self.log.next_chunks(end, min(2 * self.policy.slice_bytes, self.policy.log_bytes // 4))
         self._make_room(sum(map(len, chunks.values())))
         self.log.store(chunks)
+
+    def _probe(self) -> None:
+        """A stream that keeps up writes no log, so nothing else would show that the disk has recovered."""
+        self._store.commit({PROBE_KEY: bytes(self.policy.slice_bytes)})
+        self.save()
 
     def _make_room(self, wanted_bytes: int) -> None:
         limit = self.policy.log_bytes - wanted_bytes

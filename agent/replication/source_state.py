@@ -7,7 +7,7 @@ from volrep.agent.replication.lineage import Lineage
 from volrep.agent.replication.messages import Label
 from volrep.agent.store.disks import Fingerprint
 
-STATE_KEY, MAP_PREFIX = b"source", b"map/"
+STATE_KEY, MAP_PREFIX, PROBE_KEY = b"source", b"map/", b"probe"
 
 
 class SourceState(msgspec.Struct):

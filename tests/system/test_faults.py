@@ -151,6 +151,29 @@ def test_a_full_state_directory_on_the_primary_costs_only_the_log(lab):
     eventually(lambda: not a.volume()["attention"])
 
 
+def test_the_warning_of_a_full_log_ends_with_its_cause(lab):
+    a, b = lab.node("a", disk_bytes=48 * MIB), lab.node("b")
+    a.volrep("add", "v", "--image", sparse(lab.root / "elsewhere.img", 16 * MIB))
+    a.wait()
+    b.stop()
+    fill(a)
+    Writer(16 * MIB).write(a.door("file"), 600)
+    eventually(lambda: any("log cannot be written" in text for text in a.volume()["attention"]))
+    b.start()
+    a.wait()
+    make_room(a)
+    eventually(lambda: not a.volume()["attention"])
+
+
+def test_the_warning_of_a_backup_without_a_home_ends_with_the_volume(lab):
+    a, b = lab.node("a"), lab.node("b")
+    run("mount", "-t", "tmpfs", "-o", "nr_inodes=1", "none", b.directory / "volumes")
+    a.add(MIB, wait=False)
+    eventually(lambda: any("backup of v" in text for text in b.status()["attention"]))
+    a.volrep("remove", "v")
+    eventually(lambda: not b.status()["attention"])
+
+
 def test_a_write_that_the_primarys_disk_refuses_diverges_nothing(lab):
     a, b = lab.node("a", disk_bytes=48 * MIB), lab.node("b")
     a.add(256 * MIB)
