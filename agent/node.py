@@ -44,6 +44,7 @@ class Node:
         mesh = self.cluster.mesh
         mesh.changed = self._peer_changed
         mesh.topics |= {warden.ASK_TOPIC: self._lease_asked, warden.GRANT_TOPIC: self._lease_granted}
+        mesh.topics[relaying.HELD_TOPIC] = self._held
         self._loaded: list[Volume] = []  # before any peer can ask about them
         for path in sorted(layout.volumes.glob(f"*/{FILE}")):
             try:
@@ -212,6 +213,11 @@ class Node:
         self.cluster.mesh.hurry()
         for node in self.cluster.members.nodes:
             self._peer_changed(node, True)
+
+    def _held(self, node: str, payload: bytes) -> None:
+        report = endpoint.decode(payload, relaying.ToTail)
+        if (volume := self.volumes.get(report.greeting.volume)) and isinstance(role := volume.role, Backup):
+            role.hear_as_tail(node, report)
 
     def _lease_asked(self, node: str, payload: bytes) -> None:
         lease = endpoint.decode(payload, warden.Lease)

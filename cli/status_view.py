@@ -91,7 +91,8 @@ def _backup(backup: Json, volume: Json, width: int, lags: Sequence[float] | None
         left = "" if backup["seconds_left"] is None else f", {about_duration(backup['seconds_left'])} left"
         yield f"{'':{_INDENT}}{'█' * round(done * 24):░<24} {done:.0%}{left}"
     sent = [f"sent {about_size(backup['sent_bytes'])}", f"now {about_size(backup['sent_bytes_per_second'])}/s"]
-    yield from _row("", [*sent, f"through {backup['via']}"] if backup["via"] else sent, width)
+    route = [f"through {backup['via']}"] * bool(backup["via"]) + ["commits as tail"] * backup["tail"]
+    yield from _row("", [*sent, *route], width)
     saved = {way: backup[f"saved_by_{way}_bytes"] for way in ("coalescing", "compression")}
     if ways := [f"{about_size(size_bytes)} by {way}" for way, size_bytes in saved.items() if size_bytes > 0]:
         yield from _row("", [f"saved {ways[0]}", *ways[1:]], width)

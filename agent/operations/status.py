@@ -138,6 +138,7 @@ def _unreported(node: Node, descriptor: Descriptor, backup: str, role: Primary |
         "error": (ours and ours.failure) or "the primary gives no report",
         "warning": None,
         "via": None,
+        "tail": False,
         "current": backup in descriptor.current,
         "sent_bytes_per_second": 0,
         "total_bytes": 0,

@@ -50,12 +50,16 @@ class Tally:
 
 
 class Sender:
-    """One thread calls `next` and `receive`. Others may set `verification` and raise `echo_wanted`."""
+    """One thread calls `next` and `receive`. Others may pass in an `Ack`, set `verification` and raise `echo_wanted`.
+
+    An `Ack` that comes by way of a tail may overtake an earlier one.
+    """
 
     def __init__(self, source: Source, follower: Follower, standing: Standing, tally: Tally | None = None) -> None:
         self.compression = Compression()
         self.verification: Verification | None = None
         self.echo_wanted = self.echoed = 0
+        self.has_progressed = False
         self._tally = tally or Tally()
         self.due_ns: int | None = None
         self._source, self._follower, self._copy_id = source, follower, standing.copy_id
@@ -103,15 +107,19 @@ class Sender:
         return None
 
     def receive(self, message: ToPrimary) -> None:
+        follower = self._follower
         if isinstance(message, Ack):
             with self._source.lock:
+                before = follower.record.floor, follower.record.parts
                 self._acknowledged(message)
+                self.has_progressed |= before != (follower.record.floor, follower.record.parts)
         elif isinstance(message, Echo):
             self.echoed = message.number
         elif self.verification and self.verification.awaits_answer():
             self.verification.answered(message)
         else:
             self._copier.answered(message)
+        self.has_progressed |= follower.applied == self._source.capture.head
 
     def close(self) -> None:
         if self.verification:
@@ -206,12 +214,14 @@ class Sender:
                 record.floor = max(record.floor, self._replays.popleft()[1])
         if self._commit and ack.commits > self._commits:
             self._committed(self._commit)
-        elif ack.durable and ack.durable != record.since and ack.durable.stream == self._source.capture.stream:
-            if ack.durable.offset > self.cursor:
-                raise ProtocolError("the backup acknowledged more than was sent")
-            record.since, record.floor = ack.durable, max(record.floor, ack.durable.offset)
+        elif ack.durable and ack.durable.stream == self._source.capture.stream:
+            since = record.since
+            if not since or since.stream != ack.durable.stream or since.offset < ack.durable.offset:
+                if ack.durable.offset > self.cursor:
+                    raise ProtocolError("the backup acknowledged more than was sent")
+                record.since, record.floor = ack.durable, max(record.floor, ack.durable.offset)
         if ack.applied and not record.mending:
-            follower.applied = ack.applied.offset
+            follower.applied = max(follower.applied or 0, ack.applied.offset)
 
     def _committed(self, commit: Commit) -> None:
         record = self._follower.record

@@ -32,7 +32,7 @@ from volrep.agent.volume.exhibit import ReaderDoor
 from volrep.agent.volume.images import claimed, create_image
 from volrep.agent.volume.local import Home
 from volrep.agent.volume.noted import NotedDisks, note_path
-from volrep.agent.volume.relaying import Greeting, Junction
+from volrep.agent.volume.relaying import Greeting, Junction, ToTail
 from volrep.agent.volume.warden import boot_time_ns
 from volrep.kernel_shim.images import is_device
 
@@ -129,6 +129,10 @@ class Backup:
             raise Refused("it expects no parcels from this node")
         junction.serve_relay(channel)
 
+    def hear_as_tail(self, node: str, report: ToTail) -> None:
+        if (junction := self._junction) and junction.greeting == report.greeting:
+            junction.funnel.tail.hear(node, report.held)
+
     @contextlib.contextmanager
     def sealed(self) -> Iterator[None]:
         """No link and no lease, for as long as this lasts."""
@@ -201,24 +205,22 @@ class Backup:
         return same and fresh is not None and fresh.settings.mode == "sync" and self._cluster.me in fresh.current
 
     def _receive(self, channel: Channel, descriptor: Descriptor) -> None:
-        def reply(message: object) -> None:
-            channel.send(msgspec.msgpack.encode(message))
-
+        greeting = Greeting(descriptor.id, descriptor.reign)
+        junction = Junction(self._cluster.me, self._cluster.mesh, greeting, channel, self._pacer)
         try:
             with self._noting_failure():
-                receiver = Receiver(self.replica, descriptor.reign, descriptor.fork, reply)
+                receiver = Receiver(self.replica, descriptor.reign, descriptor.fork, junction.funnel.reply)
         except OSError:
             raise VolrepError(self.failure) from None
-        greeting = Greeting(descriptor.id, descriptor.reign)
-        self._junction = junction = Junction(self._cluster.me, self._cluster.mesh, greeting, channel, self._pacer)
+        self._junction = junction
         endpoint.accept(channel, link.Opened(receiver.standing))
         with self._noting_failure(), contextlib.closing(junction):
             rested_at = time.monotonic()
             while True:
                 frames = channel.receive_all(60 if self.replica.state.quiet else _REST_SECONDS)
                 rested_at = time.monotonic() if self.replica.state.quiet else rested_at
-                for run in junction.messages(frames):
-                    receiver.receive(run)
+                for run in junction.runs(frames):
+                    junction.funnel.deliver(run, receiver.receive)
                 if self.replica.state.mending:
                     self.disks.start_writeback()
                 self.now_ns()

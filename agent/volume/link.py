@@ -5,8 +5,8 @@ from typing import Any
 import msgspec
 
 from volrep.agent.cluster.records import Descriptor
+from volrep.agent.replication.funnel.parcels import Expect, Recall, Receipt
 from volrep.agent.replication.messages import Standing, ToBackup, ToPrimary
-from volrep.agent.replication.relay_messages import Expect, Receipt
 
 PURPOSE = "link"
 
@@ -24,5 +24,5 @@ class Failure(msgspec.Struct, tag="failure"):
     cause: str
 
 
-Downward: Any = ToBackup | Expect
+Downward: Any = ToBackup | Expect | Recall
 Upward: Any = ToPrimary | Receipt | Failure

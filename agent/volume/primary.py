@@ -12,9 +12,9 @@ from volrep.agent.cluster.records import Descriptor
 from volrep.agent.errors import VolrepError, describe
 from volrep.agent.layout import sync_directory
 from volrep.agent.net.pacing import Pacer
+from volrep.agent.replication.funnel.convoy import Convoy
+from volrep.agent.replication.funnel.routes import PRIMARY
 from volrep.agent.replication.recovery import next_stream_start, open_source, saved_state
-from volrep.agent.replication.relay_convoy import Convoy
-from volrep.agent.replication.routes import PRIMARY
 from volrep.agent.replication.source import Policy, Source
 from volrep.agent.store.folder import LmdbFolder
 from volrep.agent.store.keyvalue import Damaged

@@ -11,11 +11,12 @@ from volrep.agent.net import endpoint
 from volrep.agent.net.channel import Channel, Closed
 from volrep.agent.net.mesh import Mesh
 from volrep.agent.net.pacing import Pacer
-from volrep.agent.replication.messages import Group, ToBackup
-from volrep.agent.replication.relay_messages import Arrived, Expect, Taken, Undelivered, is_parcel, unwrap
+from volrep.agent.replication.funnel.acks import Delivery, Funnel
+from volrep.agent.replication.funnel.parcels import Arrived, Expect, Held, ParcelLabel, Undelivered, is_parcel, unwrap
+from volrep.agent.replication.messages import Group
 from volrep.agent.volume import link
 
-PURPOSE = "relay"
+PURPOSE, HELD_TOPIC = "relay", "held"
 
 _RUN_BYTES, _RUN_MESSAGES = 16 << 20, 256  # a run is unpacked all at once, however small it was on the wire
 _POOL_BYTES = 128 << 20  # far above what a primary keeps in flight
@@ -26,45 +27,46 @@ class Greeting(msgspec.Struct):
     reign: str
 
 
+class ToTail(msgspec.Struct, array_like=True):
+    """Travels on the mesh, so that it never queues behind data."""
+
+    greeting: Greeting
+    held: Held
+
+
 class Junction:
     """Lasts as long as one link from the primary. Parcels are passed on by the thread that read them."""
 
     def __init__(self, me: str, mesh: Mesh, greeting: Greeting, primary: Channel, pacer: Pacer) -> None:
         self.greeting = greeting
         self._me, self._mesh, self._primary, self._pacer = me, mesh, primary, pacer
+        self.funnel = Funnel(me, self._tell_primary, self._tell_tail)
         self._state = threading.Condition()
-        self._pool: dict[int, memoryview] = {}
+        self._pool: dict[int, tuple[ParcelLabel, memoryview]] = {}
         self._onward: dict[str, Channel | list[memoryview]] = {}
         self._last_passed: dict[str, int] = {}
         self._inward: list[Channel] = []
-        self._taken = self._untold = 0
+        self._taken = 0
         self._closed = False
         primary.intercept, primary.notify = self._from_primary, self._notify
 
-    def messages(self, frames: list[memoryview]) -> Iterator[list[ToBackup]]:
+    def runs(self, frames: list[memoryview]) -> Iterator[list[Delivery]]:
         """In the primary's order, in runs that are at hand. Each is dealt with before the next is awaited."""
-        run: list[ToBackup] = []
+        run: list[Delivery] = []
+        run_bytes = 0
         for frame in frames:
-            if len(run) >= _RUN_MESSAGES or sum(m.patch.data_bytes for m in run if isinstance(m, Group)) >= _RUN_BYTES:
+            message = None if is_parcel(frame) else endpoint.decode(frame, link.Downward)
+            must_wait = isinstance(message, Expect) and message.number not in self._pool
+            if run and (must_wait or len(run) >= _RUN_MESSAGES or run_bytes >= _RUN_BYTES):
                 yield run
-                run = []
-                self._tell_taken()
-            if is_parcel(frame):
-                label, encoded = unwrap(frame)
-                number = label.number
-            elif isinstance(message := endpoint.decode(frame, link.Downward), Expect):
-                if run and message.number not in self._pool:
-                    yield run
-                    run = []
-                    self._tell_taken()
-                number, encoded = message.number, self._collect(message.number)
-            else:
-                run.append(message)
-                continue
-            run.append(endpoint.decode(encoded, Group))
-            self._untold = number
+                run, run_bytes = [], 0
+            label = None
+            if message is None or isinstance(message, Expect):
+                label, encoded = unwrap(frame) if message is None else self._collect(message.number)
+                message = endpoint.decode(encoded, Group)
+            run.append((label, message))
+            run_bytes += message.patch.data_bytes if isinstance(message, Group) else 0
         yield run
-        self._tell_taken()
 
     def serve_relay(self, channel: Channel) -> None:
         channel.intercept = self._from_relay
@@ -90,18 +92,18 @@ class Junction:
         return False
 
     def _from_relay(self, frame: memoryview) -> bool:
-        number, encoded = self._pass_on(frame)
+        label, encoded = self._pass_on(frame)
         with self._state:
-            if sum(map(len, self._pool.values())) > _POOL_BYTES:
+            if sum(len(waiting) for _, waiting in self._pool.values()) > _POOL_BYTES:
                 self._primary.close("relays have sent more than the primary announced")
-            elif number > self._taken:
-                self._pool[number] = encoded
+            elif label.number > self._taken:
+                self._pool[label.number] = label, encoded
             self._state.notify_all()
         return True
 
-    def _pass_on(self, frame: memoryview) -> tuple[int, memoryview]:
+    def _pass_on(self, frame: memoryview) -> tuple[ParcelLabel, memoryview]:
         label, encoded = unwrap(frame)
-        self._primary.send(msgspec.msgpack.encode(Arrived(label.number)))
+        self._tell_primary(Arrived(label.number))
         with self._state:
             for child in [child for child, parent in label.route.items() if parent == self._me]:
                 if child not in self._onward:
@@ -109,7 +111,7 @@ class Junction:
                     threading.Thread(target=self._carry_to, args=(child,), name="relay", daemon=True).start()
                 self._last_passed[child], way = max(label.number, self._last_passed.get(child, 0)), self._onward[child]
                 way.send(frame) if isinstance(way, Channel) else way.append(frame)
-        return label.number, encoded
+        return label, encoded
 
     def _carry_to(self, child: str) -> None:
         with contextlib.suppress(Closed, VolrepError):
@@ -125,22 +127,23 @@ class Junction:
                     channel.receive_all(60)
         with self._state:
             del self._onward[child]
-            self._primary.send(msgspec.msgpack.encode(Undelivered(child, self._last_passed[child])))
+            self._tell_primary(Undelivered(child, self._last_passed[child]))
 
-    def _collect(self, number: int) -> memoryview:
+    def _collect(self, number: int) -> tuple[ParcelLabel, memoryview]:
         """The primary knows where every parcel is, and ends the link if this one cannot come."""
         with self._state:
             self._state.wait_for(lambda: number in self._pool or self._primary.ended is not None)
             if number not in self._pool:
                 raise Closed(self._primary.ended)
-            self._taken, encoded = number, self._pool.pop(number)
+            self._taken, found = number, self._pool.pop(number)
             self._pool = {later: parcel for later, parcel in self._pool.items() if later > number}
-        return encoded
+        return found
 
-    def _tell_taken(self) -> None:
-        if self._untold:
-            self._primary.send(msgspec.msgpack.encode(Taken(self._untold)))
-            self._untold = 0
+    def _tell_primary(self, message: object) -> None:
+        self._primary.send(msgspec.msgpack.encode(message))
+
+    def _tell_tail(self, tail: str, held: Held) -> None:
+        self._mesh.tell(tail, HELD_TOPIC, msgspec.msgpack.encode(ToTail(self.greeting, held)))
 
     def _notify(self) -> None:
         with self._state:

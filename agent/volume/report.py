@@ -46,6 +46,7 @@ def backup_report(primary: Primary, uplink: Uplink) -> dict[str, Any]:
         "error": uplink.failure or (uplink.outage if state == "offline" else None),
         "warning": warning if overrun else None,
         "via": primary.cluster.name_of(via) if (via := uplink.sender and uplink.sender.via) else None,
+        "tail": bool((sender := uplink.sender) and sender.is_tail),
         "current": uplink.node in primary.descriptor.current,
         "sent_bytes_per_second": round(sent_rate),
         "total_bytes": max(uplink.most_owed_bytes, lag_bytes),

@@ -12,8 +12,8 @@ from volrep.agent.net.backoff import Backoff
 from volrep.agent.net.channel import Channel, Closed
 from volrep.agent.net.endpoint import decode
 from volrep.agent.replication.follower import Follower
+from volrep.agent.replication.funnel.sender import Rerouted, RoutedSender
 from volrep.agent.replication.messages import ProtocolError
-from volrep.agent.replication.relay_sender import Rerouted, RoutedSender
 from volrep.agent.replication.sender import Tally
 from volrep.agent.volume import link
 from volrep.agent.volume.meter import Meter
@@ -136,6 +136,9 @@ class Uplink:
             bell = ring.bell()
             if frames := channel.receive_all():
                 self._take_replies(sender, frames)
+            if self.failure and sender.has_progressed:
+                self.failure = None
+                self._announce()
             if not self.failure and time.monotonic() - began > 1:
                 self.backoff.reset()
             started, compression = time.monotonic(), sender.compression_in_use
@@ -150,14 +153,10 @@ class Uplink:
                 ring.wait(bell, *self._what_to_wait_for(sender))
 
     def _take_replies(self, sender: RoutedSender, frames: list[memoryview]) -> None:
-        follower = self.follower
-        before = (follower.record.floor, follower.record.parts)
         for frame in frames:
             if isinstance(message := decode(frame, link.Upward), link.Failure):
                 raise VolrepError(message.cause)
             sender.receive_routed(message)
-        if before != (follower.record.floor, follower.record.parts) or follower.applied == self._primary.ring.head:
-            self.failure = None
         self._primary.source.release()
         self._announce()
 

@@ -11,7 +11,7 @@ from volrep.agent.net.channel import Closed
 from volrep.agent.net.endpoint import Hello, Reply, decode
 from volrep.agent.net.framing import FrameReader, OversizedFrame
 from volrep.agent.quorum import messages as quorum_messages
-from volrep.agent.replication import relay_messages
+from volrep.agent.replication.funnel import parcels
 from volrep.agent.replication.messages import Group, Mend, ProtocolError
 from volrep.agent.store.packing import Malformed
 from volrep.agent.volume import link
@@ -50,9 +50,9 @@ def frames(given: bytes) -> None:
 def _decode_in_every_way(frame: memoryview) -> None:
     with contextlib.suppress(ValueError):
         quorum_messages.decode(bytes(frame))
-    if relay_messages.is_parcel(frame):
+    if parcels.is_parcel(frame):
         with contextlib.suppress(ProtocolError):
-            frame = relay_messages.unwrap(frame)[1]
+            frame = parcels.unwrap(frame)[1]
     for kind in (Hello, Reply, link.Opened, link.Upward, link.Downward):
         with contextlib.suppress(Closed, Malformed):
             if isinstance(message := decode(frame, kind), Group | Mend):

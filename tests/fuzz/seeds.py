@@ -6,7 +6,8 @@ import struct
 import msgspec
 
 from volrep.agent.net.framing import header_of
-from volrep.agent.replication import messages, relay_messages
+from volrep.agent.replication import messages
+from volrep.agent.replication.funnel import parcels
 from volrep.agent.store.packing import pack
 from volrep.kernel_shim.patches import DATA, ZERO, Extent, Patch, table_of
 from volrep.kernel_shim.records import GAP, HEADER, STALE
@@ -74,7 +75,8 @@ def frames() -> list[bytes]:
         messages.Answer({1: b"digest"}, b""),
         messages.Ack(position, None, 1, 2),
         messages.Label("name", 64),
+        parcels.Committed({"a": parcels.Held(2, 1, messages.Ack(position, position, 0, 0))}),
     ]
-    label = relay_messages.ParcelLabel(1, {"a": "b"})
-    payloads = [*map(msgspec.msgpack.encode, sent), bytes(relay_messages.wrap(label, groups[1])), b"\1\x92\x90\x80"]
+    label = parcels.ParcelLabel(1, {"a": "b"}, "a")
+    payloads = [*map(msgspec.msgpack.encode, sent), bytes(parcels.wrap(label, groups[1])), b"\1\x92\x90\x80"]
     return [b"\x40" + header_of(payload) + payload + header_of(b"") for payload in payloads]

@@ -5,7 +5,7 @@ import signal
 
 import pytest
 
-from support.machine import MIB, eventually, put
+from support.machine import MIB, eventually, get, put
 from support.network import Network
 from support.nodes import assert_same
 from support.writer import Writer
@@ -24,17 +24,22 @@ def routes(node):
     return {backup["node"]: backup["via"] for backup in node.volume()["backups"]}
 
 
+def tail(node):
+    return next((backup["node"] for backup in node.volume()["backups"] if backup["tail"]), None)
+
+
 def test_each_topology_costs_the_primary_what_it_should(lab):
     a, *backups = (lab.node(name, "--site", site) for name, site in zip("abcd", "xyzy", strict=True))
     a.add(8 * MIB, "--set", "backups=b,c,d")
-    for topology, copies, via in (
-        ("chain", 1, [None, "d", "b"]),
-        ("sites", 2, [None, None, "b"]),
-        ("star", 3, [None] * 3),
+    for topology, copies, via, last in (
+        ("chain", 1, [None, "d", "b"], "c"),
+        ("sites", 2, [None, None, "b"], "d"),
+        ("star", 3, [None] * 3, None),
     ):
         a.volrep("set", "v", f"topology={topology}")
         assert copies_sent(a, 8 * MIB, *backups) == pytest.approx(copies, abs=0.05)
         assert routes(backups[0]) == dict(zip("bcd", via, strict=True))
+        assert tail(a) == last
 
 
 def test_auto_spares_a_limited_uplink(lab):
@@ -63,6 +68,21 @@ def test_a_chain_goes_on_without_a_relay(lab, fault):
     assert writer.moment_of(b.export("--at", "under-load")) == writer.moment_of(d.export("--at", "under-load"))
     {"killed": c.start, "frozen": lambda: c.signal(signal.SIGCONT)}.get(fault, network.heal)()
     assert_same(a, c)
+
+
+@pytest.mark.parametrize("fault", ["killed", "frozen", "cut from the first"])
+def test_sync_flushes_go_on_without_the_tail(lab, fault):
+    network = Network(lab)
+    a, b, c, d = (network.node(name) for name in "abcd")
+    a.add(8 * MIB, "--set", "backups=b,c,d", "--set", "topology=chain", "--set", "mode=sync")
+    door, block = a.door("file"), os.urandom(4096)
+    eventually(lambda: put(door, 0, block) or tail(a) == "d")
+    assert "commits as tail" in a.volrep("status").stdout
+    {"killed": d.kill, "frozen": lambda: d.signal(signal.SIGSTOP)}.get(fault, lambda: network.cut([b], [d]))()
+    put(door, 4096, block)
+    assert tail(a) != "d"
+    a.kill()
+    assert get(b.export(), 0, 8192) == get(c.export(), 0, 8192) == block * 2
 
 
 def test_copies_follow_capacity_and_plan_shows_it(lab):

@@ -51,11 +51,14 @@ class Backup:
 
     def accept(self, link, descriptor):
         def open_receiver():
-            self._receiver = Receiver(self.replica, descriptor.reign, descriptor.fork, link.reply)
+            self._receiver = Receiver(self.replica, descriptor.reign, descriptor.fork, self.junction.funnel.reply)
             link.reply(self._receiver.standing)
 
+        def to_tail(tail, held):
+            self._world.reports.append((self._node.name, tail, descriptor.reign, held))
+
         self.hang_up()
-        self.junction = Junction(self._node.name, link, descriptor.reign)
+        self.junction = Junction(self._node.name, link, descriptor.reign, to_tail)
         self._guarded(open_receiver)
 
     def receive(self, count):

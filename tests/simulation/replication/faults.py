@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 
 from volrep.agent.replication import greeting, recovery, snapshots, succession, verification
 from volrep.agent.replication.follower import Follower
+from volrep.agent.replication.funnel.convoy import Convoy
 from volrep.agent.replication.guard import Grantor, Guard
 from volrep.agent.replication.lineage import Lineage
 from volrep.agent.replication.receiver import Receiver
@@ -56,6 +57,8 @@ FAULTS = {
     "a catch-up that never began keeps blocks": (Replica.mend, "self.guarded.discard(FALLBACK)  #", "#"),
     "a stream begins at 0": (recovery.next_stream_start, "HEADER.size, ", ""),
     "an old primary is not synced first": (succession.demoted_state, "source.sync_disks()", "source.disks.sync()"),
+    "a late commit is awaited for ever": (Convoy._is_commit_late, "return waited_ns >", "return False and"),
+    "an overtaken acknowledgement counts": (Sender._acknowledged, "max(follower.applied or 0, ", "("),
     "times from before the clock was set back count": (
         disks.last_modified_ns,
         "not old - _WRITEBACK_NS <= new <= old",

@@ -4,8 +4,9 @@ from collections import defaultdict, deque
 
 import msgspec
 
+from volrep.agent.replication.funnel.acks import Funnel
+from volrep.agent.replication.funnel.parcels import Arrived, Expect, Undelivered, is_parcel, unwrap
 from volrep.agent.replication.messages import Group
-from volrep.agent.replication.relay_messages import Arrived, Expect, Taken, Undelivered, is_parcel, unwrap
 from volrep.agent.volume.link import Downward
 
 _DOWNWARD, _GROUP = msgspec.msgpack.Decoder(Downward), msgspec.msgpack.Decoder(Group)
@@ -31,19 +32,20 @@ class Link:
 class Junction:
     """A backup's end of a link. `onward` holds the parcels that are on their way to each child."""
 
-    def __init__(self, name, link, reign):
+    def __init__(self, name, link, reign, to_tail):
+        self.funnel = Funnel(name, link.reply, to_tail)
         self.link, self.reign, self.onward = link, reign, defaultdict(deque)
         self._name, self._inbox, self._pool, self._last_passed, self._taken = name, deque(), {}, {}, 0
 
     def arrive(self, count):
         for _ in range(min(count, len(self.link.down))):
             frame = self.link.down.popleft()
-            self._inbox.append(self._pass_on(frame) if is_parcel(frame) else (0, _DOWNWARD.decode(frame)))
+            self._inbox.append(self._pass_on(frame) if is_parcel(frame) else (None, _DOWNWARD.decode(frame)))
 
     def arrive_from_relay(self, frame):
-        number, group = self._pass_on(frame)
-        if number > self._taken:
-            self._pool[number] = group
+        label, group = self._pass_on(frame)
+        if label.number > self._taken:
+            self._pool[label.number] = label, group
 
     def lose_way_to(self, child):
         del self.onward[child]
@@ -51,20 +53,16 @@ class Junction:
 
     def deal_with(self, receive):
         """In the primary's order, as far as the parcels that it announced are here."""
-        run, last = [], 0
+        run = []
         while self._inbox:
-            number, message = self._inbox[0]
+            _, message = delivery = self._inbox[0]
             if isinstance(message, Expect):
                 if message.number not in self._pool:
                     break
-                self._taken = number = message.number
-                message = self._pool.pop(number)
+                self._taken, delivery = message.number, self._pool.pop(message.number)
             self._inbox.popleft()
-            run.append(message)
-            last = number or last
-        receive(run)
-        if last:
-            self.link.reply(Taken(last))
+            run.append(delivery)
+        self.funnel.deliver(run, receive)
 
     def is_idle(self):
         return not (self._inbox or self.link.down or self.link.is_closed)
@@ -76,4 +74,4 @@ class Junction:
             if parent == self._name:
                 self.onward[child].append(frame)
                 self._last_passed[child] = max(label.number, self._last_passed.get(child, 0))
-        return label.number, _GROUP.decode(encoded)
+        return label, _GROUP.decode(encoded)

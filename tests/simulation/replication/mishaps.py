@@ -32,7 +32,10 @@ def freeze(world, node):
 def drop_link(world, node):
     """Either end may notice first, and what is in flight is lost from some message on."""
     junction = node.backup and node.backup.junction
-    if junction and junction.onward and world.random.random() < 0.5:
+    if world.reports and world.random.random() < 0.3:
+        world.note("reports lost")
+        world.reports.clear()
+    elif junction and junction.onward and world.random.random() < 0.5:
         world.note("relay link drop", node.name)
         junction.lose_way_to(world.random.choice(list(junction.onward)))
     elif junction:

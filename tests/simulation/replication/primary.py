@@ -3,11 +3,11 @@
 import msgspec
 
 from volrep.agent.replication import recovery
+from volrep.agent.replication.funnel.convoy import Convoy
+from volrep.agent.replication.funnel.parcels import Committed, Recall, Receipt
+from volrep.agent.replication.funnel.sender import Rerouted, RoutedSender
 from volrep.agent.replication.guard import Guard, Reach
 from volrep.agent.replication.messages import Commit, Mend, Probe, Standing, ToPrimary
-from volrep.agent.replication.relay_convoy import Convoy
-from volrep.agent.replication.relay_messages import Receipt
-from volrep.agent.replication.relay_sender import Rerouted, RoutedSender
 from volrep.agent.replication.sender import Tally
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.warden import rules_of
@@ -69,6 +69,8 @@ class Primary:
         while count and link.sender and (message := link.sender.next_routed()):
             if isinstance(message, Mend | Probe | Commit) and self.source.followers[name].record.mending:
                 self._world.catching_up(self._node, message)
+            if isinstance(message, Recall):
+                self._world.note("recall")
             self._world.trace("to", name, message)
             link.send(message)
             count -= 1
@@ -77,6 +79,8 @@ class Primary:
         link = self.links[name]
         for _ in range(min(count, len(link.up))):
             self._world.trace("from", name, message := _UPWARD.decode(link.up.popleft()))
+            if isinstance(message, Committed):
+                self._world.note("tail commits")
             if isinstance(message, Standing):
                 follower = self.source.followers[name]
                 link.sender = RoutedSender(self.source, follower, message, Tally(), self.convoy, name)

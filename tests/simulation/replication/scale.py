@@ -3,7 +3,8 @@
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
-from volrep.agent.replication import compare, routes
+from volrep.agent.replication import compare
+from volrep.agent.replication.funnel import routes
 from volrep.agent.store import blocks, kept
 from volrep.kernel_shim.patches import BLOCK_BYTES
 

@@ -208,7 +208,43 @@ def target_of_a_switchover_is_put_back(seed):
         raise Violation("a switchover lost a write")
 
 
+def pass_along(world, primary):
+    """One write goes down the chain. What the backups say of it is still on its way."""
+    write(primary, 4)
+    world.pass_time(SECOND // 10)
+    for name in (names := sorted(primary.primary.links)):
+        primary.primary.send(name, 100)
+    for name in names:
+        world.nodes[name].backup.receive(100)
+        world.nodes[name].backup.relay(100)
+
+
+def reports_to_the_tail_are_lost(seed):
+    world, a, *_ = begin(seed, backups=3, topology="chain", mode="sync")
+    pass_along(world, a)
+    world.reports.clear()
+    converge(world)
+
+
+def commit_overtakes_an_acknowledgement(seed):
+    world, a, b, c = begin(seed, backups=2, topology="chain")
+    a.primary.convoy.router.topology = "star"
+    world.exchange(a, b.name)
+    world.exchange(a, c.name)
+    pass_along(world, a)
+    a.primary.convoy.router.topology = "chain"
+    for name in "bc":
+        a.primary.send(name, 100)
+    pass_along(world, a)
+    world.deliver_reports(100)
+    for name in "cb":
+        a.primary.take_replies(name, 100)
+    converge(world)
+
+
 GUARDED = [
+    (reports_to_the_tail_are_lost, "a late commit is awaited for ever"),
+    (commit_overtakes_an_acknowledgement, "an overtaken acknowledgement counts"),
     (target_of_a_switchover_is_put_back, "a restored copy completes a switchover"),
     (frozen_primary_with_a_slow_clock, "a lease is not waited out"),
     (frozen_primary_with_a_slow_clock, "no allowance for drift"),
@@ -261,6 +297,32 @@ def test_a_failover_reaches_backups_ahead_and_behind_by_difference():
     finish(b, operations.failover(b, force=False))
     converge(world)
     assert world.is_thrifty
+
+
+def test_only_the_tails_commit_frees_the_log_and_completes_a_flush():
+    world, a, *_ = begin(backups=3, topology="chain", mode="sync")
+    primary, before = a.primary, a.keeper.capture.head
+    pass_along(world, a)
+    for name in "bcd":
+        primary.on_link(name, primary.take_replies, 100)
+    assert {follower.record.floor for follower in primary.source.followers.values()} == {before}
+    world.deliver_reports(100)
+    assert not primary.links["b"].up and not primary.links["c"].up
+    primary.on_link("d", primary.take_replies, 100)
+    primary.source.release()
+    assert primary.capture.held == primary.source.log.start == a.keeper.capture.head > before
+
+
+def test_the_loss_of_the_tail_needs_no_timeout_and_makes_another_the_tail():
+    world, a, b, c, d = begin(backups=3, topology="chain")
+    pass_along(world, a)
+    d.crash(KILL)
+    a.primary.hang_up(d.name)
+    for node in (b, c):
+        world.exchange(a, node.name)
+        assert a.primary.has_applied(node.name, a.keeper.capture.head)
+    pass_along(world, a)
+    assert a.primary.convoy.tail == c.name
 
 
 def test_a_spool_that_cannot_be_read_costs_a_comparison():

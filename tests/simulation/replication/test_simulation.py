@@ -40,7 +40,8 @@ SEARCH_FROM = {
 def test_random_faults_break_no_promise():
     with scaled_down():
         events = {event for seed in range(100) for event in Trial(seed).run().world.events}
-    assert {"power cut", "crash inside a method", "switchover", "failover", "pull", "parcel relayed", "rot"} <= events
+    assert {"power cut", "crash inside a method", "switchover", "failover", "pull", "rot"} <= events
+    assert {"parcel relayed", "rerouted", "tail commits", "recall"} <= events
 
 
 def test_a_seed_repeats_exactly_in_another_process():

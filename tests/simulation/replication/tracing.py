@@ -3,8 +3,8 @@
 from msgspec import msgpack
 from msgspec.structs import replace
 
+from volrep.agent.replication.funnel.parcels import unwrap
 from volrep.agent.replication.messages import Answer, Group, Mend, Probe
-from volrep.agent.replication.relay_messages import unwrap
 from volrep.agent.store.blocks import blocks_of
 
 

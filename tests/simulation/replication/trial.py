@@ -31,6 +31,7 @@ class Trial:
         world, random = self.world, self._random
         weights = {self._write: 16, self._exchange: 30, self._tend: 8, self._wait: 7, self._rest: 4, self._tick: 5}
         weights |= {self._recover: 12, self._guard: 10 if rules_of(world.descriptor) else 2}
+        weights |= {self._stream: 12} if world.plan.backups > 1 else {}
         optional = {self._switch_over: 2, self._fail_over: 3, self._grow: 1, self._mark: 2, self._look: 3}
         optional |= {self._verify: 2, self._export: 0.5, self._change_settings: 1}
         optional |= {(lambda node, m=mishap: m(world, node)): weight for mishap, weight in mishaps.WEIGHTS.items()}
@@ -72,6 +73,14 @@ class Trial:
             self.world.pass_time(SECOND // 25)
             if node.primary:
                 self.world.exchange(node, name, lambda: self._random.choice([0, 1, 3, 50, 50]))
+
+    def _stream(self, node):
+        """A turn for every link, which keeps the backups close enough together to share routes."""
+        self._write(node)
+        self.world.pass_time(SECOND // 10)
+        for name in self._random.sample(self.world.descriptor.backups, self.world.plan.backups):
+            if (leader := self.world.leader).primary and name in leader.primary.source.followers:
+                self.world.exchange(leader, name, lambda: self._random.choice([1, 50, 50, 50]))
 
     def _tend(self, _):
         if node := self._a_primary():

@@ -27,12 +27,14 @@ _TICK_NS = 5 * SECOND
 class World:
     """While it `is_thrifty`, nothing has happened that would excuse a comparison of the whole volume.
     While it `is_unbroken`, every backup has got every write as a group of one stream.
-    `promised` has the images with which a generation may begin, where that is known."""
+    `promised` has the images with which a generation may begin, where that is known.
+    `reports` are on their way to a tail, and may outlast the link that they are about."""
 
     def __init__(self, seed, plan=None, trace=None):
         self.random, self.clock, self.oracle = Random(seed), Clock(), Oracle()
         self.plan = plan = plan or random_plan(self.random)
         self.events, self.promised, self.first_images, self.leases = Counter(), {}, {}, []
+        self.reports = []
         self.is_thrifty = self.is_unbroken = self._is_meddling = False
         self.new_id, self._trace, self._ticked_ns = count(1000, 1000).__next__, trace, 0
         names = "abcd"[: plan.backups + 1]
@@ -98,10 +100,19 @@ class World:
             peer.run(peer.backup.receive, amount())
         if peer.backup:
             peer.backup.relay(amount())
+        if self.reports:
+            self.deliver_reports(amount())
         if node.primary:
             node.run(primary.on_link, name, primary.take_replies, amount())
         if node.primary:
             node.run(primary.source.release)
+
+    def deliver_reports(self, count):
+        for _ in range(min(count, len(self.reports))):
+            name, tail, reign, held = self.reports.pop(self.random.randrange(len(self.reports)))
+            backup = not self.nodes[tail].is_frozen and self.nodes[tail].backup
+            if backup and backup.junction and backup.junction.reign == reign:
+                backup.junction.funnel.tail.hear(name, held)
 
     def ask_for_leases(self, node):
         primary = node.primary

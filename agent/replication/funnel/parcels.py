@@ -10,30 +10,45 @@ No msgpack message begins with 0xc1. A relay passes the frame on untouched.
 
 import msgspec
 
-from volrep.agent.replication.messages import Group, ProtocolError
+from volrep.agent.replication.messages import Ack, Group, ProtocolError
 
 _MARK, _LABEL_AT = 0xC1, 3
 
 
 class ParcelLabel(msgspec.Struct, array_like=True):
+    """`route` maps each backup to its parent. Acknowledgements go to `tail`, which may be the primary."""
+
     number: int
     route: dict[str, str]
+    tail: str
 
 
 class Expect(msgspec.Struct, tag="expect"):
     number: int
 
 
+class Recall(msgspec.Struct, tag="recall"):
+    """No tail is to commit the parcels before this message. They are acknowledged to the primary instead."""
+
+
 class Arrived(msgspec.Struct, tag="arrived"):
-    """Sent at once, ahead of the work that the parcel causes."""
+    """Goes to the primary at once, which measures the links by it. It promises nothing."""
 
     number: int
 
 
-class Taken(msgspec.Struct, tag="taken"):
-    """Every parcel up to this one has been staged."""
+class Held(msgspec.Struct, tag="held"):
+    """The last parcel that a backup has staged, the last that it has applied, and where that leaves it."""
 
-    number: int
+    staged: int
+    applied: int
+    ack: Ack | None
+
+
+class Committed(msgspec.Struct, tag="committed"):
+    """From the tail: what each backup on the committed parcels' routes holds."""
+
+    held: dict[str, Held]
 
 
 class Undelivered(msgspec.Struct, tag="undelivered"):
@@ -43,7 +58,7 @@ class Undelivered(msgspec.Struct, tag="undelivered"):
     number: int
 
 
-Receipt = Arrived | Taken | Undelivered
+Receipt = Arrived | Held | Committed | Undelivered
 
 
 def wrap(label: ParcelLabel, group: Group) -> bytearray:

@@ -2,10 +2,10 @@
 
 from volrep.agent.replication.compression import Compression
 from volrep.agent.replication.follower import Follower
+from volrep.agent.replication.funnel.convoy import Convoy, Parcel, Rider
+from volrep.agent.replication.funnel.parcels import Expect, Recall, Receipt
+from volrep.agent.replication.funnel.routes import PRIMARY
 from volrep.agent.replication.messages import Echo, Label, Standing, ToBackup, ToPrimary
-from volrep.agent.replication.relay_convoy import Convoy, Parcel, Rider
-from volrep.agent.replication.relay_messages import Expect, Receipt
-from volrep.agent.replication.routes import PRIMARY
 from volrep.agent.replication.sender import Sender, Tally
 from volrep.agent.replication.source import Source
 
@@ -33,6 +33,10 @@ class RoutedSender(Sender):
         return rider.via or None if rider and rider.aboard else None
 
     @property
+    def is_tail(self) -> bool:
+        return self._rider is not None and self._rider.aboard and self._convoy.tail == self._node
+
+    @property
     def is_watchful(self) -> bool:
         return self._is_meeting or (self._rider is not None and self._convoy.is_busy())
 
@@ -45,7 +49,7 @@ class RoutedSender(Sender):
         if self._rider and self._rider.dropped:
             raise Rerouted
 
-    def next_routed(self) -> ToBackup | Expect | bytearray | None:
+    def next_routed(self) -> ToBackup | Expect | Recall | bytearray | None:
         """As `next`. A parcel comes as a whole frame."""
         if self._rider is None:
             message = self.next()
@@ -76,7 +80,7 @@ class RoutedSender(Sender):
         convoy = self._convoy
         with convoy.lock:
             if self._wants_company():
-                self._rider = convoy.board(self._node, self.cursor)
+                self._rider = convoy.board(self._node, self.cursor, self.receive)
             meeting = convoy.approach(self._node, self.cursor) if self._wants_company() and not self._rider else None
         self._is_meeting = meeting is not None
         return self.cursor if self._rider else min(limit, meeting or limit)
@@ -86,7 +90,7 @@ class RoutedSender(Sender):
         undisturbed = follower.setbacks == self._setbacks and not follower.record.mending and not self.verification
         return undisturbed and len(self._source.followers) > 1 and self._convoy.router.topology != "star"
 
-    def _ride(self, rider: Rider) -> ToBackup | Expect | bytearray | None:
+    def _ride(self, rider: Rider) -> ToBackup | Expect | Recall | bytearray | None:
         convoy = self._convoy
         rider.aboard = rider.aboard and self._wants_company()
         convoy.advance()

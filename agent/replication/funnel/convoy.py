@@ -1,4 +1,4 @@
-"""The view: the backups that are at the same point of the stream, and so share each part and its route.
+"""The convoy, which is the paper's view: the backups that are at one point of the stream, and share each parcel.
 
 A backup boards when its sender reaches the convoy's cursor. If it falls behind the others, or a parcel cannot reach
 it, it is dropped: its link starts again from what it has, it catches up alone, and it boards again. Nothing here is
@@ -6,21 +6,22 @@ needed for safety, as a backup accepts only the group that follows its position.
 """
 
 import threading
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from volrep.agent.replication.compression import Compression
+from volrep.agent.replication.funnel.parcels import Arrived, Committed, Held, ParcelLabel, Recall, Receipt, wrap
+from volrep.agent.replication.funnel.penalty import Penalty
+from volrep.agent.replication.funnel.routes import PRIMARY, Route, Router
 from volrep.agent.replication.groups import Cutter, Part, due_at_ns, is_backlog
-from volrep.agent.replication.messages import Group, Label
-from volrep.agent.replication.relay_messages import Arrived, ParcelLabel, Receipt, Taken, wrap
-from volrep.agent.replication.routes import PRIMARY, Route, Router
+from volrep.agent.replication.messages import Ack, Group, Label
 from volrep.agent.replication.source import Source
 from volrep.agent.store.log import DamagedChunk, Trimmed
 
 _WINDOW_PARTS, _WINDOW_COUNT = 32, 1024
 _LATE_NS, _STALLED_NS, _CRAWLING_NS = 1_000_000_000, 6_000_000_000, 3_000_000_000
-_MERGE_NS, _FIRST_REST_NS, _LONGEST_REST_NS = 5_000_000_000, 10_000_000_000, 320_000_000_000
+_MERGE_NS, _REST_NS = 5_000_000_000, 10_000_000_000
 
 
 @dataclass
@@ -29,6 +30,7 @@ class Parcel:
 
     number: int
     route: Route
+    tail: str
     frame: bytearray
     part: Part
     packed_bytes: int
@@ -37,13 +39,14 @@ class Parcel:
 
 @dataclass
 class Rider:
-    """`queue` is yet to go on its link, and `untaken` to be staged. One that is not `aboard` gets nothing new."""
+    """`queue` is yet to go on its link, and `untaken` to be applied. One that is not `aboard` gets nothing new."""
 
     node: str
+    acknowledge: Callable[[Ack], None]
     aboard: bool = True
     dropped: bool = False
     via: str = PRIMARY
-    queue: deque[Parcel | Label] = field(default_factory=deque)
+    queue: deque[Parcel | Label | Recall] = field(default_factory=deque)
     untaken: deque[Parcel] = field(default_factory=deque)
     untaken_bytes: int = 0
     arrived_at_ns: int = 0
@@ -56,7 +59,7 @@ class Convoy:
     def __init__(self, source: Source, wake: Callable[[], None]) -> None:
         self.lock, self.router, self.compression = threading.RLock(), Router(), Compression()
         self.riders: dict[str, Rider] = {}
-        self.cursor = 0
+        self.cursor, self.tail = 0, PRIMARY
         self.due_ns: int | None = None
         self._source, self._wake = source, wake
         self._part_bytes = max(1, source.policy.slice_bytes // 4)
@@ -66,29 +69,29 @@ class Convoy:
         self._labelled: list[Label] = []
         self._number = source.capture.now_ns()
         self._approaching: dict[str, tuple[int, int]] = {}
-        self._resting_until_ns: dict[str, int] = {}
-        self._last_rest_ns: dict[str, int] = {}
+        self._rests: dict[str, Penalty] = defaultdict(lambda: Penalty(_REST_NS))
+        self._committed_at_ns = 0
 
     def is_busy(self) -> bool:
         """Whether time alone may change something."""
         return bool(self._approaching) or any(rider.untaken for rider in list(self.riders.values()))
 
-    def board(self, node: str, cursor: int) -> Rider | None:
-        if node in self.riders or self._resting_until_ns.get(node, 0) > self._source.capture.now_ns():
+    def board(self, node: str, cursor: int, acknowledge: Callable[[Ack], None]) -> Rider | None:
+        if node in self.riders or self._rests[node].is_running(self._source.capture.now_ns()):
             return None
         if not self._aboard():
             self.cursor, self._group, self._within_group = cursor, iter(()), False
         if cursor != self.cursor or self._within_group:
             return None
         self._approaching.pop(node, None)
-        self._labelled, self.riders[node] = [], Rider(node)
+        self._labelled, self.riders[node] = [], Rider(node, acknowledge)
         self._wake()
         return self.riders[node]
 
     def approach(self, node: str, cursor: int) -> int | None:
         """Where a sender on its own should stop. Whichever is ahead waits a moment for the other, if that is near."""
         now_ns, near = self._source.capture.now_ns(), abs(cursor - self.cursor) <= self._window_bytes() * 2
-        if not self._aboard() or not near or self._resting_until_ns.get(node, 0) > now_ns:
+        if not self._aboard() or not near or self._rests[node].is_running(now_ns):
             self._approaching.pop(node, None)
             return None
         since_ns = self._approaching.get(node, (0, now_ns))[1]
@@ -107,7 +110,7 @@ class Convoy:
             for other in list(self.riders.values()):
                 if any(parcel.route.get(other.node) == node for parcel in self._awaited(other)):
                     self.leave(other.node)
-            self._wake()
+            self._recall()
 
     def receive(self, rider: Rider, receipt: Receipt) -> None:
         now_ns = self._source.capture.now_ns()
@@ -116,10 +119,14 @@ class Convoy:
             for parcel in rider.untaken:
                 if parcel.number == receipt.number:
                     self._arrived(parcel, rider.node, now_ns)
-        elif isinstance(receipt, Taken):
-            while rider.untaken and rider.untaken[0].number <= receipt.number:
-                self._arrived(parcel := rider.untaken.popleft(), rider.node, now_ns)
-                rider.untaken_bytes -= len(parcel.frame)
+        elif isinstance(receipt, Held):
+            self._hold(rider, receipt, now_ns)
+        elif isinstance(receipt, Committed):
+            self._committed_at_ns = now_ns
+            for node, held in receipt.held.items():
+                if node in self.riders:
+                    self._hold(self.riders[node], held, now_ns)
+            self._wake()
         elif (child := self.riders.get(receipt.node)) and any(
             parcel.route[child.node] == rider.node and parcel.number <= receipt.number
             for parcel in self._awaited(child)
@@ -177,8 +184,9 @@ class Convoy:
         route = self.router.route(order or [rider.node for rider in aboard], len(packed.data), queued_bytes, now_ns)
         sizes = list(source.disks.sizes)
         group = Group(part.start, part.end, part.index, part.last, part.time_ns, source.stamp(), sizes, packed)
-        frame = wrap(ParcelLabel(self._number, route), group)
-        parcel = Parcel(self._number, route, frame, part.without_data(), len(packed.data), {})
+        self.tail = self.router.tail(route, now_ns)
+        frame = wrap(ParcelLabel(self._number, route, self.tail), group)
+        parcel = Parcel(self._number, route, self.tail, frame, part.without_data(), len(packed.data), {})
         self._arrived(parcel, PRIMARY, source.capture.now_ns())
         for rider in aboard:
             if rider.node not in route:  # it is no longer a backup
@@ -190,6 +198,32 @@ class Convoy:
         if part.last:
             self.cursor, self._labelled = part.end, []
         self._wake()
+
+    def _hold(self, rider: Rider, held: Held, now_ns: int) -> None:
+        """Only a parcel that is outstanding shows that the report is of this link, and not of an earlier one."""
+        if not rider.untaken or not rider.untaken[0].number <= held.staged <= rider.untaken[-1].number:
+            return
+        if held.ack:
+            rider.acknowledge(held.ack)
+        while rider.untaken and rider.untaken[0].number <= held.applied:
+            self._arrived(parcel := rider.untaken.popleft(), rider.node, now_ns)
+            rider.untaken_bytes -= len(parcel.frame)
+
+    def _recall(self) -> None:
+        """The primary becomes the tail of every parcel that is outstanding."""
+        funnelled = [parcel for rider in self.riders.values() for parcel in rider.untaken if parcel.tail != PRIMARY]
+        for parcel in funnelled:
+            parcel.tail = PRIMARY
+        for rider in self.riders.values() if funnelled else ():
+            rider.queue.append(Recall())
+        self.tail = PRIMARY
+        self._wake()
+
+    def _is_commit_late(self, parcel: Parcel, now_ns: int) -> bool:
+        if parcel.tail == PRIMARY or not parcel.route.keys() <= parcel.arrivals.keys():
+            return False
+        waited_ns = now_ns - max(self._committed_at_ns, *parcel.arrivals.values())
+        return waited_ns > _LATE_NS + 2 * max(self.router.round_trips_ns.values(), default=0)
 
     def _arrived(self, parcel: Parcel, node: str, now_ns: int) -> None:
         if node in parcel.arrivals:
@@ -214,14 +248,17 @@ class Convoy:
         for node, (_, since_ns) in list(self._approaching.items()):
             if now_ns - since_ns > _MERGE_NS:
                 del self._approaching[node]
-                self._rest(node, now_ns)
+                self._rests[node].impose(now_ns)
+        if any(rider.untaken and self._is_commit_late(rider.untaken[0], now_ns) for rider in self.riders.values()):
+            self.router.tail_penalty.impose(now_ns)  # only the backups' own reports can show whose fault it is
+            self._recall()
         least_bytes = min((rider.untaken_bytes for rider in self._aboard()), default=0)
         for rider in list(self.riders.values()):
             if rider.dropped:
                 continue
             if culprit := self._culprit(rider, least_bytes, now_ns):
                 if culprit == rider.node:
-                    self._rest(culprit, now_ns)
+                    self._rests[culprit].impose(now_ns)
                 else:
                     self.router.shun(culprit, now_ns)
                 self.leave(rider.node)
@@ -248,12 +285,6 @@ class Convoy:
     def _may_pause(self, head: int) -> bool:
         """Waiting for a straggler pays only if the uplink is short, and never while a flush waits."""
         return is_backlog(self._source, head - self.cursor) and self._source.capture.flush_wanted <= self.cursor
-
-    def _rest(self, node: str, now_ns: int) -> None:
-        """It goes alone for a while, and for longer each time that it holds the others back again."""
-        is_habit = now_ns - self._resting_until_ns.get(node, 0) < _LONGEST_REST_NS
-        rest_ns = min(2 * self._last_rest_ns.get(node, 0) * is_habit or _FIRST_REST_NS, _LONGEST_REST_NS)
-        self._last_rest_ns[node], self._resting_until_ns[node] = rest_ns, now_ns + rest_ns
 
     def _window_bytes(self) -> int:
         return _WINDOW_PARTS * self._part_bytes

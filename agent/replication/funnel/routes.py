@@ -1,4 +1,6 @@
-"""Who passes a part to whom. A route maps each backup to its parent, and lists parents before their children.
+"""Who passes a part to whom, and who commits it.
+
+A route maps each backup to its parent, and lists parents before their children.
 
 star     the primary sends every copy
 chain    one line through all backups, which crosses between sites as seldom as it can
@@ -8,8 +10,10 @@ auto     a star while the primary can send every copy before a relay could pass 
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
+
+from volrep.agent.replication.funnel.penalty import Penalty
 
 PRIMARY = ""
 
@@ -19,7 +23,7 @@ _FASTEST_BYTES_PER_SECOND = 1 << 30
 _BULK_BYTES = 256 << 10
 _SAMPLE_BYTES, _SAMPLE_WEIGHT = 128 << 10, 0.4
 _LEAST_DETOUR_SECONDS = 0.02
-_FIRST_PENALTY_NS, _LONGEST_PENALTY_NS = 30 * 10**9, 960 * 10**9
+_PENALTY_NS = 30_000_000_000
 
 
 @dataclass
@@ -33,8 +37,7 @@ class _Uplink:
     busy_since_ns: int = 0
     sample_ns: int = 0
     sample_bytes: int = 0
-    shunned_until_ns: int = 0
-    penalty_ns: int = _FIRST_PENALTY_NS
+    penalty: Penalty = field(default_factory=lambda: Penalty(_PENALTY_NS))
 
 
 class Router:
@@ -45,11 +48,12 @@ class Router:
         self.sites: Mapping[str, str] = {}
         self.cap_bytes_per_second: int | None = None
         self.round_trips_ns: dict[str, int] = {}
+        self.tail_penalty = Penalty(_PENALTY_NS)
         self._uplinks: dict[str, _Uplink] = {}
 
     def route(self, backups: Sequence[str], size_bytes: int, queued_bytes: int, now_ns: int) -> Route:
         """`queued_bytes` are what the primary has yet to get to its children."""
-        shunned = [node for node in backups if self._uplink(node).shunned_until_ns > now_ns]
+        shunned = [node for node in backups if self._uplink(node).penalty.is_running(now_ns)]
         if self.topology == "auto":
             detour = max(_LEAST_DETOUR_SECONDS, *(self.round_trips_ns.get(node, 0) / 1e9 for node in backups))
             star_seconds = (queued_bytes + size_bytes * len(backups)) / self._rate(PRIMARY)
@@ -65,6 +69,22 @@ class Router:
             for node in sorted(line, key=shunned.__contains__):
                 route[node], parent = parent, parent if node in shunned else node
         return route
+
+    def tail(self, route: Route, now_ns: int) -> str:
+        """The end of the longest line, which the others' acknowledgements reach no later than the data does.
+        The trees of `auto` change with each part, so there it is one backup throughout.
+
+        In a star it is the primary, as any other node would add a hop to the two that a flush takes.
+        """
+        sound = [node for node in route if not self._uplink(node).penalty.is_running(now_ns)]
+        if not sound or set(route.values()) == {PRIMARY} or self.tail_penalty.is_running(now_ns):
+            return PRIMARY
+        if self.topology == "auto":
+            return max(sound)
+        hops = {PRIMARY: 0}
+        for node, parent in route.items():
+            hops[node] = hops[parent] + 1
+        return max(sound, key=hops.__getitem__)
 
     def began(self, parent: str, child: str, now_ns: int) -> None:
         """The parent is known to have a part for the child. An idle uplink's first part also takes the link's delay."""
@@ -90,11 +110,9 @@ class Router:
     def shun(self, relay: str, now_ns: int) -> None:
         """It has failed to pass parts on. It relays nothing for a while, and for longer each time."""
         uplink = self._uplink(relay)
-        if uplink.shunned_until_ns <= now_ns:
-            if now_ns - uplink.shunned_until_ns > _LONGEST_PENALTY_NS:
-                uplink.penalty_ns = _FIRST_PENALTY_NS
-            uplink.shunned_until_ns, uplink.rate = now_ns + uplink.penalty_ns, None
-            uplink.penalty_ns = min(2 * uplink.penalty_ns, _LONGEST_PENALTY_NS)
+        if not uplink.penalty.is_running(now_ns):
+            uplink.penalty.impose(now_ns)
+            uplink.rate = None
 
     def _balanced(self, backups: Sequence[str], shunned: Sequence[str], size_bytes: int) -> Route:
         def finish(node: str) -> float:
