@@ -8,7 +8,7 @@
 
 #define SECTOR_BYTES 512
 #define ZEROS_BYTES (64 << 10)
-#define CACHED_PIECE_BYTES (256 << 10)
+#define CACHED_PIECE_BYTES (64 << 10)
 
 static int aligned(uint64_t bits) { return bits % SECTOR_BYTES == 0; }
 

@@ -41,7 +41,7 @@ static inline uint64_t vr_now_ns(clockid_t clock) {
     return (uint64_t)now.tv_sec * VR_NS_PER_S + (uint64_t)now.tv_nsec;
 }
 
-/* threads.c. A door calls `begin` when it wants a request, `again` each time there is none (and sleeps if that
+/* waiting.c. A door calls `begin` when it wants a request, `again` each time there is none (and sleeps if that
  * returns 0), and `end` when it has one. */
 struct vr_polling {
     uint64_t began_ns, resting_until_ns;
@@ -50,6 +50,17 @@ struct vr_polling {
 void vr_polling_begin(struct vr_polling *polling);
 int vr_polling_again(struct vr_polling *polling);
 void vr_polling_end(struct vr_polling *polling);
+
+/* A door counts every request. While `is_on`, it pauses after a batch if the client has other work in hand. */
+struct vr_gathering {
+    uint64_t requests, round_began_ns, last_round_ns;
+    int is_on, is_trial;
+    int lead; /* the trials that pausing has won, less those that it has lost */
+};
+void vr_gathering_count(struct vr_gathering *gathering);
+void vr_gathering_pause(void);
+
+/* threads.c */
 int vr_thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
 void vr_thread_enter(void);
 void vr_thread_interrupt_and_join(pthread_t thread);

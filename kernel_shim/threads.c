@@ -2,7 +2,6 @@
 #include "shim.h"
 
 #include <malloc.h>
-#include <sched.h>
 #include <signal.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
@@ -16,9 +15,6 @@
 #define INTERRUPT (SIGRTMIN + 1)
 #define STACK_BYTES (256 << 10)
 #define STACK_TOUCHED_BYTES (16 << 10)
-#define POLL_NS 50000
-#define CROWDED_NS 500000
-#define REST_FACTOR 50
 
 static void interrupted(int number) { (void)number; }
 
@@ -49,6 +45,7 @@ void vr_thread_enter(void) {
     char stack[STACK_TOUCHED_BYTES] = {0};
     vr_make_resident(stack, sizeof stack);
     prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
+    prctl(PR_SET_TIMERSLACK, 1, 0, 0, 0); /* the default would stretch a pause of microseconds several times over */
 }
 
 /* The signal may land just before the thread blocks, so it is sent until the thread has gone. */
@@ -60,26 +57,6 @@ void vr_thread_interrupt_and_join(pthread_t thread) {
         if (pthread_timedjoin_np(thread, NULL, &deadline) != ETIMEDOUT)
             return;
     }
-}
-
-void vr_polling_begin(struct vr_polling *polling) { polling->began_ns = vr_now_ns(CLOCK_MONOTONIC); }
-
-/* Going to sleep and being woken costs more than a small request, so a door polls for a moment first. It yields,
- * as the sender may be waiting for this very processor. If something else then keeps the processor, there is
- * none to spare, and a sleeper would have been served sooner. */
-int vr_polling_again(struct vr_polling *polling) {
-    uint64_t before = vr_now_ns(CLOCK_MONOTONIC);
-    if (!polling->brisk || before < polling->resting_until_ns || before - polling->began_ns >= POLL_NS)
-        return 0;
-    sched_yield();
-    uint64_t away_ns = vr_now_ns(CLOCK_MONOTONIC) - before;
-    if (away_ns > CROWDED_NS)
-        polling->resting_until_ns = before + vr_min(REST_FACTOR * away_ns, VR_NS_PER_S);
-    return 1;
-}
-
-void vr_polling_end(struct vr_polling *polling) {
-    polling->brisk = vr_now_ns(CLOCK_MONOTONIC) - polling->began_ns < POLL_NS;
 }
 
 /* Locking needs a privilege. Without it the pages are at least allocated. */

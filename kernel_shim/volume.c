@@ -22,6 +22,7 @@ struct disk {
     uint64_t changes, failed_syncs;
     pthread_mutex_t syncing;
     uint64_t synced_changes; /* guarded by `syncing` */
+    int expects_flush;       /* the last flush followed a single write, as a database's log does */
 };
 
 struct vr_volume {
@@ -99,7 +100,14 @@ static int change(struct disk *disk, const void *data, uint64_t offset, uint64_t
 }
 
 static int disk_write(void *self, const void *buffer, uint64_t offset, uint64_t length) {
-    return change(self, buffer, offset, length, 0);
+    struct disk *disk = self;
+    int error = change(disk, buffer, offset, length, 0);
+    /* The disk can work while the reply and the flush travel. A failure is still reported to that flush. */
+    if (!error && length && LOAD(disk->expects_flush)) {
+        STORE(disk->expects_flush, 0);
+        sync_file_range(disk->image.fd, (off_t)offset, (off_t)length, SYNC_FILE_RANGE_WRITE);
+    }
+    return error;
 }
 
 static int disk_zero(void *self, uint64_t offset, uint64_t length, int keep_allocated) {
@@ -142,6 +150,7 @@ static int sync_image(struct disk *disk) {
             note_failed_sync(disk);
             ADD(disk->failed_syncs, 1);
         } else {
+            STORE(disk->expects_flush, changes == disk->synced_changes + 1);
             disk->synced_changes = changes;
         }
     }

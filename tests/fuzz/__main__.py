@@ -31,7 +31,7 @@ _TARGETS = {
     "transmission": Target(
         "nbd_target.c",
         seeds.transmission,
-        Bug("kernel_shim/nbd.c", "(writes || request->type == CMD_TRIM)", "writes"),
+        Bug("kernel_shim/nbd_requests.c", "(writes || request->type == CMD_TRIM)", "writes"),
     ),
     "frames": Target(
         "frames", seeds.frames, Bug("agent/store/packing.py", "except zstandard.ZstdError", "except OSError")

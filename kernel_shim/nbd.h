@@ -1,0 +1,63 @@
+/* The transmission phase of one NBD connection.
+ *
+ *   nbd.c           the connection's thread: takes in as many requests as have arrived, and has them served in order
+ *   nbd_requests.c  serves one, and adds its reply to the batch
+ *   nbd_socket.c    moves the batches, and decides how to wait
+ *
+ * The connection can stop between requests with nothing buffered, and be started again. */
+#ifndef VOLREP_NBD_H
+#define VOLREP_NBD_H
+
+#include "shim.h"
+
+enum { CMD_READ, CMD_WRITE, CMD_DISC, CMD_FLUSH, CMD_TRIM, CMD_CACHE, CMD_WRITE_ZEROES, CMD_BLOCK_STATUS };
+
+#define MAX_PAYLOAD (32 * VR_MIB)
+#define BUFFER_BYTES (VR_MIB + (64 << 10))
+#define MAX_HELPERS 8
+#define MAX_JOBS 64
+
+struct request {
+    uint16_t flags, type;
+    uint64_t cookie, offset;
+    uint32_t length;
+};
+
+struct helper {
+    struct vr_nbd *nbd;
+    pthread_t thread;
+    char *buffer;
+};
+
+struct vr_nbd {
+    int fd, structured, allocation, broken, ended, stopping;
+    struct vr_polling polling;
+    struct vr_gathering gathering;
+    unsigned flushes_to_delegate; /* counts down from when it last sent something during a flush */
+    uint64_t dawdled_ns;          /* spent waiting for it while stopping */
+    struct vr_device *device;
+    pthread_t thread;
+    char *in, *out;
+    size_t in_begin, in_end, out_bytes;
+
+    pthread_mutex_t sending, queue_lock;
+    pthread_cond_t queued;
+    struct request jobs[MAX_JOBS];
+    unsigned first_job, job_count, helper_count, idle_helpers, closing;
+    struct helper helpers[MAX_HELPERS];
+};
+
+/* nbd_socket.c */
+void vr_nbd_hang_up(struct vr_nbd *nbd);
+void vr_nbd_send(struct vr_nbd *nbd, const char *bytes, size_t length);
+void vr_nbd_send_replies(struct vr_nbd *nbd);
+int vr_nbd_has_input(const struct vr_nbd *nbd);
+int vr_nbd_receive(struct vr_nbd *nbd, char *buffer, size_t *have, size_t need, size_t room, int between_requests);
+const char *vr_nbd_take(struct vr_nbd *nbd, size_t length, int is_header);
+
+/* nbd_requests.c */
+void vr_nbd_reply(struct vr_nbd *nbd, const struct request *request, int error);
+void vr_nbd_dispatch(struct vr_nbd *nbd, const struct request *request, const char *payload);
+void vr_nbd_join_helpers(struct vr_nbd *nbd);
+
+#endif

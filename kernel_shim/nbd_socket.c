@@ -1,0 +1,95 @@
+/* The bytes of an NBD connection. Replies leave together, when the next request has to be waited for. */
+#include "nbd.h"
+
+#include <linux/sockios.h>
+#include <poll.h>
+#include <string.h>
+#include <sys/ioctl.h>
+#include <sys/socket.h>
+
+#define STOP_GRACE_NS (2 * VR_NS_PER_S)
+
+void vr_nbd_hang_up(struct vr_nbd *nbd) {
+    STORE(nbd->broken, 1);
+    shutdown(nbd->fd, SHUT_RDWR);
+}
+
+/* Whether to try a socket call again. A client that dawdles while we are stopping is cut off;
+ * the time that our own disk takes is not held against it. */
+static int may_retry(struct vr_nbd *nbd, short events) {
+    if (errno != EAGAIN)
+        return errno == EINTR;
+    uint64_t began = vr_now_ns(CLOCK_MONOTONIC);
+    int stopping = LOAD(nbd->stopping);
+    poll(&(struct pollfd){nbd->fd, events, 0}, 1, stopping || events == POLLOUT ? 100 : -1);
+    return !stopping || ADD(nbd->dawdled_ns, vr_now_ns(CLOCK_MONOTONIC) - began) < STOP_GRACE_NS;
+}
+
+void vr_nbd_send(struct vr_nbd *nbd, const char *bytes, size_t length) {
+    pthread_mutex_lock(&nbd->sending);
+    while (length && !LOAD(nbd->broken)) {
+        ssize_t done = send(nbd->fd, bytes, length, MSG_NOSIGNAL | MSG_DONTWAIT);
+        if (done > 0)
+            bytes += done, length -= (size_t)done;
+        else if (!may_retry(nbd, POLLOUT))
+            vr_nbd_hang_up(nbd);
+    }
+    pthread_mutex_unlock(&nbd->sending);
+}
+
+void vr_nbd_send_replies(struct vr_nbd *nbd) {
+    if (nbd->out_bytes)
+        vr_nbd_send(nbd, nbd->out, nbd->out_bytes);
+    nbd->out_bytes = 0;
+}
+
+int vr_nbd_has_input(const struct vr_nbd *nbd) {
+    int waiting = 0;
+    return nbd->in_begin < nbd->in_end || ioctl(nbd->fd, FIONREAD, &waiting) || waiting;
+}
+
+static int has_unread_replies(const struct vr_nbd *nbd) {
+    int unread = 0;
+    return !ioctl(nbd->fd, SIOCOUTQ, &unread) && unread;
+}
+
+/* Fills `buffer` from `*have` to at least `need`. While stopping it takes nothing of the next request.
+ * Returns 0 if the connection has ended, or has stopped between requests. */
+int vr_nbd_receive(struct vr_nbd *nbd, char *buffer, size_t *have, size_t need, size_t room, int between_requests) {
+    int gathers = between_requests && nbd->gathering.is_on && nbd->out_bytes && has_unread_replies(nbd);
+    vr_nbd_send_replies(nbd);
+    if (gathers)
+        vr_gathering_pause();
+    vr_polling_begin(&nbd->polling);
+    while (*have < need) {
+        int stopping = LOAD(nbd->stopping);
+        if (LOAD(nbd->broken) || (stopping && between_requests))
+            return 0;
+        ssize_t done = recv(nbd->fd, buffer + *have, (stopping ? need : room) - *have, MSG_DONTWAIT);
+        if (done > 0) {
+            vr_polling_end(&nbd->polling);
+            vr_polling_begin(&nbd->polling);
+            *have += (size_t)done, between_requests = 0;
+        } else if (done && errno == EAGAIN && !stopping && vr_polling_again(&nbd->polling)) {
+            continue;
+        } else if (!done || !may_retry(nbd, POLLIN)) {
+            vr_nbd_hang_up(nbd);
+            return 0;
+        }
+    }
+    return 1;
+}
+
+/* Consumes and returns the next `length` bytes of input. */
+const char *vr_nbd_take(struct vr_nbd *nbd, size_t length, int is_header) {
+    size_t have = nbd->in_end - nbd->in_begin;
+    if (have < length) {
+        memmove(nbd->in, nbd->in + nbd->in_begin, have);
+        nbd->in_begin = 0, nbd->in_end = have;
+        size_t room = vr_min(BUFFER_BYTES, length + (64 << 10));
+        if (!vr_nbd_receive(nbd, nbd->in, &nbd->in_end, length, room, is_header && !have))
+            return NULL;
+    }
+    nbd->in_begin += length;
+    return nbd->in + nbd->in_begin - length;
+}
