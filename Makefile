@@ -12,12 +12,12 @@ TEST_PACKAGES := btrfs-progs e2fsprogs etcd-server fdisk fio git iproute2 libnbd
 BENCH_PACKAGES := qemu-system-common rsync
 SOAK_PACKAGES := clang libclang-rt-dev
 
-.PHONY: demo test lint bench soak install clean
+.PHONY: demo test lint bench soak install compiled clean
 
 demo: install
 	$(BIN)/volrep demo
 
-test: $(VENV)/.dev
+test: compiled
 	.ci/install-packages $(TEST_PACKAGES)
 	$(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
 
@@ -29,11 +29,11 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	for file in kernel_shim/*.c; do $(CC) -std=gnu11 -O2 -Wall -Wextra -Werror -c -o /dev/null $$file || exit; done
 
-bench: $(VENV)/.dev
+bench: compiled
 	.ci/install-packages $(TEST_PACKAGES) $(BENCH_PACKAGES)
 	$(RUN) bench $(ARGS)
 
-soak: $(VENV)/.dev
+soak: compiled
 	.ci/install-packages $(TEST_PACKAGES) $(SOAK_PACKAGES)
 	$(RUN) simulation.replication --seeds $(SEEDS)
 	$(RUN) simulation.quorum --seeds $(SEEDS)
@@ -43,6 +43,10 @@ soak: $(VENV)/.dev
 	$(RUN) system.test_packaging
 
 install: $(VENV)/.installed
+
+# pip compiles what it installs, but not an editable checkout, and Python may have been told not to.
+compiled: $(VENV)/.dev
+	$(BIN)/python -m compileall -q agent cli kernel_shim
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info kernel_shim/*.so

@@ -81,13 +81,14 @@ def next_batch(blocks: Blocks, disks: Readable, start: int = 0, limit: int = BAT
     """From block `start` on, wrapping around. The set must not be empty."""
     first = _next(blocks, start)
     first = blocks.min() if first is None else first
-    disk, offset = _place(first)
-    if blocks.contains_range(first, first + _SHORTEST_HOLE_BLOCKS) and offset < disks.sizes[disk]:
-        hole_blocks = (disks.seek(disk, offset, hole=False) - offset) // BLOCK_BYTES
-        if hole_blocks >= _SHORTEST_HOLE_BLOCKS:
-            count = _run_length(blocks, first, min(hole_blocks, LONGEST_HOLE_BLOCKS))
-            hole = Extent(offset, count * BLOCK_BYTES, disk, ZERO)
-            return Batch(blocks_in([hole]), table_of([hole]))
+    if hole_blocks := _hole_at(blocks, disks, first):
+        disk, offset = _place(first)
+        hole = Extent(offset, _run_length(blocks, first, hole_blocks) * BLOCK_BYTES, disk, ZERO)
+        return Batch(blocks_in([hole]), table_of([hole]))
+    # Asking where the next hole begins would walk every extent of a dense file, for each batch.
+    stride = -(-_SHORTEST_HOLE_BLOCKS // 4)
+    steps = range(stride, _run_length(blocks, first, limit), stride)
+    limit = next((step for step in steps if _hole_at(blocks, disks, first + step)), limit)
     table = table_from_blocks(taken := array("Q", islice(blocks.iter_equal_or_larger(first), limit)), disks.sizes)
     return Batch(Blocks(taken), table)
 
@@ -116,6 +117,15 @@ def thaw(frozen: bytes) -> Blocks:
         return Blocks.deserialize(frozen) if frozen else Blocks()
     except ValueError as error:
         raise Damaged("a set of blocks cannot be read") from error
+
+
+def _hole_at(blocks: Blocks, disks: Readable, first: int) -> int:
+    """The length of the hole at this block, or 0 unless enough of it is in the set to be worth a batch."""
+    disk, offset = _place(first)
+    if not blocks.contains_range(first, first + _SHORTEST_HOLE_BLOCKS) or offset >= disks.sizes[disk]:
+        return 0
+    hole_blocks = (disks.seek(disk, offset, hole=False) - offset) // BLOCK_BYTES
+    return min(hole_blocks, LONGEST_HOLE_BLOCKS) if hole_blocks >= _SHORTEST_HOLE_BLOCKS else 0
 
 
 def _place(block: int) -> tuple[int, int]:

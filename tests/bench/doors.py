@@ -3,6 +3,7 @@
 A figure is work divided by the time until the backup, where there is one, has all of it. Ratios are medians.
 """
 
+import functools
 import json
 import socket
 import statistics
@@ -78,10 +79,11 @@ def main():
         a, b = lab.node("a"), lab.node("b")
         a.add(_SIZE)
         mirror, plain = Mirror(lab), run("losetup", "--find", "--show", sparse(lab.new_path(), _SIZE)).stdout.strip()
+        settle_ours = functools.partial(a.call, "wait", volume="v", seconds=100)
         sides = {
-            "nbd": (a.door("nbd"), a.wait),
+            "nbd": (a.door("nbd"), settle_ours),
             "mirror": (mirror.uri, mirror.settle),
-            "loop": (a.door("device"), a.wait),
+            "loop": (a.door("device"), settle_ours),
             "plain": (plain, lambda: None),
             "fuse": (qemu_fuse_device(lab), lambda: None),
         }

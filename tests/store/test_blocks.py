@@ -60,6 +60,13 @@ def test_batches_are_bounded_skip_holes_and_copy_everything(new_disks):
     assert len(data_blocks(copy)) <= len(data_blocks(disks))
 
 
+def test_a_batch_ends_where_a_long_hole_begins(new_disks):
+    disks = new_disks(64 << 20)
+    for island in range(8):
+        disks.apply(patch_of(island << 23, b"x" * 65536))
+    assert sum(data_bytes_of(batch.table) for batch in batches(all_blocks(disks.sizes), disks)) == 8 * (256 << 10)
+
+
 def test_the_next_batch_wraps_around(new_disks):
     assert list(next_batch(Blocks([1, 2]), new_disks(1 << 20), start=50).blocks) == [1, 2]
 

@@ -85,11 +85,14 @@ class Node:
     def json(self, *arguments, code=0):
         return json.loads(self.volrep(*arguments, "--json", code=code).stdout)
 
-    def status(self):
-        """Straight from the control socket, as tests poll it."""
+    def call(self, operation, **arguments):
+        """Straight to the control socket, for what is polled or timed."""
         with Session(Layout(self.directory)) as session:
-            session.connection.settimeout(30)
-            return session.call("status")
+            session.connection.settimeout(120)
+            return session.call(operation, **arguments)
+
+    def status(self):
+        return self.call("status")
 
     def volume(self, name="v"):
         return next((volume for volume in self.status()["volumes"] if volume["name"] == name), None)
