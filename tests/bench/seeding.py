@@ -52,7 +52,7 @@ def main():
         eventually(lambda: run("rsync", f"rsync://127.0.0.1:{port}/", check=False).returncode == 0)
 
         def rsync(option, image):
-            run("rsync", option, image, f"rsync://127.0.0.1:{port}/copies/copy")
+            run("rsync", "--ignore-times", option, image, f"rsync://127.0.0.1:{port}/copies/copy")
             run("sync", folder / "copy")
 
         def measure(action, *arguments):

@@ -25,7 +25,7 @@ class RoutedSender(Sender):
         self._rider: Rider | None = None
         self._is_meeting = False
         self._timed_echo: tuple[int, int] | None = None
-        self.echo_wanted = 1  # to measure the round trip
+        self.echo_wanted = 1  # the first echo has no data ahead of it, so it measures the round trip
 
     @property
     def via(self) -> str | None:
@@ -53,7 +53,7 @@ class RoutedSender(Sender):
         """As `next`. A parcel comes as a whole frame."""
         if self._rider is None:
             message = self.next()
-            if isinstance(message, Echo):
+            if isinstance(message, Echo) and not self._timed_echo:
                 self._timed_echo = message.number, self._source.capture.now_ns()
             if message or self._rider is None:
                 return message
@@ -67,7 +67,7 @@ class RoutedSender(Sender):
                 if self._rider and not self._rider.dropped:
                     convoy.receive(self._rider, message)
             return
-        if isinstance(message, Echo) and self._timed_echo and self._timed_echo[0] == message.number == 1:
+        if isinstance(message, Echo) and self._timed_echo and self._timed_echo[0] == message.number:
             convoy.router.round_trips_ns[self._node] = self._source.capture.now_ns() - self._timed_echo[1]
         self.receive(message)
 

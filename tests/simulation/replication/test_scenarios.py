@@ -325,6 +325,19 @@ def test_the_loss_of_the_tail_needs_no_timeout_and_makes_another_the_tail():
     assert a.primary.convoy.tail == c.name
 
 
+def test_the_round_trip_is_measured_also_if_a_wait_asks_for_the_first_echo():
+    world, a, b = begin()
+    a.primary.hang_up(b.name)
+    a.primary.convoy.router.round_trips_ns.clear()
+    world.connect(a, b.name)
+    a.primary.take_replies(b.name, 1)
+    a.primary.links[b.name].sender.echo_wanted = 12345
+    a.primary.send(b.name, 10)
+    world.clock.now_ns += SECOND // 25
+    world.exchange(a, b.name)
+    assert a.primary.convoy.router.round_trips_ns[b.name] == pytest.approx(SECOND // 25, rel=0.2)
+
+
 def test_a_spool_that_cannot_be_read_costs_a_comparison():
     world, a, _ = begin()
     world.is_thrifty = False
