@@ -134,7 +134,7 @@ def node() -> None:
 @json_option
 def plan(as_json: bool) -> None:
     """Show where copies go, and what a loss would cost."""
-    from volrep.cli.plan_view import render_plan
+    from volrep.cli.plan_text import render_plan
 
     made = call("plan")
     print_json(made) if as_json else click.echo(render_plan(made))
@@ -143,6 +143,6 @@ def plan(as_json: bool) -> None:
 @command("volrep demo")
 def demo() -> None:
     """See it all work on this machine, in a temporary directory."""
-    from volrep.cli.demo import run_demo
+    from volrep.cli.demo.story import run_demo
 
     run_demo()

@@ -104,8 +104,8 @@ def doctor(as_json: bool) -> None:
 
     It changes nothing, works whether or not the node is running, and exits with 1 if it finds a problem.
     """
-    from volrep.agent.operations.doctor import examine
-    from volrep.cli.doctor_view import render_findings
+    from volrep.agent.operations.doctor.examining import examine
+    from volrep.cli.doctor_text import render_findings
 
     findings = [finding._asdict() for finding in examine(layout())]
     problems = [finding["subject"] for finding in findings if finding["level"] == "problem"]

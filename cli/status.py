@@ -11,7 +11,7 @@ import click
 from volrep.agent.errors import BadValue, VolrepError
 from volrep.cli import terminal
 from volrep.cli.common import command, connect, json_option, print_json, volume_argument, warn
-from volrep.cli.status_view import GRAPH_SAMPLES, render_status
+from volrep.cli.status_text import GRAPH_SAMPLES, render_status
 
 _ANSWER_SECONDS, _WATCH_SECONDS = 10, 1.0
 # Wrapping is off meanwhile, as a long path would push the top of the screen out of sight.

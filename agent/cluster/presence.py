@@ -173,7 +173,7 @@ class Presence:
         try:
             if not options.etcd:
                 return EmbeddedMetadata(self._identity.id, store, _Transport(links), merge)
-            from volrep.agent.quorum.etcd import EtcdMetadata, EtcdOptions
+            from volrep.agent.quorum.etcd.metadata import EtcdMetadata, EtcdOptions
 
             prefix = f"/volrep/{members.cluster}/"
             return EtcdMetadata(

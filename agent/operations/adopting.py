@@ -13,7 +13,7 @@ from volrep.agent.operations.common import backing_up
 from volrep.agent.replication import replica as replicas
 from volrep.agent.replication.compare import Comparison, answer
 from volrep.agent.store.blocks import all_blocks, batches, bytes_in
-from volrep.agent.store.guarded import DIVERGED
+from volrep.agent.store.copy_on_write import DIVERGED
 from volrep.agent.units import spell_size
 from volrep.agent.volume.backup import Backup
 from volrep.agent.volume.images import claimed, create_image, inspect_image, own_disks
@@ -52,7 +52,7 @@ def discard(node: Node, _caller: Caller, volume: str) -> dict[str, Any]:
     with replica.lock:
         diverged = replica.state.diverged
         replica.save(diverged=None)
-        replica.guarded.discard(DIVERGED)
+        replica.cow.discard(DIVERGED)
     return {"discarded_bytes": diverged.size_bytes if diverged else 0}
 
 

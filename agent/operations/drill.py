@@ -13,7 +13,7 @@ from volrep.agent.operations.exporting import fill
 from volrep.agent.operations.views import DRILL_PREFIX, unnamed_files, viewing
 from volrep.agent.store.blocks import all_blocks
 from volrep.agent.store.view import View
-from volrep.agent.volume.exhibit import ViewBacking
+from volrep.agent.volume.view_doors import ViewBacking
 from volrep.kernel_shim import loop
 from volrep.kernel_shim.fuse_door import FuseDoor
 from volrep.kernel_shim.mounts import can_mount

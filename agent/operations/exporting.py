@@ -14,7 +14,7 @@ from volrep.agent.operations import placing, remote
 from volrep.agent.operations.common import backing_up, check_disk, iso_time, serving
 from volrep.agent.operations.views import overlay_in, viewing
 from volrep.agent.replication.messages import Commit, Mend
-from volrep.agent.replication.snapshots import live_copy
+from volrep.agent.replication.moments import live_copy
 from volrep.agent.store.blocks import batches, bytes_in, data_blocks
 from volrep.agent.store.packing import Malformed
 from volrep.agent.store.view import View

@@ -8,7 +8,9 @@ import msgspec
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.control_server import Caller
 from volrep.agent.node import Node
-from volrep.agent.quorum import placement
+from volrep.agent.quorum.placement import choosing
+from volrep.agent.quorum.placement.plan import plan as plan_for
+from volrep.agent.quorum.placement.shares import Host, Placed
 
 
 def place(node: Node, copies: int | None, sizes: Sequence[int]) -> list[str]:
@@ -18,32 +20,32 @@ def place(node: Node, copies: int | None, sizes: Sequence[int]) -> list[str]:
         usable = [host for host in hosts if host.capacity and host.name != me]
         online = [host for host in usable if cluster.is_online(cluster.node_named(host.name))]
         hosts, copies = [host for host in hosts if host.name == me or host in (online or usable)], min(1, len(usable))
-    return list(map(cluster.node_named, placement.choose_backups(hosts, _placed(node), me, copies, sum(sizes))))
+    return list(map(cluster.node_named, choosing.choose_backups(hosts, _placed(node), me, copies, sum(sizes))))
 
 
 def reader_columns(node: Node, descriptor: Descriptor) -> list[list[str]]:
     """The holders in each column of the grid, in the order in which a reader tries them."""
     holders = {node.cluster.name_of(holder): holder for holder in descriptor.holders}
-    columns = placement.reader_columns(_hosts(node), _as_placed(node, descriptor))
+    columns = choosing.reader_columns(_hosts(node), _as_placed(node, descriptor))
     return [[holders[name] for name in column if name in holders] for column in columns]
 
 
 def plan(node: Node, _caller: Caller) -> dict[str, Any]:
     node.cluster.try_refresh(1)
-    made: dict[str, Any] = msgspec.to_builtins(placement.plan(_hosts(node), _placed(node)))
+    made: dict[str, Any] = msgspec.to_builtins(plan_for(_hosts(node), _placed(node)))
     return made
 
 
-def _hosts(node: Node) -> list[placement.Host]:
+def _hosts(node: Node) -> list[Host]:
     members = node.cluster.members.nodes.values()
-    return [placement.Host(member.name, member.capacity, member.site) for member in members if not member.witness]
+    return [Host(member.name, member.capacity, member.site) for member in members if not member.witness]
 
 
-def _placed(node: Node) -> list[placement.Placed]:
+def _placed(node: Node) -> list[Placed]:
     return [_as_placed(node, descriptor) for descriptor in node.cluster.volumes.values()]
 
 
-def _as_placed(node: Node, descriptor: Descriptor) -> placement.Placed:
+def _as_placed(node: Node, descriptor: Descriptor) -> Placed:
     name_of = node.cluster.name_of
     backups = tuple(map(name_of, descriptor.backups))
-    return placement.Placed(descriptor.name, name_of(descriptor.primary), backups, sum(descriptor.sizes))
+    return Placed(descriptor.name, name_of(descriptor.primary), backups, sum(descriptor.sizes))

@@ -11,7 +11,7 @@ from volrep.agent.names import check_name, no_such
 from volrep.agent.node import Node
 from volrep.agent.operations.common import at_primary, backing_up, iso_time, must_forward, serving
 from volrep.agent.operations.waiting import Barrier, await_backups
-from volrep.agent.replication.snapshots import Moment
+from volrep.agent.replication.moments import Moment
 from volrep.agent.units import parse_duration
 from volrep.agent.volume.backup import Backup
 from volrep.agent.volume.hooks import run_hook
@@ -68,7 +68,7 @@ def points(node: Node, _caller: Caller, volume: str, forwarded: bool = False) ->
     _, backup = backing_up(node, volume, "points")
     backup.prune()
     with backup.replica.lock:
-        history, state = backup.replica.guarded.history, backup.replica.state
+        history, state = backup.replica.cow.history, backup.replica.state
         moments = [(point.time_ns, point.labels) for point in history.points] if history else []
     if state.whole and (not moments or moments[-1][0] < state.time_ns):
         moments.append((state.time_ns, []))
@@ -98,7 +98,7 @@ def find_moment(backup: Backup, at: str | None, diverged: bool = False) -> tuple
     if at is None:
         return Moment(), state.time_ns
     backup.prune()
-    known = backup.replica.guarded.history.points if backup.replica.guarded.history else []
+    known = backup.replica.cow.history.points if backup.replica.cow.history else []
     for point in reversed(known):
         if at.strip() in point.labels:
             return Moment(point), point.time_ns

@@ -18,7 +18,7 @@ from volrep.agent.operations.common import backing_up, serving
 from volrep.agent.operations.views import unnamed_files, viewing
 from volrep.agent.replication.compression import Compression
 from volrep.agent.replication.messages import Answer, Commit, Mend, Position, Probe, Stamp, Standing
-from volrep.agent.replication.snapshots import differences, live_copy
+from volrep.agent.replication.moments import differences, live_copy
 from volrep.agent.replication.succession import standing_of
 from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, data_blocks, thaw
 from volrep.agent.volume.backup import Backup

@@ -11,7 +11,6 @@ from volrep.agent.operations import (
     adopting,
     changing,
     common,
-    doctor_survey,
     drill,
     exporting,
     failover,
@@ -23,6 +22,7 @@ from volrep.agent.operations import (
     verifying,
     waiting,
 )
+from volrep.agent.operations.doctor import survey
 
 _FORWARDED: dict[str, Callable[..., Any]] = {
     "mark": points.mark,
@@ -50,12 +50,12 @@ FOR_OPERATOR: dict[str, Callable[..., Any]] = {
     "set": changing.set_settings,
     "status": status.status,
     "stop": membership.stop,
-    "survey": doctor_survey.survey,
+    "survey": survey.survey,
 }
 
 FOR_PEERS: dict[str, Callable[..., Any]] = {
     **_FORWARDED,
-    "about": doctor_survey.about,
+    "about": survey.about,
     "copy": failover.copy_of,
     "descriptor": common.descriptor_of,
     "drop_cache": verifying.drop_cache,

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from volrep.agent.errors import VolrepError
 from volrep.agent.layout import Layout, make_private
 from volrep.agent.operations.points import find_moment
-from volrep.agent.replication.snapshots import open_view, sizes_at
+from volrep.agent.replication.moments import open_view, sizes_at
 from volrep.agent.store.disks import ImageDisks
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.store.view import View

@@ -3,39 +3,39 @@
 from volrep.agent.quorum.context import Context
 from volrep.agent.quorum.grantor import Grantor
 from volrep.agent.quorum.messages import ARRANGEMENT, Accept, Accepted, Header, Hello, Prepare, Promise, Reject
-from volrep.agent.quorum.replica import Replica
 from volrep.agent.quorum.state import Ballot, Patch
+from volrep.agent.quorum.voter_store import VoterStore
 
 
 class Acceptor:
     """Takes only messages of the term in which this node holds a seat."""
 
-    def __init__(self, context: Context, replica: Replica, grantor: Grantor) -> None:
+    def __init__(self, context: Context, stored: VoterStore, grantor: Grantor) -> None:
         self._context = context
-        self._replica = replica
+        self._stored = stored
         self._grantor = grantor
         self._unanswered: dict[tuple[str, Ballot], float] = {}
 
     def on_prepare(self, sender: Header, prepare: Prepare) -> None:
         if self._rejects(sender.node, prepare.ballot):
             return
-        self._replica.promise(prepare.ballot)
-        latest = self._replica.latest
+        self._stored.promise(prepare.ballot)
+        latest = self._stored.latest
         patch = Patch.of(latest, sender.version) if latest.ballot > sender.committed else None
         self._context.send(sender.node, Promise(prepare.ballot, patch))
 
     def on_accept(self, sender: Header, accept: Accept) -> None:
-        ballot, committed = accept.patch.rest.ballot, self._replica.committed
+        ballot, committed = accept.patch.rest.ballot, self._stored.committed
         if (sender.node, ballot) in self._unanswered:
             return
-        if ballot != self._replica.latest.ballot:
+        if ballot != self._stored.latest.ballot:
             if self._rejects(sender.node, ballot):
                 return
             state = accept.patch.onto(committed)
             if state is None:
                 self._context.send(sender.node, Hello())
                 return
-            self._replica.accept(state)
+            self._stored.accept(state)
             changed = list(state.newer_than(committed.version))
             if state.term != committed.term:
                 changed.append(ARRANGEMENT)
@@ -52,7 +52,7 @@ class Acceptor:
                 self._context.send(node, Accepted(ballot))
 
     def _rejects(self, node: str, ballot: Ballot) -> bool:
-        highest = max(self._replica.record.promised, self._replica.committed.ballot)
+        highest = max(self._stored.record.promised, self._stored.committed.ballot)
         if ballot < highest:
             self._context.send(node, Reject(ballot, highest))
         return ballot < highest

@@ -21,8 +21,8 @@ from volrep.agent.quorum.peers import Peers
 from volrep.agent.quorum.proposer import Job, Proposer
 from volrep.agent.quorum.reader import Reader
 from volrep.agent.quorum.regroup import Regrouper
-from volrep.agent.quorum.replica import Replica
 from volrep.agent.quorum.state import Patch, Salvage, Seat, State, Term
+from volrep.agent.quorum.voter_store import VoterStore
 from volrep.agent.store.keyvalue import Store
 
 log = logging.getLogger(__name__)
@@ -43,14 +43,14 @@ class Core:
     def __init__(self, node: str, store: Store, merge: Merge, now: float, random: Random, timing: Timing) -> None:
         self._merge = merge
         self._context = context = Context(node, random.getrandbits(62), random, timing, now)
-        self.replica = replica = Replica(node, store, context.unique())
-        self._grantor = Grantor(context, replica)
-        self._acceptor = Acceptor(context, replica, self._grantor)
-        self._reader = Reader(context, replica)
-        self._proposer = Proposer(context, replica)
-        self._peers = Peers(context, replica)
-        self._regrouper = Regrouper(context, replica, self._peers, self._proposer)
-        self._forcer = Forcer(context, replica, self._regrouper)
+        self.stored = stored = VoterStore(node, store, context.unique())
+        self._grantor = Grantor(context, stored)
+        self._acceptor = Acceptor(context, stored, self._grantor)
+        self._reader = Reader(context, stored)
+        self._proposer = Proposer(context, stored)
+        self._peers = Peers(context, stored)
+        self._regrouper = Regrouper(context, stored, self._peers, self._proposer)
+        self._forcer = Forcer(context, stored, self._regrouper)
         self._can_regroup = False
 
     def observe(self, now: float, reachable: frozenset[str]) -> None:
@@ -60,10 +60,10 @@ class Core:
             self._peers.set_reachable(reachable - {self._context.node})
 
     def found(self, records: Records) -> None:
-        if self.replica.committed.version:
+        if self.stored.committed.version:
             raise Refused("This node already belongs to a cluster. Use a new state directory to found another.")
-        seat = Seat(self._context.node, "", self.replica.record.token)
-        self.replica.commit(eras.open_era(State(), f"{self._context.unique():016x}", (seat,), records))
+        seat = Seat(self._context.node, "", self.stored.record.token)
+        self.stored.commit(eras.open_era(State(), f"{self._context.unique():016x}", (seat,), records))
 
     def set_members(self, members: Mapping[str, Voter]) -> None:
         self._regrouper.members = members
@@ -92,9 +92,9 @@ class Core:
 
     def known(self) -> dict[str, bytes]:
         """Records that await merging stay in view, or they would seem deleted for a moment."""
-        records = self.replica.committed.records()
-        for salvage in self.replica.record.salvage:
-            records |= eras.created(salvage, self.replica.committed)
+        records = self.stored.committed.records()
+        for salvage in self.stored.record.salvage:
+            records |= eras.created(salvage, self.stored.committed)
         return records
 
     def has_quorum(self) -> bool:
@@ -113,7 +113,7 @@ class Core:
                 self._dispatch(self._header(), message)
             if not sends:
                 break
-        writes = self.replica.take_writes()
+        writes = self.stored.take_writes()
         outcomes, context.outcomes = context.outcomes, []
         header = self._header()
         return Actions(writes, [(node, Envelope(header, sent)) for node, sent in remote], outcomes, context.wake_at)
@@ -124,7 +124,7 @@ class Core:
         if (can_regroup := self._regrouper.can_regroup()) != self._can_regroup:
             self._can_regroup = can_regroup
             self._peers.announce()
-        awaited, salvage = self._peers.awaited(), self.replica.record.salvage
+        awaited, salvage = self._peers.awaited(), self.stored.record.salvage
         self._grantor.advance()
         self._acceptor.advance()
         self._forcer.advance()
@@ -136,7 +136,7 @@ class Core:
 
     def _tidy(self, state: State) -> tuple[State, object]:
         """Even with nothing to merge, the round decides any write that was left half done."""
-        for salvage in self.replica.record.salvage:
+        for salvage in self.stored.record.salvage:
             state = eras.merged(state, salvage, self._merge)
         return state, None
 
@@ -175,19 +175,19 @@ class Core:
                     "the metadata store is older than %s has seen it; joining again as a new voter", sender.node
                 )
                 self._context.boot = self._context.unique()
-                self.replica.disown(self._context.unique())
+                self.stored.disown(self._context.unique())
                 self._end_term(forced=True)
                 self._proposer.on_commit()
                 self._peers.announce()
 
     def _votes_in(self, term: Term, sender: Header) -> bool:
-        if term == self.replica.committed.term and self.replica.seated:
+        if term == self.stored.committed.term and self.stored.seated:
             return True
         self._peers.on_hello(sender, messages.Hello())
         return False
 
     def _learn(self, sender: Header, patch: Patch) -> None:
-        old, record = self.replica.committed, self.replica.record
+        old, record = self.stored.committed, self.stored.record
         if patch.rest.ballot <= old.ballot:
             return
         state = patch.onto(old)
@@ -197,10 +197,10 @@ class Core:
         if state.era != old.era and old.version:
             record.salvage.append(Salvage(old.history, old.entries))
         record.salvage = [rest for salvage in record.salvage if (rest := eras.unmerged(salvage, state))]
-        self.replica.commit(state)
+        self.stored.commit(state)
         if state.term != old.term:
             self._end_term(forced=state.era != old.era)
-            if not self.replica.seated:
+            if not self.stored.seated:
                 self._peers.announce()
         self._proposer.on_commit()
 
@@ -210,15 +210,15 @@ class Core:
         self._reader.end_term()
 
     def _header(self) -> Header:
-        replica, context = self.replica, self._context
+        stored, context = self.stored, self._context
         return Header(
             node=context.node,
-            token=replica.record.token,
+            token=stored.record.token,
             boot=context.boot,
-            saves_at_boot=replica.saves_at_boot,
-            saves=replica.record.saves,
-            term=replica.committed.term,
-            committed=replica.committed.ballot,
-            version=replica.committed.version,
+            saves_at_boot=stored.saves_at_boot,
+            saves=stored.record.saves,
+            term=stored.committed.term,
+            committed=stored.committed.ballot,
+            version=stored.committed.version,
             can_regroup=self._can_regroup,
         )

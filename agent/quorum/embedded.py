@@ -51,7 +51,7 @@ class EmbeddedMetadata:
         self._changed: Callable[[], None] = lambda: None
         self._known: Records = MappingProxyType(self._core.known())
         self._has_quorum = self._core.has_quorum()
-        self._is_voting = self._core.replica.record.has_voted
+        self._is_voting = self._core.stored.record.has_voted
 
     def found(self, records: Records) -> None:
         for key in records:
@@ -166,7 +166,7 @@ class EmbeddedMetadata:
         before = self._known, self._has_quorum, self._is_voting
         if self._unsaved and self._save():
             self._known = MappingProxyType(self._core.known())
-            self._is_voting = self._core.replica.record.has_voted
+            self._is_voting = self._core.stored.record.has_voted
         self._has_quorum = self._core.has_quorum() and self._disk_error is None
         if self._disk_error is None:
             for node, envelope in actions.sends:

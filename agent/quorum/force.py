@@ -8,8 +8,8 @@ from volrep.agent.quorum.eras import open_era
 from volrep.agent.quorum.interface import NoQuorum
 from volrep.agent.quorum.messages import Commit, Header, Report, Survey
 from volrep.agent.quorum.regroup import Regrouper
-from volrep.agent.quorum.replica import Replica
 from volrep.agent.quorum.state import Patch
+from volrep.agent.quorum.voter_store import VoterStore
 
 
 @dataclass
@@ -23,9 +23,9 @@ class _Attempt:
 
 
 class Forcer:
-    def __init__(self, context: Context, replica: Replica, regrouper: Regrouper) -> None:
+    def __init__(self, context: Context, stored: VoterStore, regrouper: Regrouper) -> None:
         self._context = context
-        self._replica = replica
+        self._stored = stored
         self._regrouper = regrouper
         self._attempts: list[_Attempt] = []
 
@@ -35,12 +35,12 @@ class Forcer:
         self._attempts.append(_Attempt(request, context.unique(), frozenset(without), patient_until))
 
     def on_survey(self, sender: Header, survey: Survey) -> None:
-        self._context.send(sender.node, Report(survey.number, self._replica.accepted_patch()))
+        self._context.send(sender.node, Report(survey.number, self._stored.accepted_patch()))
 
     def on_report(self, sender: Header, report: Report) -> None:
         for attempt in self._attempts:
             # A report counts once its sender's commits, which travel separately, have arrived.
-            if attempt.number == report.number and sender.committed <= self._replica.committed.ballot:
+            if attempt.number == report.number and sender.committed <= self._stored.committed.ballot:
                 attempt.reports[sender.node] = report.accepted
 
     def advance(self) -> None:
@@ -57,14 +57,14 @@ class Forcer:
             context.due(attempt.retry_at)
 
     def _conclude(self, attempt: _Attempt) -> None:
-        context, committed = self._context, self._replica.committed
+        context, committed = self._context, self._stored.committed
         if not committed.version and not committed.entries:
             detail = "this node has not yet received the cluster's records"
             context.finish(attempt.request, error=NoQuorum(attempt.without, detail))
             return
         # The lost voters may have completed a swap that the survivors have accepted but not seen committed.
         latest = committed
-        for patch in (self._replica.accepted_patch(), *attempt.reports.values()):
+        for patch in (self._stored.accepted_patch(), *attempt.reports.values()):
             if patch and patch.rest.ballot.term == committed.term and patch.rest.ballot > latest.ballot:
                 latest = patch.onto(committed) or latest
         values = {key: entry.value for key, entry in latest.entries.items() if entry != committed.entries.get(key)}

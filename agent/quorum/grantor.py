@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 from volrep.agent.quorum.context import Context
 from volrep.agent.quorum.messages import Grant, Header, Invalidate, Invalidated, Renew
-from volrep.agent.quorum.replica import Replica
 from volrep.agent.quorum.state import Ballot
+from volrep.agent.quorum.voter_store import VoterStore
 
 
 @dataclass
@@ -33,23 +33,23 @@ class _Holder:
 
 
 class Grantor:
-    def __init__(self, context: Context, replica: Replica) -> None:
+    def __init__(self, context: Context, stored: VoterStore) -> None:
         self._context = context
-        self._replica = replica
+        self._stored = stored
         self._holders: dict[str, _Holder] = {}
         self._last_write: dict[str, Ballot] = {}
         # Each life saves before it speaks, so its epochs are above those of every earlier life.
-        self._epoch = replica.saves_at_boot << 24
+        self._epoch = stored.saves_at_boot << 24
         # Leases granted in an earlier life are forgotten, and can only be waited out.
-        self._quiet_until = context.now + context.timing.lease_seconds if replica.record.has_granted else 0.0
+        self._quiet_until = context.now + context.timing.lease_seconds if stored.record.has_granted else 0.0
 
     def on_renew(self, sender: Header, renew: Renew) -> None:
         holder = self._holders.get(sender.node)
         if holder is None or holder.boot != sender.boot or holder.epoch < renew.epoch:
             holder = self._open_epoch(sender, renew.epoch)
-        if sender.node != self._context.node and not self._replica.record.has_granted:
-            self._replica.record.has_granted = True
-            self._replica.touch()
+        if sender.node != self._context.node and not self._stored.record.has_granted:
+            self._stored.record.has_granted = True
+            self._stored.touch()
         holder.expires_at = self._context.now + self._context.timing.lease_seconds
         keys = [*renew.keys, *holder.owed] if renew.everything else renew.keys
         renewed = {key: max(self._last_write.get(key, holder.floor), holder.floor) for key in keys}
@@ -99,7 +99,7 @@ class Grantor:
 
     def _open_epoch(self, sender: Header, held_epoch: int) -> _Holder:
         self._epoch = max(self._epoch, held_epoch) + 1
-        holder = _Holder(sender.boot, self._epoch, self._replica.latest.ballot)
+        holder = _Holder(sender.boot, self._epoch, self._stored.latest.ballot)
         if old := self._holders.get(sender.node):
             # The request may be a stray from an earlier life, with the old epoch's lease still in use.
             holder.owed, holder.blocks_until = old.owed, old.blocks_until
@@ -107,4 +107,4 @@ class Grantor:
         return holder
 
     def _invalidation(self, holder: _Holder) -> Invalidate:
-        return Invalidate(self._replica.committed.term, holder.epoch, holder.floor, dict(holder.owed))
+        return Invalidate(self._stored.committed.term, holder.epoch, holder.floor, dict(holder.owed))

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from volrep.agent.quorum.context import Context
 from volrep.agent.quorum.messages import Commit, Header, Hello, RolledBack
-from volrep.agent.quorum.replica import Replica, Sighting
 from volrep.agent.quorum.state import Patch, Seat
+from volrep.agent.quorum.voter_store import Sighting, VoterStore
 
 
 @dataclass
@@ -17,9 +17,9 @@ class _Greeting:
 
 
 class Peers:
-    def __init__(self, context: Context, replica: Replica) -> None:
+    def __init__(self, context: Context, stored: VoterStore) -> None:
         self._context = context
-        self._replica = replica
+        self._stored = stored
         self.headers: dict[str, Header] = {}
         self.mute: set[str] = set()
         self._greetings: dict[str, _Greeting] = {}
@@ -39,7 +39,7 @@ class Peers:
 
     def admits(self, sender: Header) -> bool:
         """Notes the sender's standing. False if its store is older than it has been seen to be."""
-        sightings = self._replica.record.sightings
+        sightings = self._stored.record.sightings
         seen = sightings.get(sender.node)
         if seen is None or seen.token != sender.token:
             seen = Sighting(sender.token, sender.boot, 0)
@@ -53,7 +53,7 @@ class Peers:
         return True
 
     def on_hello(self, sender: Header, hello: Hello) -> None:
-        committed = self._replica.committed
+        committed = self._stored.committed
         self.bring_up_to_date(sender)
         if hello.ask or sender.committed > committed.ballot:
             self._context.send(sender.node, Hello(answer=hello.ask))
@@ -62,7 +62,7 @@ class Peers:
             del self._greetings[sender.node]
 
     def bring_up_to_date(self, peer: Header) -> None:
-        context, committed = self._context, self._replica.committed
+        context, committed = self._context, self._stored.committed
         if peer.committed >= committed.ballot:
             return
         base = peer.version if peer.term.era == committed.era else 0
@@ -75,14 +75,14 @@ class Peers:
     def holds(self, seat: Seat) -> bool:
         """Whether the seat's node is reachable and, for all we know, still has the store that was seated."""
         if seat.node == self._context.node:
-            return seat.token == self._replica.record.token
+            return seat.token == self._stored.record.token
         header = self.headers.get(seat.node)
         heard = seat.node in self._context.reachable and seat.node not in self.mute
         return heard and (header is None or header.token == seat.token)
 
     def awaited(self) -> bool:
         """Whether our era has lost, or a peer that has just appeared may yet tell us so."""
-        era, answering = self._replica.committed.era, self._context.reachable - self.mute
+        era, answering = self._stored.committed.era, self._context.reachable - self.mute
         if any(header.term.era > era and node in answering for node, header in self.headers.items()):
             return True
         patience = self._context.timing.answer_seconds

@@ -12,8 +12,8 @@ from msgspec.structs import replace
 from volrep.agent.quorum.context import Context
 from volrep.agent.quorum.interface import NoQuorum
 from volrep.agent.quorum.messages import Accept, Accepted, Commit, Header, Prepare, Promise, Reject
-from volrep.agent.quorum.replica import Replica
 from volrep.agent.quorum.state import Ballot, Era, Patch, State
+from volrep.agent.quorum.voter_store import VoterStore
 
 Edit = Callable[[State], tuple[State, object]]
 """Gives the next state, which is the same object if nothing changes, and the job's result."""
@@ -49,9 +49,9 @@ class _Round:
 
 
 class Proposer:
-    def __init__(self, context: Context, replica: Replica) -> None:
+    def __init__(self, context: Context, stored: VoterStore) -> None:
         self._context = context
-        self._replica = replica
+        self._stored = stored
         self._jobs: list[Job] = []
         self._round: _Round | None = None
         self._highest = Ballot()
@@ -71,7 +71,7 @@ class Proposer:
         current = self._round
         if current is None or current.ballot != promise.ballot or current.proposal is not None:
             return
-        committed = self._replica.committed
+        committed = self._stored.committed
         if committed.ballot > current.best.ballot:
             current.best = committed
         if promise.latest is not None and promise.latest.rest.ballot > current.best.ballot:
@@ -87,7 +87,7 @@ class Proposer:
             current.retry_at, current.tries = 0.0, 0
 
     def on_accepted(self, node: str, accepted: Accepted) -> None:
-        current, context, committed = self._round, self._context, self._replica.committed
+        current, context, committed = self._round, self._context, self._stored.committed
         if current is None or current.ballot != accepted.ballot or current.proposal is None:
             return
         current.answered.add(node)
@@ -106,7 +106,7 @@ class Proposer:
             self._back_off(self._round)
 
     def on_commit(self) -> None:
-        committed, current = self._replica.committed, self._round
+        committed, current = self._stored.committed, self._round
         if current is not None and current.ballot.term != committed.term:
             self._round = None
         elif current is not None and current.ballot < committed.ballot:
@@ -130,8 +130,8 @@ class Proposer:
             self._ask(self._round)
 
     def _begin(self, job: Job) -> _Round:
-        context, committed = self._context, self._replica.committed
-        seen = (self._highest, self._replica.record.promised, committed.ballot)
+        context, committed = self._context, self._stored.committed
+        seen = (self._highest, self._stored.record.promised, committed.ballot)
         last = max((ballot.round for ballot in seen if ballot.term == committed.term), default=0)
         # A job that has lost before skips ahead, so that newer jobs do not starve it.
         self._highest = Ballot(committed.term, last + 1 + job.conflicts, context.node, context.boot)
@@ -141,7 +141,7 @@ class Proposer:
     def _ask(self, current: _Round) -> None:
         context = self._context
         if current.tries:
-            current.asked = self._replica.committed.arrangement.voters & context.live
+            current.asked = self._stored.committed.arrangement.voters & context.live
         message = Accept(Patch.of(current.proposal, current.base)) if current.proposal else Prepare(current.ballot)
         for voter in sorted(current.asked - current.answered):
             context.send(voter, message)
@@ -186,4 +186,4 @@ class Proposer:
     def _missing(self) -> set[str]:
         current = self._round
         silent = current.asked - current.answered if current and current.tries > 1 else set()
-        return (self._replica.committed.arrangement.voters - self._context.live) | (silent - {self._context.node})
+        return (self._stored.committed.arrangement.voters - self._context.live) | (silent - {self._context.node})

@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 from volrep.agent.quorum.context import Context
 from volrep.agent.quorum.interface import NoQuorum
 from volrep.agent.quorum.messages import ARRANGEMENT, Grant, Invalidate, Invalidated, Renew
-from volrep.agent.quorum.replica import Replica
 from volrep.agent.quorum.state import Ballot
+from volrep.agent.quorum.voter_store import VoterStore
 
 
 @dataclass
@@ -39,9 +39,9 @@ class _Read:
 
 
 class Reader:
-    def __init__(self, context: Context, replica: Replica) -> None:
+    def __init__(self, context: Context, stored: VoterStore) -> None:
         self._context = context
-        self._replica = replica
+        self._stored = stored
         self._leases: dict[str, _Lease] = {}
         self._reads: list[_Read] = []
         self.stalled = False
@@ -51,7 +51,7 @@ class Reader:
         self._reads.append(_Read(request, key, self._context.now, deadline))
 
     def on_invalidate(self, voter: str, message: Invalidate) -> _Lease | None:
-        if message.term != self._replica.committed.term:
+        if message.term != self._stored.committed.term:
             return None
         lease = self._leases.setdefault(voter, _Lease())
         if message.epoch < lease.epoch:
@@ -86,7 +86,7 @@ class Reader:
         self._reads = [read for read in self._reads if not self._settle(read, held_back)]
 
     def _settle(self, read: _Read, held_back: bool) -> bool:
-        context, committed = self._context, self._replica.committed
+        context, committed = self._context, self._stored.committed
         system, voters = committed.arrangement.system, committed.arrangement.voters
         for voter, lease in self._leases.items():
             if voter not in read.vouched and (clock := _vouched(lease, read)):
@@ -113,9 +113,7 @@ class Reader:
     def _renew(self, voter: str, key: str | None) -> None:
         lease = self._leases.get(voter) or _Lease()
         keys = [ARRANGEMENT, *(sorted(lease.invalid) if key is None else [key])]
-        self._context.send(
-            voter, Renew(self._replica.committed.term, lease.epoch, self._context.now, keys, key is None)
-        )
+        self._context.send(voter, Renew(self._stored.committed.term, lease.epoch, self._context.now, keys, key is None))
 
 
 def _vouched(lease: _Lease, read: _Read) -> Ballot | None:

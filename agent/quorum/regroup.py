@@ -7,16 +7,16 @@ from volrep.agent.quorum.context import Context
 from volrep.agent.quorum.interface import Voter
 from volrep.agent.quorum.peers import Peers
 from volrep.agent.quorum.proposer import Edit, Job, Proposer
-from volrep.agent.quorum.replica import Replica
 from volrep.agent.quorum.state import Arrangement, Seat, State
+from volrep.agent.quorum.voter_store import VoterStore
 
 _ATTEMPT_SECONDS = 5.0
 
 
 class Regrouper:
-    def __init__(self, context: Context, replica: Replica, peers: Peers, proposer: Proposer) -> None:
+    def __init__(self, context: Context, stored: VoterStore, peers: Peers, proposer: Proposer) -> None:
         self._context = context
-        self._replica = replica
+        self._stored = stored
         self._peers = peers
         self._proposer = proposer
         self.members: Mapping[str, Voter] = {}
@@ -26,7 +26,7 @@ class Regrouper:
         self._job: Job | None = None
 
     def has_quorum(self) -> bool:
-        return self._has_quorum(self._replica.committed.arrangement)
+        return self._has_quorum(self._stored.committed.arrangement)
 
     def can_regroup(self) -> bool:
         return self._context.node in self.members and self.has_quorum()
@@ -34,7 +34,7 @@ class Regrouper:
     def seat_of(self, node: str) -> Seat | None:
         site = self.members.get(node, Voter()).site
         if node == self._context.node:
-            return Seat(node, site, self._replica.record.token)
+            return Seat(node, site, self._stored.record.token)
         header = self._peers.headers.get(node)
         return None if header is None else Seat(node, site, header.token)
 
@@ -53,7 +53,7 @@ class Regrouper:
         return edit
 
     def advance(self, can_regroup: bool) -> None:
-        context, arrangement = self._context, self._replica.committed.arrangement
+        context, arrangement = self._context, self._stored.committed.arrangement
         present = context.live.intersection(self.members) - self._peers.mute
         if present != self._present:
             if not arrangement.voters.isdisjoint(self._present - present):
@@ -73,7 +73,7 @@ class Regrouper:
 
     def _coordinates(self) -> bool:
         """The longest-serving voter that can regroup does, so nodes with different views do not undo each other."""
-        for seat in self._replica.committed.arrangement.seats:
+        for seat in self._stored.committed.arrangement.seats:
             if seat.node in self.members and self._peers.holds(seat):
                 header = self._peers.headers.get(seat.node)
                 if seat.node == self._context.node or header is None or header.can_regroup:
@@ -98,7 +98,7 @@ class Regrouper:
 
     def _has_caught_up(self, node: str) -> bool:
         """This also proves it alive since it lost its seat, which being reachable does not."""
-        return node == self._context.node or self._peers.headers[node].term == self._replica.committed.term
+        return node == self._context.node or self._peers.headers[node].term == self._stored.committed.term
 
     def _has_quorum(self, arrangement: Arrangement) -> bool:
         return arrangement.system.can_write({seat.node for seat in arrangement.seats if self._peers.holds(seat)})

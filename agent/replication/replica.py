@@ -21,9 +21,9 @@ from volrep.agent.replication.replica_state import STATE_KEY, ReplicaState, Trus
 from volrep.agent.replication.staged_groups import changed_since, read_part
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import Blocks, all_blocks, blocks_of, bytes_in, freeze, thaw
+from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, CopyOnWrite
 from volrep.agent.store.disks import Disks
 from volrep.agent.store.folder import Folder
-from volrep.agent.store.guarded import DIVERGED, FALLBACK, GuardedDisks
 from volrep.agent.store.history import Point
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.store.packing import Malformed
@@ -65,7 +65,7 @@ class Replica:
         self.lock = threading.RLock()
         self.disks, self.keeping = disks, keeping
         self.state = formats.require(folder.open(STORE), STATE_KEY, ReplicaState)
-        self.guarded = GuardedDisks(folder, disks)
+        self.cow = CopyOnWrite(folder, disks)
         self.unsynced_bytes = 0
         self.parts = self.state.parts
         self._staging, self._wall_clock_ns = Staging(folder.open(STORE)), wall_clock_ns
@@ -81,7 +81,7 @@ class Replica:
         """Applies whatever is staged and not yet in the image."""
         self._unfinished, self.parts = None, self.state.parts
         if self._applied < self.state.staged:
-            last_point = self.guarded.history.points[-1:] if self.guarded.history else []
+            last_point = self.cow.history.points[-1:] if self.cow.history else []
             try:
                 for number, patch in self.pending():
                     # Parts from before the last point left their old blocks in earlier steps.
@@ -100,15 +100,15 @@ class Replica:
         if still_whole:
             self.save(doubt=freeze(all_blocks(self.state.sizes)), fingerprints=self.disks.fingerprints())
             return
-        self.guarded.drop_history()
+        self.cow.drop_history()
         self.disks.grow(self.state.sizes)
-        self.guarded.sync()
+        self.cow.sync()
         self.save(
             self._staging.numbers(), copy_id=self.state.copy_id + 1, position=None, whole=False, blank=False,
             mending=False, doubt=b"", synced=self.state.staged, fingerprints=self.disks.fingerprints(), quiet=True,
         )  # fmt: skip
         self._applied, self._unfinished = self.state.staged, None
-        self.guarded.discard(FALLBACK)
+        self.cow.discard(FALLBACK)
 
     def stage(self, groups: Sequence[Group]) -> list[tuple[int, Group, Patch]]:
         """Makes parts durable, and returns those that `apply` will want."""
@@ -162,14 +162,14 @@ class Replica:
         """`stamp` is durable first: a primary that later forgets having sent it must be found out."""
         if not self.state.mending:
             self.checkpoint()
-            self.guarded.discard(FALLBACK)
+            self.cow.discard(FALLBACK)
             self.add_point()
             if self.state.whole:
-                self.guarded.keep(FALLBACK)
+                self.cow.keep(FALLBACK)
             try:
                 self.save(self._staging.numbers(), mending=True, blank=False)
             except OSError:
-                self.guarded.discard(FALLBACK)  # it would undo the groups that may come next
+                self.cow.discard(FALLBACK)  # it would undo the groups that may come next
                 raise
         if stamp is not None and stamp != self.state.seen:
             self.save(seen=stamp)
@@ -186,16 +186,16 @@ class Replica:
     def roll_back(self) -> None:
         """Leaves the last whole image and nothing else in the images, synced. What a catch-up reached is in doubt."""
         state = self.state
-        if fallback := self.guarded.kept.get(FALLBACK):
+        if fallback := self.cow.kept.get(FALLBACK):
             self.save(copy_id=state.copy_id + 1, doubt=freeze(thaw(state.doubt) | fallback.blocks), quiet=False)
             for patch in fallback.patches(self.disks.sizes):
                 self._write(patch)
             self.checkpoint()
             self.save(mending=False)
-            self.guarded.discard(FALLBACK)
+            self.cow.discard(FALLBACK)
         if list(self.disks.sizes) != state.sizes:
             self._stir()
-            self.guarded.cut_back(state.sizes)
+            self.cow.cut_back(state.sizes)
         self.checkpoint()
 
     def commit(self, commit: Commit | Point) -> None:
@@ -208,17 +208,17 @@ class Replica:
         if not state.mending:
             self.add_point()
         diverged = state.diverged
-        if diverged and diverged.doubt and DIVERGED in self.guarded.kept:
-            lost_bytes = bytes_in(self.guarded.kept[DIVERGED].blocks & thaw(diverged.doubt))
+        if diverged and diverged.doubt and DIVERGED in self.cow.kept:
+            lost_bytes = bytes_in(self.cow.kept[DIVERGED].blocks & thaw(diverged.doubt))
             diverged = msgspec.structs.replace(diverged, size_bytes=lost_bytes, doubt=b"") if lost_bytes else None
         self.save(
             self._staging.numbers(), whole=True, blank=False, mending=False, doubt=b"", inexact=False,
             diverged=diverged, **changes,
         )  # fmt: skip
         self._applied_time_ns, self._applied_sizes, self._unfinished = self.state.time_ns, self.state.sizes, None
-        self.guarded.discard(FALLBACK)
+        self.cow.discard(FALLBACK)
         if diverged is None:
-            self.guarded.discard(DIVERGED)
+            self.cow.discard(DIVERGED)
 
     def grow(self, sizes: Sequence[int]) -> None:
         if len(sizes) != len(self.state.sizes):
@@ -233,7 +233,7 @@ class Replica:
         if self.state.quiet:
             return
         try:
-            self.guarded.sync()
+            self.cow.sync()
         except OSError:
             self._applied, self.parts = self.state.synced, self.state.parts
             raise
@@ -246,16 +246,16 @@ class Replica:
 
     def add_point(self, label: str | None = None, *, first_part: int | None = None, next_time_ns: int = 0) -> None:
         """The image is as its last applied group left it."""
-        keeping, guarded = self.keeping, self.guarded
+        keeping, cow = self.keeping, self.cow
         if not keeping.history_ns or not self.state.whole or self.state.mending:
             return
         try:
-            guarded.keep_history()
-            if guarded.history:
+            cow.keep_history()
+            if cow.history:
                 part = self._applied if first_part is None else first_part
-                guarded.history.add_point(self._applied_time_ns, self._applied_sizes, part, label)
+                cow.history.add_point(self._applied_time_ns, self._applied_sizes, part, label)
         except OSError as error:
-            guarded.drop_history(error)
+            cow.drop_history(error)
         self._point_due_ns = next_time_ns + keeping.point_spacing_ns
 
     def changed_since(self, offset: int | None = None) -> tuple[int, Blocks] | None:
@@ -297,18 +297,18 @@ class Replica:
     def _write(self, patch: Patch, *, in_history: bool = True) -> None:
         self._stir()
         self.unsynced_bytes += len(patch.data) + len(patch.table) + 4096
-        self.guarded.write(patch, in_history=in_history)
-        self.guarded.limit_history(self.keeping.history_bytes)
+        self.cow.write(patch, in_history=in_history)
+        self.cow.limit_history(self.keeping.history_bytes)
 
     def _resume_keeping(self) -> None:
-        state, guarded = self.state, self.guarded
+        state, cow = self.state, self.cow
         try:
-            guarded.keep(DIVERGED) if state.diverged else guarded.discard(DIVERGED)
+            cow.keep(DIVERGED) if state.diverged else cow.discard(DIVERGED)
         except Damaged as error:
             _log.error("the writes that were set aside are lost: %s", error)
             self.save(diverged=None)
-            guarded.discard(DIVERGED)
+            cow.discard(DIVERGED)
         try:
-            guarded.keep(FALLBACK) if state.mending and state.whole else guarded.discard(FALLBACK)
+            cow.keep(FALLBACK) if state.mending and state.whole else cow.discard(FALLBACK)
         except Damaged as error:
             self.distrust(str(error), still_whole=False)

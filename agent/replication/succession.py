@@ -19,7 +19,7 @@ from volrep.agent.replication.source import Source
 from volrep.agent.replication.source_state import MAP_PREFIX, STATE_KEY, SourceState
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, freeze, thaw
-from volrep.agent.store.guarded import FALLBACK
+from volrep.agent.store.copy_on_write import FALLBACK
 from volrep.agent.store.keyvalue import Store
 from volrep.kernel_shim.records import HEADER
 
@@ -63,7 +63,7 @@ def follow(replica: Replica, reign: str, fork: Fork | None) -> None:
         position, doubt = forked_at, doubt | since[1]
     if state.mending:
         # Only the primary that sent them knows which blocks the parts of a catch-up changed.
-        fallback = replica.guarded.kept.get(FALLBACK)
+        fallback = replica.cow.kept.get(FALLBACK)
         position, doubt = (position, doubt | fallback.blocks) if fallback else (None, Blocks())
     replica.unstage_all(reign=reign, position=position, doubt=freeze(doubt), copy_id=state.copy_id + 1)
 

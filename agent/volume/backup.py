@@ -23,16 +23,16 @@ from volrep.agent.replication.receiver import Receiver
 from volrep.agent.replication.replica import Keeping, Replica, create_replica
 from volrep.agent.replication.replica_state import STATE_KEY, ReplicaState
 from volrep.agent.store.blocks import data_blocks
+from volrep.agent.store.copy_on_write import HISTORY
 from volrep.agent.store.folder import LmdbFolder
-from volrep.agent.store.guarded import HISTORY
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume import link
 from volrep.agent.volume.context import Context
-from volrep.agent.volume.exhibit import ReaderDoor
 from volrep.agent.volume.images import claimed, create_image
 from volrep.agent.volume.local import Home
 from volrep.agent.volume.noted import NotedDisks, note_path
 from volrep.agent.volume.relaying import Greeting, Junction, ToTail
+from volrep.agent.volume.view_doors import ReaderDoor
 from volrep.agent.volume.warden import boot_time_ns
 from volrep.kernel_shim.images import is_device
 
@@ -178,9 +178,9 @@ class Backup:
         if not replica.lock.acquire(timeout=1):
             return
         try:
-            keeping, history = replica.keeping, replica.guarded.history
+            keeping, history = replica.keeping, replica.cow.history
             if history and not keeping.history_ns:
-                replica.guarded.drop_history()
+                replica.cow.drop_history()
             elif history:
                 history.prune(self.now_ns() - keeping.history_ns, keeping.history_bytes)
             if also_sync and not self.failure and not replica.state.mending:
@@ -195,7 +195,7 @@ class Backup:
             with contextlib.suppress(OSError):
                 self.replica.checkpoint()
                 self.disks.drop_note()
-            for view in self.replica.guarded.views:
+            for view in self.replica.cow.views:
                 view.spoil(OSError(errno.EIO, "this node has stopped being a backup"))
             self._resources.close()
 

@@ -9,12 +9,12 @@ from volrep.agent.errors import Refused, describe
 from volrep.agent.layout import sync_directory
 from volrep.agent.replication import replica as replicas
 from volrep.agent.replication import succession
+from volrep.agent.replication.moments import Moment, open_view, rewind_to, sizes_at
 from volrep.agent.replication.replica import create_replica
-from volrep.agent.replication.snapshots import Moment, open_view, rewind_to, sizes_at
 from volrep.agent.store.blocks import batches, data_blocks
+from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY
 from volrep.agent.store.disks import ImageDisks
 from volrep.agent.store.folder import LmdbFolder
-from volrep.agent.store.guarded import DIVERGED, FALLBACK, HISTORY
 from volrep.agent.volume import primary as primaries
 from volrep.agent.volume.backup import Backup, new_copy_id
 from volrep.agent.volume.local import Home
@@ -121,4 +121,4 @@ def write_out_diverged(home: Home, backup: Backup) -> None:
     sync_directory(home.path)
     with replica.lock:
         replica.save(diverged=None)
-        replica.guarded.discard(DIVERGED)
+        replica.cow.discard(DIVERGED)

@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from volrep.agent.quorum.embedded import EmbeddedMetadata
-from volrep.agent.quorum.etcd import EtcdMetadata, EtcdOptions
+from volrep.agent.quorum.etcd.metadata import EtcdMetadata, EtcdOptions
 from volrep.agent.quorum.interface import Voter
 from volrep.agent.store.keyvalue import LmdbStore
 

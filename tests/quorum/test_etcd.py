@@ -11,9 +11,9 @@ from quorum.clusters import PATIENCE_SECONDS as WAIT
 from quorum.clusters import EtcdCluster, EtcdServer, eventually, increment, write_certificates
 
 from volrep.agent.errors import BadValue, Refused
-from volrep.agent.quorum.etcd import EtcdMetadata, EtcdOptions
-from volrep.agent.quorum.etcd_cache import Cache
-from volrep.agent.quorum.etcd_gateway import Gateway
+from volrep.agent.quorum.etcd.cache import Cache
+from volrep.agent.quorum.etcd.gateway import Gateway
+from volrep.agent.quorum.etcd.metadata import EtcdMetadata, EtcdOptions
 from volrep.agent.quorum.interface import NoQuorum
 
 from support.memory_store import MemoryStore

@@ -10,10 +10,11 @@ import msgspec
 import pytest
 
 from volrep.agent.errors import BadValue
-from volrep.agent.quorum.placement import Host, Placed, Plan, choose_backups, plan, reader_columns
-from volrep.agent.quorum.placement_grid import columns_of, lay_out, sh_map
-from volrep.agent.quorum.placement_shares import Shares
-from volrep.cli.plan_view import render_plan
+from volrep.agent.quorum.placement.choosing import choose_backups, reader_columns
+from volrep.agent.quorum.placement.grid import columns_of, lay_out, sh_map
+from volrep.agent.quorum.placement.plan import Plan, plan
+from volrep.agent.quorum.placement.shares import Host, Placed, Shares
+from volrep.cli.plan_text import render_plan
 
 from bench.placement import column_loads, distinct_map, draw_servers, random_map, read_loads, worst_overload
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 from volrep.agent.layout import Layout
-from volrep.agent.operations.doctor import judge_peer
-from volrep.agent.operations.doctor_host import check_hooks, check_kernel, check_privileges
-from volrep.agent.operations.doctor_space import judge_space
+from volrep.agent.operations.doctor.examining import judge_peer
+from volrep.agent.operations.doctor.host import check_hooks, check_kernel, check_privileges
+from volrep.agent.operations.doctor.space import judge_space
 
 from support.machine import GIB, MIB, eventually
 from support.nodes import Node

@@ -10,8 +10,8 @@ from volrep.agent.quorum.acceptor import Acceptor
 from volrep.agent.quorum.grantor import Grantor, _Holder
 from volrep.agent.quorum.proposer import Proposer
 from volrep.agent.quorum.reader import Reader
-from volrep.agent.quorum.replica import Replica
 from volrep.agent.quorum.systems import Groups, LinearVoting
+from volrep.agent.quorum.voter_store import VoterStore
 
 from simulation.quorum.oracle import Violation
 from simulation.quorum.trial import Trial
@@ -20,7 +20,7 @@ from simulation.quorum.world import World
 _WRITE_QUORUM = "committed.arrangement.system.can_write(current.answered)"
 
 FAULTS = {
-    "reading the clock takes no promise": [(Acceptor.on_prepare, "self._replica.promise(prepare.ballot)", "pass")],
+    "reading the clock takes no promise": [(Acceptor.on_prepare, "self._stored.promise(prepare.ballot)", "pass")],
     "clocks have no tie-break": [(Proposer._begin, "context.node, context.boot", "'', 0")],
     "the logical clock never advances": [(Proposer._begin, "last + 1 + job.conflicts", "1")],
     "a repeated write is acknowledged at once": [
@@ -31,7 +31,7 @@ FAULTS = {
         )
     ],
     "a re-read copy counts as invalid": [(_Holder.may_hold, ">=", ">")],
-    "a restarted voter does not wait out its leases": [(Grantor.__init__, "replica.record.has_granted", "False")],
+    "a restarted voter does not wait out its leases": [(Grantor.__init__, "stored.record.has_granted", "False")],
     "a restarted voter stays in its epoch": [
         (
             Grantor._open_epoch,
@@ -58,7 +58,7 @@ FAULTS = {
         (Proposer.on_promise, _WRITE_QUORUM, f"{_WRITE_QUORUM} or current.job.request is None"),
     ],
     "regrouping does not carry the latest values": [
-        (Proposer._propose, "current.best,", "current.best if job.request is not None else self._replica.committed,")
+        (Proposer._propose, "current.best,", "current.best if job.request is not None else self._stored.committed,")
     ],
     "regrouping does not outlast old leases": [(Acceptor.on_accept, "changed.append(ARRANGEMENT)", "pass")],
     "a dead coordinator's regrouping is built upon": [
@@ -67,7 +67,7 @@ FAULTS = {
     "a retry applies its change again": [
         (Proposer._propose, "in job.results:", "in ():"),
     ],
-    "an accepted write is not saved": [(Replica.take_writes, "self.accepted_patch()", "None")],
+    "an accepted write is not saved": [(VoterStore.take_writes, "self.accepted_patch()", "None")],
 }
 
 

@@ -166,7 +166,7 @@ def test_a_cluster_powered_off_in_any_order_comes_back(order):
 def test_a_read_finishes_the_write_of_a_dead_proposer():
     world = World("abc").form()
     world["a"].swap("x", lambda old: b"1")
-    world.run(1, until=lambda: world["b"].core.replica.accepted and world["c"].core.replica.accepted)
+    world.run(1, until=lambda: world["b"].core.stored.accepted and world["c"].core.stored.accepted)
     world.kill("a", noticed_after=60)
     assert read(world, "b") == {"x": b"1"}
 
@@ -200,7 +200,7 @@ def test_a_dropped_member_loses_its_vote_and_a_moved_one_changes_site():
     world = World("abc").form()
     world.set_members({"b": Voter("north"), "c": Voter()})
     world.run(2)
-    assert [seat[:2] for seat in world["c"].core.replica.committed.arrangement.seats] == [("b", "north"), ("c", "")]
+    assert [seat[:2] for seat in world["c"].core.stored.committed.arrangement.seats] == [("b", "north"), ("c", "")]
 
 
 def test_a_retired_node_that_is_never_removed_votes_again():

@@ -118,7 +118,7 @@ class Trial:
         return call.error is None
 
     def _saved(self, node):
-        self.oracle.committed(node.core.replica.committed)
+        self.oracle.committed(node.core.stored.committed)
         for key, value in node.core.known().items():
             self.oracle.saw(key, value)
 
@@ -206,7 +206,7 @@ class Trial:
         world.revive(*(name for name, node in world.nodes.items() if node.core is None))
         world.run(3.5)
         if self.events["store lost"] and not self._recovers_unaided():
-            world.wait(self._force(max(world.running, key=lambda node: node.core.replica.committed.ballot)))
+            world.wait(self._force(max(world.running, key=lambda node: node.core.stored.committed.ballot)))
             world.run(2)
         try:
             for node in self.random.sample(world.running, 2):

@@ -60,7 +60,7 @@ class Node:
 
     @property
     def voters(self):
-        return [seat.node for seat in self.core.replica.committed.arrangement.seats]
+        return [seat.node for seat in self.core.stored.committed.arrangement.seats]
 
     def start(self, records=None):
         world = self.world
@@ -151,7 +151,7 @@ class World:
         for index, node in enumerate(self.nodes.values()):
             node.start(None if index else records or {})
             self.notice()
-            if not self.run(10, until=lambda node=node: node.core.replica.seated):
+            if not self.run(10, until=lambda node=node: node.core.stored.seated):
                 raise AssertionError(f"{node.name} was not taken in")
         self.run(0.5)
         return self

@@ -3,12 +3,12 @@
 from volrep.agent.replication import replica as replicas
 from volrep.agent.replication.guard import Grantor
 from volrep.agent.replication.messages import ProtocolError
+from volrep.agent.replication.moments import Moment, open_view, sizes_at
 from volrep.agent.replication.receiver import Receiver
 from volrep.agent.replication.replica import Replica, create_replica
 from volrep.agent.replication.replica_state import STATE_KEY, ReplicaState
-from volrep.agent.replication.snapshots import Moment, open_view, sizes_at
 from volrep.agent.store.blocks import data_blocks
-from volrep.agent.store.guarded import HISTORY
+from volrep.agent.store.copy_on_write import HISTORY
 from volrep.agent.store.keyvalue import Damaged
 from volrep.kernel_shim.patches import BLOCK_BYTES, Extent, table_of
 
@@ -84,7 +84,7 @@ class Backup:
 
     def tidy(self):
         replica = self.replica
-        if history := replica.guarded.history:
+        if history := replica.cow.history:
             history.prune(replica.state.time_ns - replica.keeping.history_ns, replica.keeping.history_bytes)
 
     def hang_up(self):

@@ -15,22 +15,22 @@ from volrep.agent.replication.replica import Replica
 from volrep.agent.replication.sender import Sender
 from volrep.agent.replication.source import Source
 from volrep.agent.store import disks
-from volrep.agent.store.guarded import GuardedDisks
+from volrep.agent.store.copy_on_write import CopyOnWrite
 
 from simulation.replication.machine import Violation
 from simulation.replication.scale import scaled_down
 from simulation.replication.trial import Trial
 
 FAULTS = {
-    "a backup does not sync its image": (Replica.checkpoint, "self.guarded.sync()", "pass"),
+    "a backup does not sync its image": (Replica.checkpoint, "self.cow.sync()", "pass"),
     "a primary does not sync its image": (Source.sync_disks, "self.disks.sync()", "pass"),
     "a half-applied group is not finished": (Replica.pending, "self._applied, self.state.staged", "0"),
     "a group is split": (Replica.stage, "staged=made.staged", "staged=made.next_number"),
     "marks are cleared before the log is durable": (Source.checkpoint, "self._spill(max(", "(max("),
     "marks are ignored after a power cut": (recovery._cover_gaps, "suspect=marked", "suspect=None"),
     "a power cut has everything compared": (recovery._distrust, "    return None\n", "    return 'no reason'\n"),
-    "a catch-up keeps no old blocks": (GuardedDisks.write, "kept.preserve(self.disks, blocks)", "pass"),
-    "a view keeps no old blocks": (GuardedDisks.write, "view.before_overwrite(blocks)", "pass"),
+    "a catch-up keeps no old blocks": (CopyOnWrite.write, "kept.preserve(self.disks, blocks)", "pass"),
+    "a view keeps no old blocks": (CopyOnWrite.write, "view.before_overwrite(blocks)", "pass"),
     "a catch-up replays nothing": (Sender._replay, "if self.cursor < self._commit_at:", "if False:"),
     "any copy is vouched for": (Follower.vouches_for, "record = self.record", "return True"),
     "a forgotten future goes unnoticed": (Lineage.accounts_for, "if seen is None or", "if True or"),
@@ -48,13 +48,13 @@ FAULTS = {
     "a point shows unapplied parts": (snapshots._way_to, "if not history or", "if True or"),
     "a copy that is not whole takes over": (succession.promote, "if not replica.state.whole:", "if False:"),
     "a restored copy completes a switchover": (succession.check_handover, "not has_all", "False"),
-    "a promoted copy keeps its tail": (Replica.roll_back, "self.guarded.cut_back(state.sizes)", "pass"),
+    "a promoted copy keeps its tail": (Replica.roll_back, "self.cow.cut_back(state.sizes)", "pass"),
     "an undone catch-up is not set aside": (succession.demoted_state, "if inexact else", "if False else"),
     "an inexact copy is taken at its word": (succession.promote, "or state.inexact ", ""),
     "unsynced parts are compared": (Receiver.__init__, "if replica.state.mending and", "if False and"),
     "unsynced parts of this link are compared": (Replica.sync_mends, "self.checkpoint()", "pass"),
     "a death in a sync is forgotten": (recovery.open_source, "resumed and state.syncing", "False"),
-    "a catch-up that never began keeps blocks": (Replica.mend, "self.guarded.discard(FALLBACK)  #", "#"),
+    "a catch-up that never began keeps blocks": (Replica.mend, "self.cow.discard(FALLBACK)  #", "#"),
     "a stream begins at 0": (recovery.next_stream_start, "HEADER.size, ", ""),
     "an old primary is not synced first": (succession.demoted_state, "source.sync_disks()", "source.disks.sync()"),
     "a late commit is awaited for ever": (Convoy._is_commit_late, "return waited_ns >", "return False and"),

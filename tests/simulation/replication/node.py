@@ -8,7 +8,7 @@ from volrep.agent.errors import Refused
 from volrep.agent.replication import replica as replicas
 from volrep.agent.replication import snapshots, succession
 from volrep.agent.replication.guard import Guard
-from volrep.agent.store.guarded import DIVERGED, FALLBACK, HISTORY
+from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.local import Local
 
@@ -158,7 +158,7 @@ class Node:
         self.set_aside = None
         if replica.state.diverged:
             replica.save(diverged=None)
-            replica.guarded.discard(DIVERGED)
+            replica.cow.discard(DIVERGED)
         try:
             if fork.point is not None and not snapshots.rewind_to(replica, fork.point):
                 self.world.promised.pop(descriptor.generation, None)

@@ -6,7 +6,7 @@ from volrep.agent.replication import snapshots, succession
 from volrep.agent.replication.compare import answer
 from volrep.agent.replication.guard import Rules
 from volrep.agent.replication.messages import Commit, Position, Stamp, Standing
-from volrep.agent.replication.snapshots import Moment
+from volrep.agent.replication.moments import Moment
 from volrep.agent.replication.succession import Fork, standing_of
 from volrep.agent.store.blocks import Blocks, all_blocks, thaw
 from volrep.agent.store.keyvalue import Damaged

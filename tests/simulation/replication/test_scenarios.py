@@ -358,5 +358,5 @@ def test_history_keeps_to_its_size_without_being_tidied():
         world.clock.now_ns += 2 * SECOND
         write(a, 2 + number % 8)
         world.exchange(a, b.name)
-        sizes.append(b.backup.replica.guarded.history.size_bytes)
+        sizes.append(b.backup.replica.cow.history.size_bytes)
     assert 12 * KIB < max(sizes) <= 20 * KIB

@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from volrep.agent.replication import snapshots
 from volrep.agent.replication.messages import Commit
-from volrep.agent.replication.snapshots import Moment
+from volrep.agent.replication.moments import Moment
 from volrep.agent.replication.verification import Verification
 from volrep.agent.store.blocks import Blocks, all_blocks
 from volrep.agent.volume.warden import rules_of
@@ -136,7 +136,7 @@ class Trial:
         world, random = self.world, self._random
         if not node.backup or node.task or not node.backup.replica.state.whole or node.known.primary == node.name:
             return
-        history = node.backup.replica.guarded.history
+        history = node.backup.replica.cow.history
         point = random.choice(history.points) if history and history.points and random.random() < 0.25 else None
         if random.random() < 0.5 and world.leader.is_up and world.leader is not node:
             mishaps.crash(world, world.leader)
@@ -160,7 +160,7 @@ class Trial:
         """Opens a view and keeps it, or looks at a recovery point."""
         if not (backup := node.backup) or not backup.replica.state.whole:
             return
-        history = backup.replica.guarded.history
+        history = backup.replica.cow.history
         point = self._random.choice([None, *history.points]) if history else None
         if point:
             backup.check_point(point)
@@ -175,7 +175,7 @@ class Trial:
         for node in self.world.nodes.values():
             if backup := node.backup:
                 backup.check_held_views()
-                for point in backup.replica.guarded.history.points[-4:] if backup.replica.guarded.history else ():
+                for point in backup.replica.cow.history.points[-4:] if backup.replica.cow.history else ():
                     backup.check_point(point)
 
     def _verify(self, peer):

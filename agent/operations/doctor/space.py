@@ -8,7 +8,7 @@ from pathlib import Path
 
 from volrep.agent.layout import Layout
 from volrep.agent.leftovers import is_covered
-from volrep.agent.operations.doctor_findings import Finding
+from volrep.agent.operations.doctor.findings import Finding
 from volrep.agent.units import about_size
 from volrep.agent.volume.local import Home
 from volrep.kernel_shim.mounts import FILESYSTEM, Mount, mounts

@@ -6,7 +6,7 @@ from typing import Any
 
 from volrep.agent.control_server import Caller
 from volrep.agent.node import Node
-from volrep.agent.operations.doctor_host import abilities, mount_namespace
+from volrep.agent.operations.doctor.host import abilities, mount_namespace
 
 # Read as the agent starts, since an upgrade changes what is installed but not what runs.
 _VERSION = importlib.metadata.version("volrep")

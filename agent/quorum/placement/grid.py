@@ -20,7 +20,7 @@ from itertools import accumulate, pairwise
 
 import msgspec
 
-from volrep.agent.quorum.placement_shares import Quotas
+from volrep.agent.quorum.placement.shares import Quotas
 
 # Bounds SH-Map's work however unequal the capacities are. It affects the order of strips, not their height.
 _MOST_VIRTUAL_SERVERS = 8

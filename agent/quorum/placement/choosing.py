@@ -1,17 +1,11 @@
-"""Placement by capacity: a row of the grid is a volume's backups, and a column is whom a reader asks.
-
-Everything is a pure function of its arguments, whatever their order, so all nodes reach the same answer.
-"""
+"""A row of the grid is a volume's backups, and a column is whom a reader asks. The order of arguments never counts."""
 
 import zlib
 from collections.abc import Iterable, Sequence
 
 from volrep.agent.errors import BadValue
-from volrep.agent.quorum.placement_grid import columns_of, lay_out
-from volrep.agent.quorum.placement_plan import Plan, plan
-from volrep.agent.quorum.placement_shares import Host, Placed, Shares, backup_bytes, demands
-
-__all__ = ["Host", "Placed", "Plan", "choose_backups", "plan", "reader_columns"]
+from volrep.agent.quorum.placement.grid import columns_of, lay_out
+from volrep.agent.quorum.placement.shares import Host, Placed, Shares, backup_bytes, demands
 
 
 def choose_backups(

@@ -10,9 +10,9 @@ from click import style
 
 from volrep.agent.units import about_size
 from volrep.cli import terminal
-from volrep.cli.demo_disk import open_disk, read_whole
-from volrep.cli.demo_load import DISK_BYTES, Ledger
-from volrep.cli.demo_nodes import DemoFailed, DemoNode, two_nodes
+from volrep.cli.demo.disk import open_disk, read_whole
+from volrep.cli.demo.load import DISK_BYTES, Ledger
+from volrep.cli.demo.nodes import DemoFailed, DemoNode, two_nodes
 
 _VOLUME, _LINK = "ledger", "20Mbit"
 _LOAD_SECONDS, _BURST_SECONDS = 3, 0.5
@@ -74,7 +74,7 @@ def _replicate(a: DemoNode, ledger: Ledger) -> None:
 def _drill(b: DemoNode, ledger: Ledger) -> None:
     _chapter(3, "Rehearse a failover on b, while replication goes on")
     digest = hashlib.sha256(ledger.image_after(len(ledger.writes))).hexdigest()
-    (b.folder / "compare.sh").write_text(shlex.join([sys.executable, "-P", "-m", "volrep.cli.demo_load", digest]))
+    (b.folder / "compare.sh").write_text(shlex.join([sys.executable, "-P", "-m", "volrep.cli.demo.load", digest]))
     _run(b, "drill", _VOLUME, "--check", "sh compare.sh")
     _good("The throwaway view had the SHA-256 of what was written.")
 

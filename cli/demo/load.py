@@ -10,7 +10,7 @@ import struct
 import sys
 import time
 
-from volrep.cli.demo_disk import Disk
+from volrep.cli.demo.disk import Disk
 
 DISK_BYTES, PAGE_BYTES = 64 << 20, 4096
 

@@ -10,8 +10,8 @@ from volrep.agent.replication.replica import Replica
 from volrep.agent.replication.sender import Sender
 from volrep.agent.replication.source import Source
 from volrep.agent.store.blocks import Blocks, batches, blocks_of, freeze
+from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK
 from volrep.agent.store.disks import Disks
-from volrep.agent.store.guarded import DIVERGED, FALLBACK
 from volrep.agent.store.history import Point
 from volrep.agent.store.view import View
 from volrep.kernel_shim.patches import Patch
@@ -40,17 +40,17 @@ def open_view(replica: Replica, moment: Moment, overlay: Disks) -> View:
     except BaseException:
         view.close()
         raise
-    replica.guarded.views.append(view)
+    replica.cow.views.append(view)
     return view
 
 
 def rewind_to(replica: Replica, number: int) -> bool:
     """Takes the copy itself back to a point, as one catch-up. False if it no longer has that point."""
-    guarded = replica.guarded
-    guarded.history_is_needed = True
+    cow = replica.cow
+    cow.history_is_needed = True
     try:
         replica.recover()
-        history = guarded.history
+        history = cow.history
         point = next((point for point in history.points if point.number == number), None) if history else None
         if history is None or point is None:
             return False
@@ -59,7 +59,7 @@ def rewind_to(replica: Replica, number: int) -> bool:
         replica.commit(point)
         return True
     finally:
-        guarded.history_is_needed = False
+        cow.history_is_needed = False
 
 
 def differences(view: View, dirty: Blocks, suspect: Blocks, ask: Callable[[Probe], Answer]) -> Iterator[Patch]:
@@ -100,13 +100,13 @@ def _all_differ(probe: Probe) -> Answer:
 
 def _way_to(replica: Replica, moment: Moment) -> Iterator[Patch]:
     """A part that is staged but not applied has left no old blocks behind, so nothing would lead back past it."""
-    guarded, sizes = replica.guarded, replica.disks.sizes
-    history = guarded.history if moment.point else None
+    cow, sizes = replica.cow, replica.disks.sizes
+    history = cow.history if moment.point else None
     if not moment.diverged:
         for number, patch in replica.pending():
             if not history or number < history.points[-1].first_part:
                 yield patch
-    if kept := guarded.kept.get(DIVERGED if moment.diverged else FALLBACK):
+    if kept := cow.kept.get(DIVERGED if moment.diverged else FALLBACK):
         yield from kept.patches(sizes)
     if moment.point and history:
         yield from history.patches_back_to(moment.point, sizes)

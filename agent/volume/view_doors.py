@@ -9,8 +9,8 @@ from typing import Any
 
 from volrep.agent.door_names import Door, export_names, nbd_uri
 from volrep.agent.layout import Layout
+from volrep.agent.replication.moments import Moment, open_view
 from volrep.agent.replication.replica import Replica
-from volrep.agent.replication.snapshots import Moment, open_view
 from volrep.agent.store.disks import ImageDisks, Readable
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.store.view import View

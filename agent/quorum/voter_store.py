@@ -41,7 +41,7 @@ class VoterRecord(Struct):
     sightings: dict[str, Sighting] = {}
 
 
-class Replica:
+class VoterStore:
     def __init__(self, node: str, store: Store, fresh_token: int) -> None:
         self._node = node
         self.record = formats.load(store, _VOTER, VoterRecord) or VoterRecord(fresh_token)

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import msgspec
 
-from volrep.agent.quorum.placement_grid import Row, lay_out
-from volrep.agent.quorum.placement_moves import Move, rebalance
-from volrep.agent.quorum.placement_shares import Host, Placed, Shares, backup_bytes, demands
+from volrep.agent.quorum.placement.grid import Row, lay_out
+from volrep.agent.quorum.placement.moves import Move, rebalance
+from volrep.agent.quorum.placement.shares import Host, Placed, Shares, backup_bytes, demands
 
 _RATIO_DIGITS = 6
 

@@ -26,7 +26,7 @@ FALLBACK, DIVERGED, HISTORY = "fallback", "diverged", "history"
 _log = logging.getLogger(__name__)
 
 
-class GuardedDisks:
+class CopyOnWrite:
     """History gives way to a full disk and to its size limit, unless `history_is_needed` for the writes themselves."""
 
     def __init__(self, folder: Folder, disks: Disks) -> None:

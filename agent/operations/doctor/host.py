@@ -9,7 +9,7 @@ from pathlib import Path
 
 from volrep.agent.layout import Layout
 from volrep.agent.names import nearest
-from volrep.agent.operations.doctor_findings import Finding
+from volrep.agent.operations.doctor.findings import Finding
 from volrep.agent.volume.hooks import HOOKS
 from volrep.kernel_shim import loop
 from volrep.kernel_shim.mounts import can_mount

@@ -5,7 +5,7 @@ from typing import Literal
 
 import msgspec
 
-from volrep.agent.quorum.placement_shares import Placed, Shares, backup_bytes
+from volrep.agent.quorum.placement.shares import Placed, Shares, backup_bytes
 
 # No move is made for balance between two nodes that are both this close to their ideal.
 _TOLERANCE_RATIO = 0.1

@@ -16,9 +16,9 @@ from volrep.agent.launch import is_running
 from volrep.agent.layout import Layout, damaged_file, read_json
 from volrep.agent.net import endpoint
 from volrep.agent.net.addresses import parse_address
-from volrep.agent.operations import doctor_host
-from volrep.agent.operations.doctor_findings import Finding
-from volrep.agent.operations.doctor_space import check_space
+from volrep.agent.operations.doctor import host
+from volrep.agent.operations.doctor.findings import Finding
+from volrep.agent.operations.doctor.space import check_space
 from volrep.agent.options import load_options
 from volrep.agent.units import about_duration
 from volrep.agent.volume.local import FILE, Home
@@ -30,7 +30,7 @@ _ANSWER_SECONDS, _CONNECT_SECONDS, _SKEW_SECONDS = 10, 3, 2
 
 
 def examine(layout: Layout) -> Iterator[Finding]:
-    yield doctor_host.check_kernel(os.uname().release)
+    yield host.check_kernel(os.uname().release)
     survey = status = None
     try:
         with Session(layout) as session:
@@ -40,14 +40,14 @@ def examine(layout: Layout) -> Iterator[Finding]:
         if not isinstance(error, NoAgent) or is_running(layout):
             yield _failure("agent", "node", error)
             return
-    able = survey["abilities"] if survey else doctor_host.abilities()
-    yield from doctor_host.check_privileges(able)
+    able = survey["abilities"] if survey else host.abilities()
+    yield from host.check_privileges(able)
     if able["mount"]:
-        yield from doctor_host.check_namespace(survey["namespace"] if survey else doctor_host.mount_namespace())
-    yield doctor_host.check_drill_tools()
+        yield from host.check_namespace(survey["namespace"] if survey else host.mount_namespace())
+    yield host.check_drill_tools()
     try:
         yield from _check_running(survey, status) if survey and status else _check_stopped(layout)
-        yield from doctor_host.check_hooks(layout)
+        yield from host.check_hooks(layout)
         yield from check_space(layout, [Home.load(path.parent) for path in layout.volumes.glob(f"*/{FILE}")])
     except (VolrepError, OSError) as error:
         yield _failure("state", "state", error)

@@ -1,0 +1,1 @@
+"""`doctor`: what keeps this node from working well, and what to do about each."""

@@ -1,0 +1,1 @@
+"""`volrep demo`."""
