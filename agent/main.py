@@ -12,6 +12,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
+from volrep.agent import dispatch
 from volrep.agent.cluster.presence import Presence
 from volrep.agent.control_server import Caller, ControlServer
 from volrep.agent.errors import VolrepError, describe
@@ -20,12 +21,12 @@ from volrep.agent.layout import Layout
 from volrep.agent.leftovers import clear_mounts
 from volrep.agent.logs import start_logging
 from volrep.agent.net.addresses import parse_address
-from volrep.agent.net.endpoint import Handler, listen
+from volrep.agent.net.endpoint import listen
 from volrep.agent.net.tokens import parse_token
 from volrep.agent.node import Node
-from volrep.agent.operations import adding, failover, remote, status, table, views
+from volrep.agent.operations import adding, failover, status, table, views
 from volrep.agent.options import Options, load_options
-from volrep.agent.volume import hooks, link, relaying
+from volrep.agent.volume import hooks
 from volrep.kernel_shim.process import die_with_parent, tune_allocator
 
 _PULSE_SECONDS = 10
@@ -46,12 +47,7 @@ def run(layout: Layout, keeper: KeeperClient, stopping: threading.Event) -> None
     node = Node(layout, options, presence, keeper)
     node.stopping, node.on_volume_tick = stopping, functools.partial(failover.consider, node)
     node.cluster.mesh.methods |= {name: functools.partial(run, node, Caller()) for name, run in table.FOR_PEERS.items()}
-    handlers: dict[str, Handler] = {
-        link.PURPOSE: node.serve_link,
-        relaying.PURPOSE: node.serve_relay,
-        remote.PURPOSE: functools.partial(remote.serve, node),
-    }
-    presence.start(handlers, node.news.set)
+    presence.start(dispatch.listen(node), node.news.set)
     _log.info("node %s is listening on %s", options.name, presence.address())
     with contextlib.ExitStack() as running:
         running.callback(node.stop)

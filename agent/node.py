@@ -5,17 +5,13 @@ import logging
 import threading
 from collections.abc import Callable, Iterator
 
-import msgspec
-
 from volrep.agent.cluster.presence import Presence
 from volrep.agent.cluster.records import Descriptor, replace
-from volrep.agent.errors import Refused, VolrepError, describe
+from volrep.agent.errors import VolrepError, describe
 from volrep.agent.keeper.wire import KeeperClient
 from volrep.agent.layout import Layout
-from volrep.agent.net import endpoint, netlink
-from volrep.agent.net.channel import Channel
+from volrep.agent.net import netlink
 from volrep.agent.options import Options
-from volrep.agent.volume import link, relaying, warden
 from volrep.agent.volume.backup import Backup
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.local import FILE, Home, Local, own_image_names
@@ -41,10 +37,7 @@ class Node:
         self.news, self.stopping = threading.Event(), threading.Event()
         self.adding, self._lock = threading.Lock(), threading.RLock()
         self._online: dict[str, bool] = {}
-        mesh = self.cluster.mesh
-        mesh.changed = self._peer_changed
-        mesh.topics |= {warden.ASK_TOPIC: self._lease_asked, warden.GRANT_TOPIC: self._lease_granted}
-        mesh.topics[relaying.HELD_TOPIC] = self._held
+        self.cluster.mesh.changed = self._peer_changed
         self._loaded: list[Volume] = []  # before any peer can ask about them
         for path in sorted(layout.volumes.glob(f"*/{FILE}")):
             try:
@@ -96,7 +89,7 @@ class Node:
             if held.name == name.strip() and not held.is_removed and name.strip() not in self.cluster.volumes:
                 return held.descriptor, held
         descriptor = self.cluster.descriptor(name)
-        volume = self.local(descriptor) or self._take_on(descriptor)
+        volume = self.local(descriptor) or self.take_on(descriptor)
         return volume.descriptor if volume else descriptor, volume
 
     @contextlib.contextmanager
@@ -106,33 +99,24 @@ class Node:
             volume.reconcile()
             yield volume.role
 
-    def serve_link(self, channel: Channel, body: msgspec.Raw) -> None:
-        theirs = endpoint.decode(body, Descriptor)
-        known = self.cluster.volumes.get(theirs.name)
-        if not known or known.id != theirs.id or self.cluster.me not in known.holders:
-            self.cluster.try_refresh(1)
-            known = self.cluster.volumes.get(theirs.name)
-        volume = self.local(theirs) or (self._take_on(known) if known and known.id == theirs.id else None)
-        if volume is None or channel.peer != theirs.primary:
-            cause = (self.troubles | self.homeless).get(theirs.id)
-            raise Refused(cause or "it has not heard that it is a backup of this volume")
-        volume.notice(theirs)
-        if volume.descriptor.generation > theirs.generation:
-            return endpoint.accept(channel, link.Opened(newer=volume.descriptor))
-        if volume.descriptor.reign != theirs.reign:
-            raise Refused("it follows another primary")
-        role = volume.role
-        if not isinstance(role, Backup) or role.descriptor.reign != theirs.reign:
-            volume.reconcile()
-        if not isinstance(role := volume.role, Backup):
-            raise VolrepError(volume.error) if volume.error else Refused("it is not ready to be a backup")
-        return role.serve(channel, theirs)
-
-    def serve_relay(self, channel: Channel, body: msgspec.Raw) -> None:
-        greeting = endpoint.decode(body, relaying.Greeting)
-        if not (volume := self.volumes.get(greeting.volume)) or not isinstance(role := volume.role, Backup):
-            raise Refused("it is not a backup of this volume")
-        role.serve_relay(channel, greeting)
+    def take_on(self, descriptor: Descriptor) -> Volume | None:
+        """Makes a home for a new backup. Its place is never another node's to choose."""
+        with self._lock:
+            if self.local(descriptor) or self.cluster.me not in descriptor.backups or self.stopping.is_set():
+                return self.local(descriptor)
+            path = self.layout.volumes / descriptor.id
+            if not descriptor.id.isalnum() or "/" in descriptor.name or (path / FILE).exists():
+                return None
+            local = Local(descriptor, "backup", descriptor.generation, own_image_names(len(descriptor.sizes)), [])
+            try:
+                home = Home.create(path, local)
+            except OSError as error:
+                self.homeless = self.homeless | {descriptor.id: f"its disk fails ({describe(error)})"}
+                return None
+            self.homeless = {key: cause for key, cause in self.homeless.items() if key != descriptor.id}
+            _log.info("%s: backup of %s", descriptor.name, self.cluster.name_of(descriptor.primary))
+            (volume := self.hold(home)).start()
+            return volume
 
     def _run(self) -> None:
         seen: dict[str, Descriptor | None] = {}
@@ -159,29 +143,10 @@ class Node:
     def _take_on_all(self) -> None:
         descriptors = self.cluster.volumes.values()
         for descriptor in descriptors:
-            self._take_on(descriptor)
+            self.take_on(descriptor)
         with self._lock:
             ours = {descriptor.id for descriptor in descriptors if self.cluster.me in descriptor.backups}
             self.homeless = {key: cause for key, cause in self.homeless.items() if key in ours}
-
-    def _take_on(self, descriptor: Descriptor) -> Volume | None:
-        """Makes a home for a new backup. Its place is never another node's to choose."""
-        with self._lock:
-            if self.local(descriptor) or self.cluster.me not in descriptor.backups or self.stopping.is_set():
-                return self.local(descriptor)
-            path = self.layout.volumes / descriptor.id
-            if not descriptor.id.isalnum() or "/" in descriptor.name or (path / FILE).exists():
-                return None
-            local = Local(descriptor, "backup", descriptor.generation, own_image_names(len(descriptor.sizes)), [])
-            try:
-                home = Home.create(path, local)
-            except OSError as error:
-                self.homeless = self.homeless | {descriptor.id: f"its disk fails ({describe(error)})"}
-                return None
-            self.homeless = {key: cause for key, cause in self.homeless.items() if key != descriptor.id}
-            _log.info("%s: backup of %s", descriptor.name, self.cluster.name_of(descriptor.primary))
-            (volume := self.hold(home)).start()
-            return volume
 
     def _give_first_backups(self) -> None:
         me = self.cluster.me
@@ -213,20 +178,3 @@ class Node:
         self.cluster.mesh.hurry()
         for node in self.cluster.members.nodes:
             self._peer_changed(node, True)
-
-    def _held(self, node: str, payload: bytes) -> None:
-        report = endpoint.decode(payload, relaying.ToTail)
-        if (volume := self.volumes.get(report.greeting.volume)) and isinstance(role := volume.role, Backup):
-            role.hear_as_tail(node, report)
-
-    def _lease_asked(self, node: str, payload: bytes) -> None:
-        lease = endpoint.decode(payload, warden.Lease)
-        volume = self.volumes.get(lease.volume)
-        is_ours = volume and (volume.descriptor.reign, volume.descriptor.primary) == (lease.reign, node)
-        if volume and is_ours and isinstance(role := volume.role, Backup) and role.grant(lease.reign):
-            self.cluster.mesh.tell(node, warden.GRANT_TOPIC, payload)
-
-    def _lease_granted(self, node: str, payload: bytes) -> None:
-        lease = endpoint.decode(payload, warden.Lease)
-        if (volume := self.volumes.get(lease.volume)) and isinstance(role := volume.role, Primary):
-            role.warden.granted(node, lease)

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import msgspec
 
+from volrep.agent.replication.guard import Rules
 from volrep.agent.replication.succession import Fork
 from volrep.agent.settings import Settings, read_settings
 from volrep.agent.store import formats
@@ -56,6 +57,10 @@ class Descriptor(msgspec.Struct, frozen=True):
     @property
     def settings(self) -> Settings:
         return _settings_of(tuple(self.stored_settings.items()))
+
+    @property
+    def rules(self) -> Rules:
+        return Rules(self.settings.mode == "sync", self.settings.failover == "auto")
 
     @property
     def reign(self) -> str:

@@ -13,9 +13,9 @@ from volrep.agent.operations.common import backing_up
 from volrep.agent.replication import replica as replicas
 from volrep.agent.replication.compare import Comparison, answer
 from volrep.agent.store.blocks import all_blocks, batches, bytes_in
-from volrep.agent.store.copy_on_write import DIVERGED
 from volrep.agent.units import spell_size
 from volrep.agent.volume.backup import Backup
+from volrep.agent.volume.diverged import discard_diverged
 from volrep.agent.volume.images import claimed, create_image, inspect_image, own_disks
 from volrep.agent.volume.volume import Volume
 from volrep.kernel_shim.images import size_of
@@ -37,7 +37,7 @@ def adopt(node: Node, caller: Caller, volume: str, images: Sequence[str]) -> dic
             raise BadValue("One of those images is part of the copy already. Give new places for all its disks.")
         backup = role if isinstance(role, Backup) else None
         _prepare(paths, descriptor.sizes)
-        with backup.sealed() if backup else contextlib.nullcontext():
+        with backup.downlink.sealed() if backup else contextlib.nullcontext():
             moved = bool(backup and (backup.replica.state.whole or backup.replica.state.diverged))
             if backup and moved:
                 _move(caller, backup, paths)
@@ -48,12 +48,7 @@ def adopt(node: Node, caller: Caller, volume: str, images: Sequence[str]) -> dic
 
 
 def discard(node: Node, _caller: Caller, volume: str) -> dict[str, Any]:
-    replica = backing_up(node, volume, "discard")[1].replica
-    with replica.lock:
-        diverged = replica.state.diverged
-        replica.save(diverged=None)
-        replica.cow.discard(DIVERGED)
-    return {"discarded_bytes": diverged.size_bytes if diverged else 0}
+    return {"discarded_bytes": discard_diverged(backing_up(node, volume, "discard")[1].replica)}
 
 
 def _prepare(paths: Sequence[str], sizes: Sequence[int]) -> None:

@@ -10,7 +10,6 @@ from volrep.agent.node import Node
 from volrep.agent.operations.common import check_disk, serving, spread
 from volrep.agent.settings import BACKUPS, parse_assignments
 from volrep.agent.units import parse_size, spell_size
-from volrep.agent.volume.warden import rules_of
 
 _VOTERS_FOR_AUTO = 3
 
@@ -26,7 +25,7 @@ def set_settings(node: Node, _caller: Caller, volume: str, settings: Sequence[st
             changed = replace(changed, backups=read_backups(node, found.primary, changes[BACKUPS]), wants_backup=False)
         check_settings(node, changed, stored)
         # A primary that has not heard of new rules does not keep them, so no backup may count on them yet.
-        current = found.current if rules_of(changed) == rules_of(found) else []
+        current = found.current if changed.rules == found.rules else []
         return replace(changed, current=[backup for backup in current if backup in changed.backups])
 
     after = node.cluster.change_volume(before, change)

@@ -98,22 +98,3 @@ def descriptor_of(node: Node, _caller: Caller, volume: str) -> Descriptor:
     if not held and volume not in node.cluster.volumes:
         raise VolrepError(f"There is no volume {volume!r} here.")
     return held[0] if held else node.cluster.volumes[volume]
-
-
-def note_check(node: Node, _caller: Caller, volume: str, kind: str, outcome: dict[str, Any]) -> bool:
-    for held in node.volumes.values():
-        if held.name == volume:
-            held.home.save(checks=held.home.local.checks | {kind: outcome})
-    return True
-
-
-def record_check(node: Node, descriptor: Descriptor, kind: str, **outcome: object) -> None:
-    """Every node that holds the volume shows the last drill and the last verify."""
-    outcome = {"time": iso_time(time.time_ns()), "node": node.options.name, **outcome}
-    node.cluster.ask_each(descriptor.holders, "note_check", bool, 1, volume=descriptor.name, kind=kind, outcome=outcome)
-
-
-def iso_time(time_ns: int) -> str:
-    """Rounded up, so that a point's own time leads back to that point."""
-    seconds, milliseconds = divmod(-(-time_ns // 1_000_000), 1000)
-    return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(seconds))}.{milliseconds:03}Z"

@@ -1,15 +1,17 @@
 """The agent's part of `drill`: a throwaway writable view of this backup, for as long as the command stays connected."""
 
 import contextlib
+import functools
 import secrets
 from dataclasses import asdict
 from typing import Any
 
+from volrep.agent.clock import iso_time
 from volrep.agent.control_server import Caller
 from volrep.agent.door_names import Door, export_names, nbd_uri
 from volrep.agent.node import Node
-from volrep.agent.operations.common import backing_up, iso_time, record_check
-from volrep.agent.operations.exporting import fill
+from volrep.agent.operations.checks import record_check
+from volrep.agent.operations.common import backing_up
 from volrep.agent.operations.views import DRILL_PREFIX, unnamed_files, viewing
 from volrep.agent.store.blocks import all_blocks
 from volrep.agent.store.view import View
@@ -50,7 +52,7 @@ def open_drill(node: Node, caller: Caller, volume: str, at: str | None) -> dict[
         listen(str(socket)), lambda: exports, lambda name: (devices[names.index(name)].pointer, lambda: None)
     )
     undo.enter_context(contextlib.closing(door))
-    age_seconds = (backup.now_ns() - time_ns) / 1e9 if at else backup.unheard_seconds()
+    age_seconds = (backup.downlink.primary_time_ns() - time_ns) / 1e9 if at else backup.downlink.unheard_seconds()
     return {
         "volume": held.name,
         "node": node.options.name,
@@ -80,5 +82,5 @@ def _lost_now(node: Node, volume: str, primary: str) -> dict[str, Any] | None:
 
 def _detach(caller: Caller, view: View) -> None:
     """Without FUSE a check gets plain files, so the view must lie in them whole."""
-    fill(caller, view)
+    view.fill(functools.partial(caller.progress, "copying"))
     view.preserve(all_blocks(view.sizes))

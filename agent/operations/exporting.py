@@ -1,23 +1,24 @@
 """`export`: a consistent, sparse copy of one disk, into a file that the command line has opened."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from volrep.agent.clock import iso_time
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.control_server import Caller, Cancelled
 from volrep.agent.errors import BadValue, Refused, VolrepError
 from volrep.agent.net.channel import Closed
 from volrep.agent.node import Node
 from volrep.agent.operations import placing, remote
-from volrep.agent.operations.common import backing_up, check_disk, iso_time, serving
-from volrep.agent.operations.views import overlay_in, viewing
+from volrep.agent.operations.common import backing_up, check_disk, serving
+from volrep.agent.operations.views import viewing
 from volrep.agent.replication.messages import Commit, Mend
-from volrep.agent.replication.moments import live_copy
-from volrep.agent.store.blocks import batches, bytes_in, data_blocks
+from volrep.agent.store.blocks import bytes_in, data_blocks
 from volrep.agent.store.packing import Malformed
-from volrep.agent.store.view import View
+from volrep.agent.store.view import overlay_in
 from volrep.agent.volume.backup import Backup
 
 
@@ -31,10 +32,10 @@ def export(node: Node, caller: Caller, volume: str, disk: int | None, at: str | 
     if diverged or (me in descriptor.backups and held):
         backup = backing_up(node, volume, "export --diverged")[1]
         with viewing(backup, fds, at, diverged) as (view, time_ns):
-            fill(caller, view)
+            view.fill(functools.partial(caller.progress, "copying"))
     elif descriptor.primary == me and at is None:
-        live = serving(node, caller, volume)[1].source
-        time_ns = _write(caller, fds, live_copy(live, lambda _: None), bytes_in(data_blocks(live.disks)))
+        _, primary = serving(node, caller, volume)
+        time_ns = _write(caller, fds, primary.copy_live(), bytes_in(data_blocks(primary.disks)))
     else:
         source, time_ns = _fetch(node, caller, descriptor, fds, remote.Request(descriptor.name, number, at))
     os.fsync(fds[number])
@@ -45,15 +46,6 @@ def export(node: Node, caller: Caller, volume: str, disk: int | None, at: str | 
         "size_bytes": size_bytes,
         "disks": len(fds),
     }
-
-
-def fill(caller: Caller, view: View) -> None:
-    """Afterwards the view's overlay is a whole image."""
-    blocks, done_bytes = data_blocks(view), 0
-    for batch in batches(blocks, view):
-        view.preserve(batch.blocks)
-        done_bytes += bytes_in(batch.blocks)
-        caller.progress("copying", done_bytes, bytes_in(blocks))
 
 
 def freshness(node: Node, _caller: Caller, volume: str) -> int:

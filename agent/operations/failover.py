@@ -1,40 +1,27 @@
 """`failover`: a backup takes over from a primary that is lost, by command or, with `failover=auto`, by itself."""
 
-import contextlib
 import logging
-import time
 from typing import Any
 
-import msgspec
-
+from volrep.agent.clock import boot_time_ns, iso_time
 from volrep.agent.cluster.cluster import QuorumLost
 from volrep.agent.cluster.records import Descriptor, replace
 from volrep.agent.control_server import Caller
 from volrep.agent.errors import Refused, VolrepError
-from volrep.agent.net.channel import Closed
 from volrep.agent.node import Node
-from volrep.agent.operations import remote, switchover
-from volrep.agent.operations.common import backing_up, iso_time
+from volrep.agent.operations import switchover
+from volrep.agent.operations.common import backing_up
 from volrep.agent.operations.membership import force_quorum
 from volrep.agent.operations.points import find_moment
-from volrep.agent.replication.compare import answer
-from volrep.agent.replication.messages import Answer, Commit, Probe, ProtocolError, Standing
-from volrep.agent.replication.succession import follow, fork_at, standing_of
+from volrep.agent.operations.pulling import Copy, find_fresher, pull
+from volrep.agent.replication.succession import fork_at, standing_of
 from volrep.agent.volume import roles
 from volrep.agent.volume.backup import Backup
 from volrep.agent.volume.volume import Volume
-from volrep.agent.volume.warden import boot_time_ns, rules_of
 
 _START_GRACE_NS, _STAGGER_NS = 15_000_000_000, 300_000_000
 _SWAP_SECONDS = 5.5
 _log = logging.getLogger(__name__)
-
-
-class Copy(msgspec.Struct):
-    """Another backup's whole image."""
-
-    standing: Standing
-    time_ns: int
 
 
 def failover(node: Node, caller: Caller, volume: str, force: bool, at: str | None, dry_run: bool) -> dict[str, Any]:
@@ -46,13 +33,13 @@ def failover(node: Node, caller: Caller, volume: str, force: bool, at: str | Non
     with backup.replica.lock:
         moment, time_ns = find_moment(backup, at)
     answers = _primary_answers(node, descriptor, 1)
-    fresher = None if at else _fresher(node, backup, 1)
+    fresher = None if at else find_fresher(node, backup, 1)
     loss = {
         "volume": descriptor.name,
         "old_primary": cluster.name_of(descriptor.primary),
         "primary_answers": answers,
         "time": iso_time(fresher[1].time_ns if fresher else time_ns),
-        "unheard_seconds": round(backup.unheard_seconds(), 3),
+        "unheard_seconds": round(backup.downlink.unheard_seconds(), 3),
         "keeps_flushed_writes": descriptor.settings.mode == "sync" and cluster.me in descriptor.current and not at,
         "pulled_from": cluster.name_of(fresher[0]) if fresher else None,
     }
@@ -75,7 +62,7 @@ def consider(node: Node, held: Volume) -> float | None:
     if descriptor.settings.failover != "auto" or not isinstance(backup, Backup) or me not in descriptor.current:
         return None
     # After a power cut of the whole site, the primary gets time to come back too.
-    due_ns = backup.grantor.silent_from_ns + (0 if backup.has_granted else _START_GRACE_NS)
+    due_ns = backup.downlink.lease.ends_ns + (0 if backup.downlink.lease.was_renewed else _START_GRACE_NS)
     due_ns += descriptor.current.index(me) * _STAGGER_NS
     if (left_ns := due_ns - boot_time_ns()) > 0:
         return min(left_ns / 1e9, 1.0)
@@ -86,16 +73,11 @@ def consider(node: Node, held: Volume) -> float | None:
     ):
         try:
             with held.lock:
-                _take_over(node, Caller(), held, _fresher(node, backup, 0.3), automatic=True)
+                _take_over(node, Caller(), held, find_fresher(node, backup, 0.3), automatic=True)
         except (VolrepError, OSError) as error:
             _log.warning("%s: automatic failover did not happen: %s", held.name, error)
             return 1.0
     return 0.1
-
-
-def copy_of(node: Node, _caller: Caller, volume: str) -> Copy:
-    replica = backing_up(node, volume, "failover")[1].replica
-    return Copy(standing_of(replica), replica.state.time_ns)
 
 
 def claims_to_serve(node: Node, _caller: Caller, volume: str) -> bool:
@@ -109,29 +91,12 @@ def _primary_answers(node: Node, descriptor: Descriptor, seconds: float) -> bool
 
 
 def _check_current(node: Node, descriptor: Descriptor, force: bool) -> None:
-    if rules_of(descriptor) and node.cluster.me not in descriptor.current and not force:
+    if descriptor.rules and node.cluster.me not in descriptor.current and not force:
         others = f"Run this on {node.cluster.names_of(descriptor.current)}, or use" if descriptor.current else "Use"
         raise Refused(
             f"This copy of {descriptor.name} is out of date: the primary went on without it. "
             f"{others} --force to accept the loss of its later writes."
         )
-
-
-def _fresher(node: Node, backup: Backup, seconds: float) -> tuple[str, Copy] | None:
-    def is_ahead(copy: Copy) -> bool:
-        theirs = copy.standing
-        if not theirs.promotable or theirs.position is None or theirs.mending or theirs.doubt:
-            return False
-        if ours.position and ours.position.stream == theirs.position.stream:
-            return theirs.position.offset > ours.position.offset
-        return copy.time_ns > ours.time_ns
-
-    descriptor, ours = backup.descriptor, backup.replica.state
-    others = [other for other in descriptor.backups if other != node.cluster.me]
-    copies = node.cluster.ask_each(others, "copy", Copy, seconds, volume=descriptor.name)
-    return max(
-        (found for found in copies.items() if is_ahead(found[1])), key=lambda found: found[1].time_ns, default=None
-    )
 
 
 def _take_over(
@@ -153,11 +118,9 @@ def _take_over(
         return replace(changed, backups=backups, wants_backup=not backups and len(cluster.members.storage_nodes()) == 1)
 
     roles.check_promotable(held.home, backup)
-    with backup.sealed():
-        source, standing = (fresher and _pull(node, caller, backup, fresher[0])) or (
-            cluster.me,
-            standing_of(backup.replica),
-        )
+    with backup.downlink.sealed():
+        pulled = fresher and pull(node, caller, backup, fresher[0])
+        source, standing = pulled or (cluster.me, standing_of(backup.replica))
         fork = fork_at(source, standing, point, forced=force)
         if force:
             force_quorum(node)
@@ -169,33 +132,3 @@ def _take_over(
                 f"{cluster.name_of(before.primary)} is really down, and not just cut off, repeat this with --force."
             ) from None
         held.reconcile()
-
-
-def _pull(node: Node, caller: Caller, backup: Backup, holder: str) -> tuple[str, Standing] | None:
-    """A pull that fails leaves the copy as promotable as it was."""
-
-    def compare(probe: Probe) -> Answer:
-        with replica.lock:
-            replica.grow(probe.sizes)
-            return answer(replica.disks, probe)
-
-    replica, done_bytes, name = backup.replica, 0, node.cluster.name_of(holder)
-    with replica.lock:
-        replica.recover()
-        follow(replica, f"pull/{time.monotonic_ns()}", None)
-    request = remote.Request(backup.descriptor.name, standing=standing_of(replica))
-    with (
-        contextlib.suppress(Closed, VolrepError, ProtocolError),
-        remote.reading(node, holder, request, compare) as reader,
-    ):
-        offer, messages = reader
-        for message in messages:
-            with replica.lock:
-                if isinstance(message, Commit):
-                    replica.commit(message)
-                    return (holder, offer.standing) if offer.standing else None
-                replica.mend(patch := replica.unpack(message), message.sizes, None)
-            done_bytes += len(patch.data)
-            caller.progress(f"pulling what {name} has", done_bytes, offer.total_bytes)
-    _log.warning("%s: the fresher copy on %s could not be pulled", backup.descriptor.name, name)
-    return None

@@ -5,11 +5,12 @@ import datetime
 import time
 from typing import Any
 
+from volrep.agent.clock import iso_time
 from volrep.agent.control_server import Caller
 from volrep.agent.errors import BadValue, Refused, VolrepError
 from volrep.agent.names import check_name, no_such
 from volrep.agent.node import Node
-from volrep.agent.operations.common import at_primary, backing_up, iso_time, must_forward, serving
+from volrep.agent.operations.common import at_primary, backing_up, must_forward, serving
 from volrep.agent.operations.waiting import Barrier, await_backups
 from volrep.agent.replication.moments import Moment
 from volrep.agent.units import parse_duration

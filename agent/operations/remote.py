@@ -18,8 +18,8 @@ from volrep.agent.operations.common import backing_up, serving
 from volrep.agent.operations.views import unnamed_files, viewing
 from volrep.agent.replication.compression import Compression
 from volrep.agent.replication.messages import Answer, Commit, Mend, Position, Probe, Stamp, Standing
-from volrep.agent.replication.moments import differences, live_copy
 from volrep.agent.replication.succession import standing_of
+from volrep.agent.replication.transfer import differences
 from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, data_blocks, thaw
 from volrep.agent.volume.backup import Backup
 
@@ -48,9 +48,9 @@ def serve(node: Node, channel: Channel, body: msgspec.Raw) -> None:
     descriptor, _ = node.find(request.volume)
     try:
         if descriptor.primary == node.cluster.me and request.at is None and request.standing is None:
-            source = serving(node, Caller(), request.volume)[1].source
-            endpoint.accept(channel, Offer(bytes_in(data_blocks(source.disks))))
-            _send(channel, live_copy(source, lambda _: None))
+            _, primary = serving(node, Caller(), request.volume)
+            endpoint.accept(channel, Offer(bytes_in(data_blocks(primary.disks))))
+            _send(channel, primary.copy_live())
         else:
             _send(channel, _from_backup(node, backing_up(node, request.volume, "export")[1], request, channel))
     except OSError as error:

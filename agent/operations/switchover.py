@@ -19,6 +19,7 @@ from volrep.agent.operations.waiting import Barrier, await_backups
 from volrep.agent.replication.messages import Position, Standing
 from volrep.agent.replication.succession import Fork
 from volrep.agent.volume import roles
+from volrep.agent.volume.diverged import write_out_diverged
 from volrep.agent.volume.hooks import run_hook
 from volrep.agent.volume.primary import Primary
 from volrep.agent.volume.volume import Volume
@@ -60,7 +61,7 @@ def switchover(node: Node, caller: Caller, volume: str, to: str, forwarded: bool
 def prepare(node: Node, _caller: Caller, volume: str) -> bool:
     held, backup = backing_up(node, volume, "switchover")
     with held.lock:
-        roles.write_out_diverged(held.home, backup)
+        write_out_diverged(held.home, backup)
         roles.check_promotable(held.home, backup)
     return True
 

@@ -8,7 +8,8 @@ from typing import Any
 from volrep.agent.control_server import Caller
 from volrep.agent.errors import Refused, VolrepError
 from volrep.agent.node import Node
-from volrep.agent.operations.common import at_primary, backing_up, must_forward, record_check, serving
+from volrep.agent.operations.checks import record_check
+from volrep.agent.operations.common import at_primary, backing_up, must_forward, serving
 from volrep.agent.operations.waiting import report_progress
 from volrep.agent.replication.verification import Verification
 from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, extents_of

@@ -1,7 +1,6 @@
 """Views of a backup's copy: in a file that the operator keeps, or in files that nobody can see."""
 
 import contextlib
-import os
 import tempfile
 from collections.abc import Iterator, Sequence
 
@@ -9,9 +8,8 @@ from volrep.agent.errors import VolrepError
 from volrep.agent.layout import Layout, make_private
 from volrep.agent.operations.points import find_moment
 from volrep.agent.replication.moments import open_view, sizes_at
-from volrep.agent.store.disks import ImageDisks
 from volrep.agent.store.keyvalue import Damaged
-from volrep.agent.store.view import View
+from volrep.agent.store.view import View, overlay_in
 from volrep.agent.volume.backup import Backup
 
 DRILL_PREFIX = "_drill-"  # no volume's name begins so
@@ -24,16 +22,6 @@ def clear_views(layout: Layout) -> None:
         *layout.nbd_socket(DRILL_PREFIX + 8 * "0").parent.glob(f"{DRILL_PREFIX}*"),
     ):
         leftover.unlink()
-
-
-def overlay_in(fds: Sequence[int], sizes: Sequence[int]) -> ImageDisks:
-    """Over copies of the descriptors, which are empty files. A disk whose descriptor is -1 is left out."""
-    for fd, size_bytes in zip(fds, sizes, strict=True):
-        if fd >= 0:
-            os.ftruncate(fd, size_bytes)
-    return ImageDisks(
-        [os.dup(fd) if fd >= 0 else -1 for fd in fds], [s * (fd >= 0) for fd, s in zip(fds, sizes, strict=True)]
-    )
 
 
 @contextlib.contextmanager

@@ -12,7 +12,6 @@ from volrep.agent.replication.sender import Sender
 from volrep.agent.units import about_size, spell_duration
 from volrep.agent.volume.primary import Primary
 from volrep.agent.volume.report import backup_report
-from volrep.agent.volume.warden import rules_of
 
 
 class Barrier:
@@ -51,9 +50,7 @@ def wait(node: Node, caller: Caller, volume: str, seconds: float | None, forward
 
     def unfinished() -> list[str]:
         descriptor = held.descriptor
-        unlisted = [
-            backup for backup in descriptor.backups if rules_of(descriptor) and backup not in descriptor.current
-        ]
+        unlisted = [backup for backup in descriptor.backups if descriptor.rules and backup not in descriptor.current]
         return barrier.behind(descriptor.backups) or (unlisted if node.cluster.metadata.has_quorum() else [])
 
     while not primary.await_progress(lambda: bool(held.descriptor.backups) and not unfinished(), 0.1):

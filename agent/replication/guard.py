@@ -100,12 +100,11 @@ class Guard:
         self._needed, self._certain = {node: target for node, target in self._needed.items() if node in listed}, True
 
 
-class Grantor:
-    """A backup's side of the lease."""
+class GivenLease:
+    """A backup's side of the lease. It may have given one just before it restarted."""
 
     def __init__(self, now_ns: int) -> None:
-        """It may have given one just before it restarted."""
-        self.silent_from_ns = now_ns + LEASE_NS + _DRIFT_NS
+        self.ends_ns, self.was_renewed = now_ns + LEASE_NS + _DRIFT_NS, False
 
-    def grant(self, now_ns: int) -> None:
-        self.silent_from_ns = now_ns + LEASE_NS + _DRIFT_NS
+    def renew(self, now_ns: int) -> None:
+        self.ends_ns, self.was_renewed = now_ns + LEASE_NS + _DRIFT_NS, True

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from itertools import groupby
 
+from volrep.agent.replication import mending
 from volrep.agent.replication.compare import answer
 from volrep.agent.replication.messages import Ack, Commit, Group, Label, Mend, Probe, Standing, ToBackup, ToPrimary
 from volrep.agent.replication.replica import Replica
@@ -53,17 +54,17 @@ class Receiver:
     def _take(self, message: ToBackup) -> None:
         replica = self._replica
         if isinstance(message, Mend):
-            replica.mend(replica.unpack(message), message.sizes, message.stamp)
+            mending.mend(replica, replica.unpack(message), message.sizes, message.stamp)
             if replica.unsynced_bytes >= replica.keeping.unsynced_bytes // _MEND_CHECKPOINT_SHARE:
                 self.rest()
         elif isinstance(message, Commit):
-            replica.commit(message)
+            mending.commit(replica, message)
             self._commits += 1
             self._acknowledge()
         elif isinstance(message, Probe):
             replica.grow(message.sizes)
             found = answer(replica.disks, message)
-            replica.sync_mends(blocks_of(message.table))
+            mending.sync_mends(replica, blocks_of(message.table))
             self._acknowledge()
             self._reply(found)
         elif isinstance(message, Label):

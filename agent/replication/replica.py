@@ -1,9 +1,8 @@
 """A backup's copy of a volume, and the order in which it changes on disk.
 
-    a group       staged durably, all its parts -> applied -> (later) image synced -> unstaged
-    a catch-up    old blocks kept durably -> applied -> image synced -> committed -> old blocks dropped
+    a group is staged durably, all its parts -> applied -> (later) image synced -> unstaged
 
-So after any crash, replaying what is staged or laying the kept blocks over the image gives a whole image.
+So after any crash, replaying what is staged gives a whole image. For catch-ups, see `mending`.
 A method that raises `OSError` leaves it so, and `recover` gets the copy going again.
 """
 
@@ -16,15 +15,14 @@ from typing import Any
 import msgspec
 
 from volrep.agent.replication.assembly import Assembly, reach
-from volrep.agent.replication.messages import Commit, Group, Mend, ProtocolError, Stamp
+from volrep.agent.replication.messages import Group, Mend, ProtocolError
 from volrep.agent.replication.replica_state import STATE_KEY, ReplicaState, Trust, judge
 from volrep.agent.replication.staged_groups import changed_since, read_part
 from volrep.agent.store import formats
-from volrep.agent.store.blocks import Blocks, all_blocks, blocks_of, bytes_in, freeze, thaw
+from volrep.agent.store.blocks import Blocks, all_blocks, freeze
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, CopyOnWrite
 from volrep.agent.store.disks import Disks
 from volrep.agent.store.folder import Folder
-from volrep.agent.store.history import Point
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.store.packing import Malformed
 from volrep.agent.store.staging import Staging
@@ -71,7 +69,7 @@ class Replica:
         self._staging, self._wall_clock_ns = Staging(folder.open(STORE)), wall_clock_ns
         self._applied, self._applied_time_ns, self._applied_sizes = self.state.synced, 0, self.state.sizes
         self._unfinished: Assembly | None = None
-        self._unsynced_mends = Blocks()
+        self.unsynced_mends = Blocks()
         self._point_due_ns = 0
         self._resume_keeping()
         if (trust := judge(self.state, disks.fingerprints())) is not Trust.AS_LEFT:
@@ -85,10 +83,14 @@ class Replica:
             try:
                 for number, patch in self.pending():
                     # Parts from before the last point left their old blocks in earlier steps.
-                    self._write(patch, in_history=all(number >= point.first_part for point in last_point))
+                    self.write(patch, in_history=all(number >= point.first_part for point in last_point))
             except Damaged as error:
                 self.distrust(str(error), still_whole=False)
-        state = self.state
+        self.count_as_applied()
+
+    def count_as_applied(self) -> None:
+        """The image has all that the state says."""
+        state, self._unfinished = self.state, None
         self._applied, self._applied_time_ns, self._applied_sizes = state.staged, state.time_ns, state.sizes
 
     def pending(self) -> Iterator[tuple[int, Patch]]:
@@ -142,7 +144,7 @@ class Replica:
                 raise ProtocolError(str(error)) from error
             if group.index == 0 and patch.table and group.time_ns >= self._point_due_ns:
                 self.add_point(first_part=number, next_time_ns=group.time_ns)
-            self._write(patch)
+            self.write(patch)
             if group.sizes != self._applied_sizes:
                 self._applied_sizes = reach(patch, self._applied_sizes)
             if group.last:
@@ -158,67 +160,16 @@ class Replica:
         except Malformed as error:
             raise ProtocolError(str(error)) from error
 
-    def mend(self, patch: Patch, sizes: Sequence[int], stamp: Stamp | None) -> None:
-        """`stamp` is durable first: a primary that later forgets having sent it must be found out."""
-        if not self.state.mending:
-            self.checkpoint()
-            self.cow.discard(FALLBACK)
-            self.add_point()
-            if self.state.whole:
-                self.cow.keep(FALLBACK)
-            try:
-                self.save(self._staging.numbers(), mending=True, blank=False)
-            except OSError:
-                self.cow.discard(FALLBACK)  # it would undo the groups that may come next
-                raise
-        if stamp is not None and stamp != self.state.seen:
-            self.save(seen=stamp)
-        self.grow(sizes)
-        self._unsynced_mends |= blocks_of(patch.table)
-        self._write(patch)
-        self.parts += 1
+    def write(self, patch: Patch, *, in_history: bool = True) -> None:
+        self._stir()
+        self.unsynced_bytes += len(patch.data) + len(patch.table) + 4096
+        self.cow.write(patch, in_history=in_history)
+        self.cow.limit_history(self.keeping.history_bytes)
 
-    def sync_mends(self, blocks: Blocks) -> None:
-        """Call before saying what these blocks hold. The primary forgets those that match, and nothing replays them."""
-        if self._unsynced_mends.intersect(blocks):
-            self.checkpoint()
-
-    def roll_back(self) -> None:
-        """Leaves the last whole image and nothing else in the images, synced. What a catch-up reached is in doubt."""
-        state = self.state
-        if fallback := self.cow.kept.get(FALLBACK):
-            self.save(copy_id=state.copy_id + 1, doubt=freeze(thaw(state.doubt) | fallback.blocks), quiet=False)
-            for patch in fallback.patches(self.disks.sizes):
-                self._write(patch)
-            self.checkpoint()
-            self.save(mending=False)
-            self.cow.discard(FALLBACK)
-        if list(self.disks.sizes) != state.sizes:
-            self._stir()
-            self.cow.cut_back(state.sizes)
-        self.checkpoint()
-
-    def commit(self, commit: Commit | Point) -> None:
-        """Ends a catch-up. One that went back to a point leaves the image at no position of any stream."""
-        state, changes = self.state, dict[str, Any](position=None, sizes=commit.sizes)
-        if isinstance(commit, Commit):
-            changes |= {"position": commit.position, "time_ns": commit.time_ns, "seen": commit.stamp}
-        self.grow(commit.sizes)
-        self.checkpoint()
-        if not state.mending:
-            self.add_point()
-        diverged = state.diverged
-        if diverged and diverged.doubt and DIVERGED in self.cow.kept:
-            lost_bytes = bytes_in(self.cow.kept[DIVERGED].blocks & thaw(diverged.doubt))
-            diverged = msgspec.structs.replace(diverged, size_bytes=lost_bytes, doubt=b"") if lost_bytes else None
-        self.save(
-            self._staging.numbers(), whole=True, blank=False, mending=False, doubt=b"", inexact=False,
-            diverged=diverged, **changes,
-        )  # fmt: skip
-        self._applied_time_ns, self._applied_sizes, self._unfinished = self.state.time_ns, self.state.sizes, None
-        self.cow.discard(FALLBACK)
-        if diverged is None:
-            self.cow.discard(DIVERGED)
+    def cut_back(self) -> None:
+        """Drops what the images hold past the sizes in the state."""
+        self._stir()
+        self.cow.cut_back(self.state.sizes)
 
     def grow(self, sizes: Sequence[int]) -> None:
         if len(sizes) != len(self.state.sizes):
@@ -242,7 +193,7 @@ class Replica:
             [number for number in surplus if number < self._applied],
             synced=self._applied, parts=self.parts, fingerprints=self.disks.fingerprints(), quiet=True,
         )  # fmt: skip
-        self.unsynced_bytes, self._unsynced_mends = 0, Blocks()
+        self.unsynced_bytes, self.unsynced_mends = 0, Blocks()
 
     def add_point(self, label: str | None = None, *, first_part: int | None = None, next_time_ns: int = 0) -> None:
         """The image is as its last applied group left it."""
@@ -293,12 +244,6 @@ class Replica:
         """Call before each write to the images. One long after the last save would look like someone else's."""
         if self.state.quiet or abs(self._wall_clock_ns() - self.state.saved_at_ns) > 2_000_000_000:
             self.save(quiet=False)
-
-    def _write(self, patch: Patch, *, in_history: bool = True) -> None:
-        self._stir()
-        self.unsynced_bytes += len(patch.data) + len(patch.table) + 4096
-        self.cow.write(patch, in_history=in_history)
-        self.cow.limit_history(self.keeping.history_bytes)
 
     def _resume_keeping(self) -> None:
         state, cow = self.state, self.cow

@@ -10,6 +10,7 @@ The descriptor records the fork: where the promoted backup stood. From it,
 import msgspec
 
 from volrep.agent.errors import Refused
+from volrep.agent.replication import mending
 from volrep.agent.replication.follower import DirtyMap, FollowerRecord
 from volrep.agent.replication.lineage import Ancestor, Lineage
 from volrep.agent.replication.messages import Position, Standing
@@ -42,9 +43,9 @@ def fork_at(node: str, standing: Standing, point: int | None, *, forced: bool) -
 
 def standing_of(replica: Replica) -> Standing:
     state = replica.state
-    mending = state.mending or state.inexact
+    is_mending = state.mending or state.inexact
     return Standing(
-        state.copy_id, state.position, state.doubt, mending, state.parts, state.blank, state.whole, state.seen
+        state.copy_id, state.position, state.doubt, is_mending, state.parts, state.blank, state.whole, state.seen
     )
 
 
@@ -87,7 +88,7 @@ def promote(replica: Replica, store: Store, followers: list[str]) -> None:
             "This copy was damaged before it could take over, and is no longer a whole image. "
             "Run `volrep failover` with --force on a node that has one."
         )
-    replica.roll_back()
+    mending.roll_back(replica)
     state, changed = replica.state, thaw(replica.state.doubt)
     position, recent = state.position, replica.changed_since()
     if position is None or recent is None or state.inexact or replica.is_touched():

@@ -5,12 +5,22 @@ Every other block is read from the disks.
 """
 
 import errno
+import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from volrep.agent.errors import describe
-from volrep.agent.store.blocks import Blocks, all_blocks, batches, blocks_in, blocks_of, extents_of
-from volrep.agent.store.disks import Disks, Readable
+from volrep.agent.store.blocks import (
+    Blocks,
+    all_blocks,
+    batches,
+    blocks_in,
+    blocks_of,
+    bytes_in,
+    data_blocks,
+    extents_of,
+)
+from volrep.agent.store.disks import Disks, ImageDisks, Readable
 from volrep.kernel_shim.patches import BLOCK_BYTES, DATA, Extent, Patch, rows, table_of
 
 
@@ -46,6 +56,14 @@ class View:
                 patch = batch.read(self)
                 self._overlay.apply(Patch(table_of(row for row in rows(patch.table) if row.kind == DATA), patch.data))
                 self._kept |= batch.blocks
+
+    def fill(self, progress: Callable[[int, int], None] = lambda _done, _total: None) -> None:
+        """Afterwards the overlay is a whole image."""
+        blocks, done_bytes = data_blocks(self), 0
+        for batch in batches(blocks, self):
+            self.preserve(batch.blocks)
+            done_bytes += bytes_in(batch.blocks)
+            progress(done_bytes, bytes_in(blocks))
 
     def apply(self, patch: Patch) -> None:
         """Changes the view alone."""
@@ -97,3 +115,13 @@ class View:
     def _check(self) -> None:
         if self._failure:
             raise OSError(self._failure.errno, describe(self._failure))
+
+
+def overlay_in(fds: Sequence[int], sizes: Sequence[int]) -> ImageDisks:
+    """Over copies of the descriptors, which are empty files. A disk whose descriptor is -1 is left out."""
+    for fd, size_bytes in zip(fds, sizes, strict=True):
+        if fd >= 0:
+            os.ftruncate(fd, size_bytes)
+    return ImageDisks(
+        [os.dup(fd) if fd >= 0 else -1 for fd in fds], [s * (fd >= 0) for fd, s in zip(fds, sizes, strict=True)]
+    )

@@ -6,7 +6,7 @@ import os
 import secrets
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.errors import VolrepError, describe
@@ -14,8 +14,10 @@ from volrep.agent.layout import sync_directory
 from volrep.agent.net.pacing import Pacer
 from volrep.agent.replication.funnel.convoy import Convoy
 from volrep.agent.replication.funnel.routes import PRIMARY
+from volrep.agent.replication.messages import Commit, Mend
 from volrep.agent.replication.recovery import next_stream_start, open_source, saved_state
 from volrep.agent.replication.source import Policy, Source
+from volrep.agent.replication.transfer import live_copy
 from volrep.agent.store.folder import LmdbFolder
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.context import Allowance, Context
@@ -142,6 +144,9 @@ class Primary:
         self.source.hurry_until = head = self.ring.head
         self.ring.poke()
         return head
+
+    def copy_live(self) -> Iterator[Mend | Commit]:
+        return live_copy(self.source, lambda: time.sleep(0.005))
 
     def await_progress(self, is_done: Callable[[], bool], seconds: float) -> bool:
         with self.progress:

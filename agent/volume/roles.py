@@ -1,31 +1,26 @@
 """Changing a volume's role on disk. The new role's store is filled first; saving `volume.json` is the commit."""
 
-import logging
 import os
 import time
-from pathlib import Path
 
+from volrep.agent.clock import boot_time_ns
 from volrep.agent.errors import Refused, describe
-from volrep.agent.layout import sync_directory
 from volrep.agent.replication import replica as replicas
 from volrep.agent.replication import succession
-from volrep.agent.replication.moments import Moment, open_view, rewind_to, sizes_at
+from volrep.agent.replication.moments import rewind_to
 from volrep.agent.replication.replica import create_replica
-from volrep.agent.store.blocks import batches, data_blocks
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY
-from volrep.agent.store.disks import ImageDisks
 from volrep.agent.store.folder import LmdbFolder
 from volrep.agent.volume import primary as primaries
 from volrep.agent.volume.backup import Backup, new_copy_id
+from volrep.agent.volume.diverged import write_out_diverged
 from volrep.agent.volume.local import Home
 from volrep.agent.volume.primary import Primary
-from volrep.agent.volume.warden import boot_time_ns
 from volrep.kernel_shim.holders import holders
 
 POINT_LOST = "The recovery point was lost, so this node took over with its latest image. Check it before you use it."
 
 _BACKUP_STORES = (replicas.STORE, FALLBACK, HISTORY, DIVERGED)
-_log = logging.getLogger(__name__)
 
 
 def clear_other_role(home: Home, folder: LmdbFolder) -> None:
@@ -54,9 +49,9 @@ def check_promotable(home: Home, backup: Backup) -> None:
 def promote(home: Home, folder: LmdbFolder, backup: Backup) -> str | None:
     """The descriptor names this node. The backup is closed on return. Returns what the operator must be told."""
     descriptor, replica = home.local.descriptor, backup.replica
-    with backup.sealed():
+    with backup.downlink.sealed():
         if descriptor.settings.failover == "auto" and not (descriptor.fork and descriptor.fork.planned):
-            time.sleep(max(0, backup.grantor.silent_from_ns - boot_time_ns()) / 1e9)
+            time.sleep(max(0, backup.downlink.lease.ends_ns - boot_time_ns()) / 1e9)
         succession.check_handover(replica, descriptor.fork)
         write_out_diverged(home, backup)
         with replica.lock:
@@ -84,41 +79,3 @@ def demote(home: Home, folder: LmdbFolder, primary: Primary) -> None:
     create_replica(folder, source.disks, state)
     home.save(role="backup", generation=descriptor.generation, unsettled=False)
     primary.close(settle=False)
-
-
-def write_out_diverged(home: Home, backup: Backup) -> None:
-    """Only a backup can keep the image that it set aside as a difference. Before it stops being one, that image
-    becomes plain files."""
-    replica, moment = backup.replica, Moment(diverged=True)
-    if not replica.state.diverged:
-        return
-    sizes, stamp = sizes_at(replica, moment), time.strftime("%Y%m%dT%H%M%S")
-    drafts = [home.path / f"diverged-disk{disk}.part" for disk in range(len(sizes))]
-    try:
-        overlay = ImageDisks(
-            [os.open(path, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o600) for path in drafts], [0] * len(sizes)
-        )
-        overlay.grow(sizes)
-        with replica.lock:
-            view = open_view(replica, moment, overlay)
-        try:
-            for batch in batches(data_blocks(view), view):
-                view.preserve(batch.blocks)
-            overlay.sync()
-        finally:
-            view.close()
-    except OSError as error:
-        for draft in drafts:
-            draft.unlink(missing_ok=True)
-        name = backup.descriptor.name
-        raise Refused(
-            f"The writes that were set aside cannot be saved to a file ({describe(error)}). "
-            f"Use `volrep export {name} FILE --diverged` if you want them, then `volrep discard {name}`."
-        ) from None
-    for draft in drafts:
-        kept: Path = draft.replace(draft.with_name(f"{draft.stem}-{stamp}.img"))
-        _log.warning("%s: the image that was set aside is now the file %s", backup.descriptor.name, kept)
-    sync_directory(home.path)
-    with replica.lock:
-        replica.save(diverged=None)
-        replica.cow.discard(DIVERGED)

@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import os
 import tempfile
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +10,9 @@ from volrep.agent.door_names import Door, export_names, nbd_uri
 from volrep.agent.layout import Layout
 from volrep.agent.replication.moments import Moment, open_view
 from volrep.agent.replication.replica import Replica
-from volrep.agent.store.disks import ImageDisks, Readable
+from volrep.agent.store.disks import Readable
 from volrep.agent.store.keyvalue import Damaged
-from volrep.agent.store.view import View
+from volrep.agent.store.view import View, overlay_in
 from volrep.kernel_shim.native import Buffer
 from volrep.kernel_shim.nbd_door import NbdDoor, listen
 from volrep.kernel_shim.nbd_handshake import Export
@@ -101,8 +100,7 @@ class ReaderDoor:
         if not self._replica.state.whole:
             raise OSError(errno.EIO, "this copy is not whole")
         with tempfile.TemporaryFile(dir=self._layout.views) as file:
-            file.truncate(max(sizes))
-            overlay = ImageDisks([os.dup(file.fileno()) if size_bytes else -1 for size_bytes in sizes], sizes)
+            overlay = overlay_in([file.fileno() if size_bytes else -1 for size_bytes in sizes], sizes)
         try:
             return open_view(self._replica, Moment(), overlay)
         except Damaged as error:

@@ -16,6 +16,7 @@ from volrep.agent.volume import roles
 from volrep.agent.volume.address import AddressHolder
 from volrep.agent.volume.backup import Backup
 from volrep.agent.volume.context import Allowance, Context
+from volrep.agent.volume.diverged import write_out_diverged
 from volrep.agent.volume.hooks import try_hook
 from volrep.agent.volume.local import Home
 from volrep.agent.volume.primary import Primary
@@ -273,7 +274,7 @@ class Volume:
             role.follow(replace(role.descriptor, backups=[], stored_settings={}))
             return
         if isinstance(role, Backup):
-            roles.write_out_diverged(self.home, role)
+            write_out_diverged(self.home, role)
         self.stop()
         self.home.abandon()
         self.is_gone = True

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
+from volrep.agent.clock import boot_time_ns
 from volrep.agent.cluster.records import Descriptor, replace
 from volrep.agent.errors import VolrepError
 from volrep.agent.replication.guard import RENEWAL_NS, Guard, Reach, Rules
@@ -29,20 +30,13 @@ class Lease(msgspec.Struct, array_like=True):
     asked_at_ns: int
 
 
-def rules_of(descriptor: Descriptor) -> Rules:
-    return Rules(descriptor.settings.mode == "sync", descriptor.settings.failover == "auto")
-
-
-def boot_time_ns() -> int:
-    return time.clock_gettime_ns(time.CLOCK_BOOTTIME)
-
-
 class Warden:
     def __init__(self, primary: "Primary") -> None:
         self._primary = primary
-        self._guard = Guard(rules_of(primary.descriptor), primary.descriptor.backups, boot_time_ns())
+        self._guard = Guard(primary.descriptor.rules, primary.descriptor.backups, boot_time_ns())
         self._lock, self._news = threading.RLock(), threading.Event()
-        self._running: set[str] = set()
+        self._lease_wanted = threading.Event()
+        self._has_threads = False
         self._stopped = self._lapsed = False
 
     def begin_reign(self) -> None:
@@ -51,11 +45,15 @@ class Warden:
 
     def follow(self, descriptor: Descriptor) -> None:
         with self._lock:
-            self._guard.change_rules(rules_of(descriptor))
-            for work, wanted in ((self._keep_list, bool(self._guard.rules)), (self._ask, self._guard.rules.lease)):
-                if wanted and work.__name__ not in self._running:
-                    self._running.add(work.__name__)
+            if self._stopped:
+                return
+            self._guard.change_rules(descriptor.rules)
+            self._lease_wanted.set() if self._guard.rules.lease else self._lease_wanted.clear()
+            if self._guard.rules and not self._has_threads:  # most volumes never need them
+                self._has_threads = True
+                for work in (self._keep_list, self._ask):
                     threading.Thread(target=work, name="warden", daemon=True).start()
+            self._news.set()
             self._tell_shim()
 
     def publish(self) -> None:
@@ -87,6 +85,7 @@ class Warden:
         """What the shim was last told stays in force."""
         with self._lock:
             self._stopped = True
+        self._lease_wanted.set()
         self._news.set()
 
     def _tell_shim(self) -> None:
@@ -104,17 +103,9 @@ class Warden:
             reach[node] = Reach(since.offset if since and since.stream == stream else 0, uplink.state == "streaming")
         return reach
 
-    def _goes_on(self, work: str, wanted: bool) -> bool:
-        if self._stopped or not wanted:
-            self._running.discard(work)
-        return work in self._running
-
     def _ask(self) -> None:
         primary = self._primary
-        while True:
-            with self._lock:
-                if not self._goes_on("_ask", self._guard.rules.lease):
-                    return
+        while self._lease_wanted.wait() and not self._stopped:
             descriptor = primary.descriptor
             lease = msgspec.msgpack.encode(Lease(descriptor.id, descriptor.reign, primary.ring.stream, boot_time_ns()))
             for node in descriptor.backups:
@@ -130,11 +121,11 @@ class Warden:
     def _keep_list(self) -> None:
         primary, listed = self._primary, self._primary.descriptor
         while True:
-            self._news.wait(0.2)
+            self._news.wait(0.2 if self._guard.rules else None)
             self._news.clear()
             listed = max(listed, primary.descriptor, key=lambda descriptor: descriptor.revision)
             with self._lock:
-                if not self._goes_on("_keep_list", bool(self._guard.rules)):
+                if self._stopped:
                     return
                 wanted, rules = self._guard.propose(listed.current, self._reach(), boot_time_ns()), self._guard.rules
                 self._tell_shim()
@@ -155,7 +146,7 @@ class Warden:
         ours = self._primary.descriptor
 
         def change(found: Descriptor) -> Descriptor:
-            if found.reign != ours.reign or rules_of(found) != rules or found.revision != revision:
+            if found.reign != ours.reign or found.rules != rules or found.revision != revision:
                 raise VolrepError("the descriptor has moved on")
             return replace(found, current=[node for node in wanted if node in found.backups])
 

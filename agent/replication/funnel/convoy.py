@@ -6,51 +6,21 @@ needed for safety, as a backup accepts only the group that follows its position.
 """
 
 import threading
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
 
 from volrep.agent.replication.compression import Compression
 from volrep.agent.replication.funnel.parcels import Arrived, Committed, Held, ParcelLabel, Recall, Receipt, wrap
 from volrep.agent.replication.funnel.penalty import Penalty
-from volrep.agent.replication.funnel.routes import PRIMARY, Route, Router
+from volrep.agent.replication.funnel.riders import LATE_NS, Parcel, Rider
+from volrep.agent.replication.funnel.routes import PRIMARY, Router
 from volrep.agent.replication.groups import Cutter, Part, due_at_ns, is_backlog
 from volrep.agent.replication.messages import Ack, Group, Label
 from volrep.agent.replication.source import Source
 from volrep.agent.store.log import DamagedChunk, Trimmed
 
 _WINDOW_PARTS, _WINDOW_COUNT = 32, 1024
-_LATE_NS, _STALLED_NS, _CRAWLING_NS = 1_000_000_000, 6_000_000_000, 3_000_000_000
 _MERGE_NS, _REST_NS = 5_000_000_000, 10_000_000_000
-
-
-@dataclass
-class Parcel:
-    """`arrivals` has the time at which each node was known to have it."""
-
-    number: int
-    route: Route
-    tail: str
-    frame: bytearray
-    part: Part
-    packed_bytes: int
-    arrivals: dict[str, int]
-
-
-@dataclass
-class Rider:
-    """`queue` is yet to go on its link, and `untaken` to be applied. One that is not `aboard` gets nothing new."""
-
-    node: str
-    acknowledge: Callable[[Ack], None]
-    aboard: bool = True
-    dropped: bool = False
-    via: str = PRIMARY
-    queue: deque[Parcel | Label | Recall] = field(default_factory=deque)
-    untaken: deque[Parcel] = field(default_factory=deque)
-    untaken_bytes: int = 0
-    arrived_at_ns: int = 0
-    crawling_since_ns: int | None = None
 
 
 class Convoy:
@@ -108,7 +78,7 @@ class Convoy:
                     self.router.ended(parcel.route[node], 0, now_ns)
                 parcel.route = {child: parent for child, parent in parcel.route.items() if child != node}
             for other in list(self.riders.values()):
-                if any(parcel.route.get(other.node) == node for parcel in self._awaited(other)):
+                if any(parcel.route.get(other.node) == node for parcel in other.awaited()):
                     self.leave(other.node)
             self._recall()
 
@@ -128,8 +98,7 @@ class Convoy:
                     self._hold(self.riders[node], held, now_ns)
             self._wake()
         elif (child := self.riders.get(receipt.node)) and any(
-            parcel.route[child.node] == rider.node and parcel.number <= receipt.number
-            for parcel in self._awaited(child)
+            parcel.route[child.node] == rider.node and parcel.number <= receipt.number for parcel in child.awaited()
         ):
             self.router.shun(rider.node, now_ns)
             self.leave(child.node)
@@ -179,7 +148,7 @@ class Convoy:
         source, self._number = self._source, self._number + 1
         backlog = is_backlog(source, source.capture.head - self.cursor)
         packed = self.compression.pack(part.patch, source.policy.compression, backlog=backlog)
-        queued_bytes = sum(len(p.frame) for r in aboard for p in self._awaited(r) if p.route[r.node] == PRIMARY)
+        queued_bytes = sum(len(p.frame) for r in aboard for p in r.awaited() if p.route[r.node] == PRIMARY)
         order = [node for node in source.followers if node in self.riders and self.riders[node].aboard]
         route = self.router.route(order or [rider.node for rider in aboard], len(packed.data), queued_bytes, now_ns)
         sizes = list(source.disks.sizes)
@@ -220,10 +189,10 @@ class Convoy:
         self._wake()
 
     def _is_commit_late(self, parcel: Parcel, now_ns: int) -> bool:
-        if parcel.tail == PRIMARY or not parcel.route.keys() <= parcel.arrivals.keys():
+        if not parcel.awaits_only_its_tail():
             return False
         waited_ns = now_ns - max(self._committed_at_ns, *parcel.arrivals.values())
-        return waited_ns > _LATE_NS + 2 * max(self.router.round_trips_ns.values(), default=0)
+        return waited_ns > LATE_NS + 2 * max(self.router.round_trips_ns.values(), default=0)
 
     def _arrived(self, parcel: Parcel, node: str, now_ns: int) -> None:
         if node in parcel.arrivals:
@@ -252,35 +221,18 @@ class Convoy:
         if any(rider.untaken and self._is_commit_late(rider.untaken[0], now_ns) for rider in self.riders.values()):
             self.router.tail_penalty.impose(now_ns)  # only the backups' own reports can show whose fault it is
             self._recall()
+        is_adaptive = self.router.topology == "auto"
         least_bytes = min((rider.untaken_bytes for rider in self._aboard()), default=0)
         for rider in list(self.riders.values()):
             if rider.dropped:
                 continue
-            if culprit := self._culprit(rider, least_bytes, now_ns):
+            is_far_behind = rider.untaken_bytes - least_bytes > self._window_bytes() // 2
+            if culprit := rider.culprit(now_ns, is_far_behind=is_far_behind, is_adaptive=is_adaptive):
                 if culprit == rider.node:
                     self._rests[culprit].impose(now_ns)
                 else:
                     self.router.shun(culprit, now_ns)
                 self.leave(rider.node)
-
-    def _culprit(self, rider: Rider, least_bytes: int, now_ns: int) -> str | None:
-        """Who is to blame, if this rider holds the others back. A fixed route puts up with a slow relay."""
-        if not rider.untaken:
-            return None
-        parcel, adaptive = rider.untaken[0], self.router.topology == "auto"
-        parent, is_there = parcel.route[rider.node], rider.node in parcel.arrivals
-        crawls = rider.untaken_bytes - least_bytes > self._window_bytes() // 2 and (adaptive or is_there)
-        rider.crawling_since_ns = (rider.crawling_since_ns or now_ns) if crawls else None
-        if now_ns - (rider.crawling_since_ns or now_ns) > _CRAWLING_NS:
-            return rider.node if is_there or parent == PRIMARY else parent
-        others = [at_ns for node, at_ns in parcel.arrivals.items() if node not in (PRIMARY, rider.node)]
-        if is_there or not others or parent not in parcel.arrivals:
-            return None
-        first_hop_ns = min(others) - parcel.arrivals[PRIMARY]
-        waited_ns = now_ns - max(min(others), parcel.arrivals[parent], 0 if adaptive else rider.arrived_at_ns)
-        if waited_ns > (_LATE_NS if adaptive else _STALLED_NS) + 2 * first_hop_ns:
-            return rider.node if parent == PRIMARY else parent
-        return None
 
     def _may_pause(self, head: int) -> bool:
         """Waiting for a straggler pays only if the uplink is short, and never while a flush waits."""
@@ -291,6 +243,3 @@ class Convoy:
 
     def _aboard(self) -> list[Rider]:
         return [rider for rider in self.riders.values() if rider.aboard]
-
-    def _awaited(self, rider: Rider) -> Iterator[Parcel]:
-        return (parcel for parcel in rider.untaken if rider.node not in parcel.arrivals)

@@ -2,8 +2,9 @@
 
 from volrep.agent.replication.compression import Compression
 from volrep.agent.replication.follower import Follower
-from volrep.agent.replication.funnel.convoy import Convoy, Parcel, Rider
+from volrep.agent.replication.funnel.convoy import Convoy
 from volrep.agent.replication.funnel.parcels import Expect, Recall, Receipt
+from volrep.agent.replication.funnel.riders import Parcel, Rider
 from volrep.agent.replication.funnel.routes import PRIMARY
 from volrep.agent.replication.messages import Echo, Label, Standing, ToBackup, ToPrimary
 from volrep.agent.replication.sender import Sender, Tally

@@ -1,7 +1,7 @@
 """What `agent/volume/backup.py` does with its threads, one call at a time, and the checks of what a backup offers."""
 
 from volrep.agent.replication import replica as replicas
-from volrep.agent.replication.guard import Grantor
+from volrep.agent.replication.guard import GivenLease
 from volrep.agent.replication.messages import ProtocolError
 from volrep.agent.replication.moments import Moment, open_view, sizes_at
 from volrep.agent.replication.receiver import Receiver
@@ -37,7 +37,7 @@ def _differences(ours, theirs):
 class Backup:
     def __init__(self, node):
         self._node, self._world = node, node.world
-        self.descriptor, self.grantor = node.local.descriptor, Grantor(node.machine.boot_ns())
+        self.descriptor, self.lease = node.local.descriptor, GivenLease(node.machine.boot_ns())
         self.junction = self._receiver = self.digest = None
         self.is_sealed, self.held_views = False, []
         self.disks = FakeDisks(node.machine, node.files)

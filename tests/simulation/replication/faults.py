@@ -5,10 +5,10 @@ import sys
 import textwrap
 from contextlib import ExitStack, contextmanager
 
-from volrep.agent.replication import greeting, recovery, snapshots, succession, verification
+from volrep.agent.replication import greeting, mending, moments, recovery, succession, verification
 from volrep.agent.replication.follower import Follower
 from volrep.agent.replication.funnel.convoy import Convoy
-from volrep.agent.replication.guard import Grantor, Guard
+from volrep.agent.replication.guard import GivenLease, Guard
 from volrep.agent.replication.lineage import Lineage
 from volrep.agent.replication.receiver import Receiver
 from volrep.agent.replication.replica import Replica
@@ -39,22 +39,22 @@ FAULTS = {
     "an old primary doubts nothing": (succession.demoted_state, "follower.owed_blocks()", "Blocks()"),
     "a backup is listed before it has caught up": (Guard.propose, "if node in listed or (", "if True or ("),
     "flushes wait for the fastest backup": (Guard.held, "return min(", "return max("),
-    "a lease is not waited out": (Grantor.grant, "now_ns + LEASE_NS + _DRIFT_NS", "now_ns"),
-    "no allowance for drift": (Grantor.grant, " + _DRIFT_NS", ""),
+    "a lease is not waited out": (GivenLease.renew, "now_ns + LEASE_NS + _DRIFT_NS", "now_ns"),
+    "no allowance for drift": (GivenLease.renew, " + _DRIFT_NS", ""),
     "a floor outlives the ring": (recovery.open_source, "min(record.floor, capture.tail)", "record.floor"),
     "a label outlives the ring": (recovery.open_source, "state.labels = []", "pass"),
     "a failed sync leaves no GAP": (Source.sync_disks, "self.capture.report_gap()", "self.capture.on_gap()"),
     "a new follower starts past a GAP": (greeting.greet, "source.fresh_floor()", "head"),
-    "a point shows unapplied parts": (snapshots._way_to, "if not history or", "if True or"),
+    "a point shows unapplied parts": (moments._way_to, "if not history or", "if True or"),
     "a copy that is not whole takes over": (succession.promote, "if not replica.state.whole:", "if False:"),
     "a restored copy completes a switchover": (succession.check_handover, "not has_all", "False"),
-    "a promoted copy keeps its tail": (Replica.roll_back, "self.cow.cut_back(state.sizes)", "pass"),
+    "a promoted copy keeps its tail": (mending.roll_back, "replica.cut_back()", "pass"),
     "an undone catch-up is not set aside": (succession.demoted_state, "if inexact else", "if False else"),
     "an inexact copy is taken at its word": (succession.promote, "or state.inexact ", ""),
     "unsynced parts are compared": (Receiver.__init__, "if replica.state.mending and", "if False and"),
-    "unsynced parts of this link are compared": (Replica.sync_mends, "self.checkpoint()", "pass"),
+    "unsynced parts of this link are compared": (mending.sync_mends, "replica.checkpoint()", "pass"),
     "a death in a sync is forgotten": (recovery.open_source, "resumed and state.syncing", "False"),
-    "a catch-up that never began keeps blocks": (Replica.mend, "self.cow.discard(FALLBACK)  #", "#"),
+    "a catch-up that never began keeps blocks": (mending.mend, "replica.cow.discard(FALLBACK)  #", "#"),
     "a stream begins at 0": (recovery.next_stream_start, "HEADER.size, ", ""),
     "an old primary is not synced first": (succession.demoted_state, "source.sync_disks()", "source.disks.sync()"),
     "a late commit is awaited for ever": (Convoy._is_commit_late, "return waited_ns >", "return False and"),

@@ -1,7 +1,5 @@
 """Ending every fault, and then demanding that the copies become the same."""
 
-from volrep.agent.volume.warden import rules_of
-
 from simulation.replication import operations
 from simulation.replication.machine import SECOND, Violation
 
@@ -89,7 +87,7 @@ def _is_at_rest(world):
     descriptor, primary = world.descriptor, world.leader.primary
     if not primary or any(node.task for node in world.nodes.values()):
         return False
-    if rules_of(descriptor) and set(descriptor.current) != set(descriptor.backups):
+    if descriptor.rules and set(descriptor.current) != set(descriptor.backups):
         return False
     backups = [world.nodes[name].backup for name in descriptor.backups]
     is_quiet = all(backup and backup.junction and backup.junction.is_idle() for backup in backups)

@@ -5,8 +5,8 @@ from contextlib import suppress
 from msgspec.structs import replace
 
 from volrep.agent.errors import Refused
+from volrep.agent.replication import moments, succession
 from volrep.agent.replication import replica as replicas
-from volrep.agent.replication import snapshots, succession
 from volrep.agent.replication.guard import Guard
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY
 from volrep.agent.store.keyvalue import Damaged
@@ -146,7 +146,7 @@ class Node:
         backup, replica, fork = self.backup, self.backup.replica, descriptor.fork
         backup.hang_up()
         leased = descriptor.settings.failover == "auto" and not fork.planned
-        if leased and self.machine.boot_ns() < backup.grantor.silent_from_ns:
+        if leased and self.machine.boot_ns() < backup.lease.ends_ns:
             return
         try:
             succession.check_handover(replica, fork)
@@ -160,7 +160,7 @@ class Node:
             replica.save(diverged=None)
             replica.cow.discard(DIVERGED)
         try:
-            if fork.point is not None and not snapshots.rewind_to(replica, fork.point):
+            if fork.point is not None and not moments.rewind_to(replica, fork.point):
                 self.world.promised.pop(descriptor.generation, None)
                 self.world.note("point lost")
             self.folder.delete(LOG)

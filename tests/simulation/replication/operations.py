@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 
-from volrep.agent.replication import snapshots, succession
+from volrep.agent.replication import mending, succession, transfer
 from volrep.agent.replication.compare import answer
 from volrep.agent.replication.guard import Rules
 from volrep.agent.replication.messages import Commit, Position, Stamp, Standing
@@ -10,7 +10,6 @@ from volrep.agent.replication.moments import Moment
 from volrep.agent.replication.succession import Fork, standing_of
 from volrep.agent.store.blocks import Blocks, all_blocks, thaw
 from volrep.agent.store.keyvalue import Damaged
-from volrep.agent.volume.warden import rules_of
 
 from simulation.replication.oracle import digest_of
 
@@ -54,7 +53,7 @@ def failover(node, *, force, point=None):
         source, standing = (holder.name, pulled) if pulled else (node.name, standing_of(replica))
         fork = succession.fork_at(source, standing, point and point.number, forced=force)
         yield
-        found, rules = world.descriptor, rules_of(world.descriptor)
+        found, rules = world.descriptor, world.descriptor.rules
         if found.reign != before.reign or (rules and node.name not in found.current and not force):
             return
         images = backup.offered(Moment(point))
@@ -102,15 +101,15 @@ def _pull(node, holder):
             is_behind = at and at.stream == offer.position.stream and at.offset <= offer.position.offset
             since = is_behind and theirs.replica.changed_since(at.offset)
         dirty, suspect = (since[1], thaw(ours.doubt)) if since else (Blocks(), all_blocks(sizes))
-        patches = snapshots.differences(view, dirty, suspect & all_blocks(sizes), compare)
+        patches = transfer.differences(view, dirty, suspect & all_blocks(sizes), compare)
         while holder.backup is theirs:
             with world.clock.paused():
                 patch = next(patches, None)
             if patch is None:
-                replica.commit(Commit(offer.position, time_ns, offer.seen or Stamp(0, 0), sizes))
+                mending.commit(replica, Commit(offer.position, time_ns, offer.seen or Stamp(0, 0), sizes))
                 world.note("pull", node.name, holder.name)
                 view.close()
                 return offer
-            replica.mend(patch, sizes, None)
+            mending.mend(replica, patch, sizes, None)
             yield
     return None

@@ -10,7 +10,6 @@ from volrep.agent.replication.guard import Guard, Reach
 from volrep.agent.replication.messages import Commit, Mend, Probe, Standing, ToPrimary
 from volrep.agent.replication.sender import Tally
 from volrep.agent.store.keyvalue import Damaged
-from volrep.agent.volume.warden import rules_of
 
 from simulation.replication.capture import FakeCapture, Geometry, IntentFile
 from simulation.replication.keeper import Keeper
@@ -37,7 +36,7 @@ class Primary:
             self.source = self._open_source()
         if not self.source.is_saved:
             self.source.save()
-        self.guard = Guard(rules_of(self.descriptor), self.descriptor.backups, node.machine.boot_ns())
+        self.guard = Guard(self.descriptor.rules, self.descriptor.backups, node.machine.boot_ns())
         self.convoy = Convoy(self.source, lambda: None)
         self.listed, self.swap = self.descriptor, None
 
@@ -45,7 +44,7 @@ class Primary:
         self.descriptor = descriptor
         self.convoy.router.topology, self.convoy.router.sites = descriptor.settings.topology, {"c": "far", "d": "far"}
         self.source.set_followers(descriptor.backups)
-        self.guard.change_rules(rules_of(descriptor))
+        self.guard.change_rules(descriptor.rules)
         self.tell_shim()
 
     def grow(self, sizes):
@@ -133,7 +132,7 @@ class Primary:
 
     def finish_swap(self, *, lands, is_heard):
         (wanted, rules, revision), self.swap, found = self.swap, None, self._world.descriptor
-        if not lands or found.reign != self.descriptor.reign or rules_of(found) != rules or found.revision != revision:
+        if not lands or found.reign != self.descriptor.reign or found.rules != rules or found.revision != revision:
             return
         self._world.swap(current=wanted)
         if is_heard:

@@ -2,12 +2,11 @@
 
 from msgspec.structs import replace
 
-from volrep.agent.replication import snapshots
+from volrep.agent.replication import transfer
 from volrep.agent.replication.messages import Commit
 from volrep.agent.replication.moments import Moment
 from volrep.agent.replication.verification import Verification
 from volrep.agent.store.blocks import Blocks, all_blocks
-from volrep.agent.volume.warden import rules_of
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication import mishaps, operations
@@ -30,7 +29,7 @@ class Trial:
     def run(self):
         world, random = self.world, self._random
         weights = {self._write: 16, self._exchange: 30, self._tend: 8, self._wait: 7, self._rest: 4, self._tick: 5}
-        weights |= {self._recover: 12, self._guard: 10 if rules_of(world.descriptor) else 2}
+        weights |= {self._recover: 12, self._guard: 10 if world.descriptor.rules else 2}
         weights |= {self._stream: 12} if world.plan.backups > 1 else {}
         optional = {self._switch_over: 2, self._fail_over: 3, self._grow: 1, self._mark: 2, self._look: 3}
         optional |= {self._verify: 2, self._export: 0.5, self._change_settings: 1}
@@ -123,7 +122,7 @@ class Trial:
         world, settings = self.world, random_settings(self._random)
         if world.leader.local.role == "primary":
             changed = replace(world.descriptor, stored_settings=settings)
-            world.swap(changed, current=changed.current if rules_of(changed) == rules_of(world.descriptor) else [])
+            world.swap(changed, current=changed.current if changed.rules == world.descriptor.rules else [])
             world.note("settings changed")
 
     def _switch_over(self, target):
@@ -193,18 +192,19 @@ class Trial:
         def export():
             target, turns = FakeDisks(node.machine, [File() for _ in node.files]), iter(range(4))
 
-            def progress(_):
+            def go_on():
                 if next(turns, None) is not None:
                     world.write(node)
                 node.primary.tend()
 
-            for message in snapshots.live_copy(node.primary.source, progress):
+            for message in transfer.live_copy(node.primary.source, go_on):
                 target.grow(message.sizes)
                 if isinstance(message, Commit):
                     world.oracle.check_past("an export", digest_of(f.data for f in target.files), message.position)
                     world.note("export")
                 else:
                     target.apply(message.patch.unpack(message.sizes))
+                    go_on()
 
         if node:
             node.run(export)

@@ -10,7 +10,6 @@ from msgspec.structs import replace
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.replication.messages import Commit, Probe
 from volrep.agent.store.blocks import blocks_of
-from volrep.agent.volume.warden import rules_of
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication.links import Link
@@ -127,7 +126,7 @@ class World:
             node.primary.guard.granted(peer.name, asked_at_ns)
             node.primary.tell_shim()
         elif not is_granted and peer.backup and not peer.backup.is_sealed and peer.backup.descriptor.reign == reign:
-            peer.backup.grantor.grant(peer.machine.boot_ns())
+            peer.backup.lease.renew(peer.machine.boot_ns())
             self.leases.append((peer, True, node, reign, stream, asked_at_ns))
 
     def pass_time(self, duration_ns):
@@ -152,7 +151,7 @@ class World:
             if node.machine.has_changed:
                 backup.check()
                 node.machine.has_changed = False
-            if node.name in descriptor.current and rules_of(descriptor).sync and backup.digest and not node.has_rot:
+            if node.name in descriptor.current and descriptor.rules.sync and backup.digest and not node.has_rot:
                 self.oracle.check_holds_flushes(node.name, descriptor.generation, backup.digest)
 
     def become_thrifty(self):

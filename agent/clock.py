@@ -1,0 +1,14 @@
+"""The clock that leases run on, and times as they are shown."""
+
+import time
+
+
+def boot_time_ns() -> int:
+    """Goes on through a suspend, and is never set."""
+    return time.clock_gettime_ns(time.CLOCK_BOOTTIME)
+
+
+def iso_time(time_ns: int) -> str:
+    """Rounded up, so that a point's own time leads back to that point."""
+    seconds, milliseconds = divmod(-(-time_ns // 1_000_000), 1000)
+    return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(seconds))}.{milliseconds:03}Z"
