@@ -122,9 +122,10 @@ static int64_t disk_seek(void *self, uint64_t offset, int want_hole) {
     return vr_image_seek(&((struct disk *)self)->image, offset, want_hole);
 }
 
-/* Has every backup compare the marked regions. */
+/* Has every backup compare the marked regions, or more: the agent may have found a change that left no mark. */
 void vr_volume_report_gap(struct vr_volume *volume) {
     pthread_mutex_lock(&volume->lock);
+    vr_intent_raise_serial(&volume->intent);
     vr_ring_append(volume->shared, volume->ring, 0, VR_GAP, 0, 0, NULL);
     pthread_mutex_unlock(&volume->lock);
 }

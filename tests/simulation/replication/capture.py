@@ -87,6 +87,7 @@ class FakeCapture:
 
     def report_gap(self):
         self._machine.step()
+        self._store_marks(self._intent.marks)
         self.append(GAP)
         self.on_gap()
 

@@ -208,6 +208,18 @@ def target_of_a_switchover_is_put_back(seed):
         raise Violation("a switchover lost a write")
 
 
+def primary_is_put_back_to_before_a_write_that_bypassed_it(seed):
+    world, a, _ = begin(seed)
+    write(a, 4)
+    mishaps.restore(world, a)
+    a.old_copy = (*a.old_copy[:-1], False)  # the whole machine, as a hypervisor would
+    mishaps.bypass(world, a)
+    for _ in range(10):
+        world.exchange(a, "b")
+    mishaps.restore(world, a)
+    converge(world)
+
+
 def pass_along(world, primary):
     """One write goes down the chain. What the backups say of it is still on its way."""
     write(primary, 4)
@@ -243,6 +255,7 @@ def commit_overtakes_an_acknowledgement(seed):
 
 
 GUARDED = [
+    (primary_is_put_back_to_before_a_write_that_bypassed_it, "a GAP leaves the intent map's serial"),
     (reports_to_the_tail_are_lost, "a late commit is awaited for ever"),
     (commit_overtakes_an_acknowledgement, "an overtaken acknowledgement counts"),
     (target_of_a_switchover_is_put_back, "a restored copy completes a switchover"),
