@@ -74,7 +74,7 @@ int vr_volume_open(struct vr_volume **volume, int memory_fd, int intent_fd, int 
                    const struct vr_image *images);
 struct vr_device *vr_volume_device(struct vr_volume *volume, uint32_t disk);
 int vr_volume_sweep(struct vr_volume *volume, int clear, uint64_t *position);
-void vr_volume_report_gap(struct vr_volume *volume);
+void vr_volume_report_gap(struct vr_volume *volume, int everywhere);
 int vr_volume_grow(struct vr_volume *volume, uint32_t disk, uint64_t size_bytes);
 void vr_volume_abort_waits(struct vr_volume *volume);
 void vr_volume_close(struct vr_volume *volume);

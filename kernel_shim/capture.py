@@ -80,9 +80,9 @@ class Capture:
         check(lib.vr_volume_sweep(self._volume, clear, position))
         return int(position[0])
 
-    def report_gap(self) -> None:
+    def report_gap(self, everywhere: bool) -> None:
         """Puts into the stream that the marked regions may have changed in ways that it does not hold."""
-        lib.vr_volume_report_gap(self._volume)
+        lib.vr_volume_report_gap(self._volume, everywhere)
 
     def grow(self, disk: int, size_bytes: int) -> None:
         check(lib.vr_volume_grow(self._volume, disk, size_bytes))

@@ -121,13 +121,6 @@ int vr_intent_mark(struct vr_intent *intent, uint32_t disk, uint64_t offset, uin
     return 0;
 }
 
-/* A copy of the map from before now no longer bounds what backups may be sent. If the disk fails, the map on it is
- * such a copy. */
-void vr_intent_raise_serial(struct vr_intent *intent) {
-    if (write_page(intent, 0, intent->marks))
-        ADD(intent->shared->intent_serial, 1);
-}
-
 /* Optionally clears the regions not written since the previous sweep, then starts a new period. */
 int vr_intent_sweep(struct vr_intent *intent, int clear) {
     for (uint64_t page = 0; clear && page < page_count(intent); page++) {

@@ -28,8 +28,8 @@ class Opening:
 class Ring:
     """Only the first page is mapped. Records are read with pread, so a full ring counts once in memory use."""
 
-    def __init__(self, memory_fd: int, sweep: Callable[[bool], int], report_gap: Callable[[], None]) -> None:
-        self.sweep, self.report_gap = sweep, report_gap
+    def __init__(self, memory_fd: int, sweep: Callable[[bool], int], report_gap: Callable[[bool], None]) -> None:
+        self.sweep, self._report_gap = sweep, report_gap
         self._fd = memory_fd
         self._page = ffi.from_buffer(mmap.mmap(memory_fd, lib.VR_SHARED_BYTES))
         shared = self._shared = ffi.cast("struct vr_shared *", self._page)
@@ -96,6 +96,9 @@ class Ring:
 
     def release(self, position: int) -> None:
         self._store("tail", position)
+
+    def report_gap(self, *, everywhere: bool = False) -> None:
+        self._report_gap(everywhere)
 
     def marked(self) -> Iterator[Extent]:
         region_bytes, marks = lib.VR_REGION_BYTES, self._marks(0)

@@ -85,7 +85,6 @@ struct vr_intent {
 };
 int vr_intent_load(struct vr_intent *intent);
 int vr_intent_mark(struct vr_intent *intent, uint32_t disk, uint64_t offset, uint64_t length);
-void vr_intent_raise_serial(struct vr_intent *intent);
 int vr_intent_sweep(struct vr_intent *intent, int clear);
 
 #endif

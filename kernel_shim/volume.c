@@ -122,10 +122,11 @@ static int64_t disk_seek(void *self, uint64_t offset, int want_hole) {
     return vr_image_seek(&((struct disk *)self)->image, offset, want_hole);
 }
 
-/* Has every backup compare the marked regions, or more: the agent may have found a change that left no mark. */
-void vr_volume_report_gap(struct vr_volume *volume) {
+/* Has every backup compare the marked regions. `everywhere` first marks them all, as far as the disk allows. */
+void vr_volume_report_gap(struct vr_volume *volume, int everywhere) {
     pthread_mutex_lock(&volume->lock);
-    vr_intent_raise_serial(&volume->intent);
+    for (uint32_t number = 0; everywhere && number < volume->shared->disk_count; number++)
+        vr_intent_mark(&volume->intent, number, 0, volume->disks[number].image.size_bytes);
     vr_ring_append(volume->shared, volume->ring, 0, VR_GAP, 0, 0, NULL);
     pthread_mutex_unlock(&volume->lock);
 }
@@ -133,7 +134,7 @@ void vr_volume_report_gap(struct vr_volume *volume) {
 /* The kernel may have dropped the pages it could not write. Forget the cache and have the marked regions compared. */
 static void note_failed_sync(struct disk *disk) {
     posix_fadvise(disk->image.fd, 0, 0, POSIX_FADV_DONTNEED);
-    vr_volume_report_gap(disk->volume);
+    vr_volume_report_gap(disk->volume, 0);
 }
 
 /* The kernel reports a lost page to only one of the syncs on a descriptor. So they take turns, and a failure

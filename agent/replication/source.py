@@ -90,9 +90,12 @@ class Source:
         self._damaged_until = max(self._damaged_until, end)
 
     def distrust(self) -> None:
-        """The images were changed by another way than the stream, so no position before now leads on."""
+        """The images were changed by another way than the stream, so no position before now leads on.
+
+        That change is neither synced nor marked. It could reach a backup and then be lost here, so all is marked.
+        """
         with self._tending:
-            self.capture.report_gap()
+            self.capture.report_gap(everywhere=True)
             self.report_damage(self.capture.settled_head())
             self.fold(self._damaged_until)
             self.save()

@@ -65,7 +65,7 @@ class Primary:
             self.ring = Ring(
                 os.dup(fds[0]),
                 lambda clear: context.keeper.call("sweep", volume=self._id, clear=clear),
-                lambda: context.keeper.call("report_gap", volume=self._id),
+                lambda everywhere: context.keeper.call("report_gap", volume=self._id, everywhere=everywhere),
             )
             self.disks = own_disks(fds[1:], self.ring.sizes)
         self._spool = SpooledRing(self.ring, home.path, self._spool_bytes())

@@ -55,8 +55,8 @@ def compare(seed, steps):
                 clear = random.random() < 0.7
                 assert fake.sweep(clear) == real.ring.sweep(clear)
             else:
-                fake.report_gap()
-                real.ring.report_gap()
+                fake.report_gap(everywhere=(everywhere := random.random() < 0.3))
+                real.ring.report_gap(everywhere=everywhere)
             assert observed(fake, serials[0]) == observed(real.ring, serials[1])
             kinds |= {record[1] for record in records_in(fake)}
     return kinds

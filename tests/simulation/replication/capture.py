@@ -85,9 +85,10 @@ class FakeCapture:
         self._machine.step()
         return head
 
-    def report_gap(self):
+    def report_gap(self, *, everywhere=False):
         self._machine.step()
-        self._store_marks(self._intent.marks)
+        for disk, size in enumerate(self.sizes if everywhere else ()):
+            self.mark(disk, 0, size)
         self.append(GAP)
         self.on_gap()
 

@@ -17,7 +17,6 @@ from volrep.agent.replication.source import Source
 from volrep.agent.store import disks
 from volrep.agent.store.copy_on_write import CopyOnWrite
 
-from simulation.replication.capture import FakeCapture
 from simulation.replication.machine import Violation
 from simulation.replication.scale import scaled_down
 from simulation.replication.trial import Trial
@@ -60,7 +59,7 @@ FAULTS = {
     "an old primary is not synced first": (succession.demoted_state, "source.sync_disks()", "source.disks.sync()"),
     "a late commit is awaited for ever": (Convoy._is_commit_late, "return waited_ns >", "return False and"),
     "an overtaken acknowledgement counts": (Sender._acknowledged, "max(follower.applied or 0, ", "("),
-    "a GAP leaves the intent map's serial": (FakeCapture.report_gap, "self._store_marks(self._intent.marks)", "pass"),
+    "a bypass leaves no mark": (Source.distrust, "everywhere=True", ""),
     "times from before the clock was set back count": (
         disks.last_modified_ns,
         "not old - _WRITEBACK_NS <= new <= old",

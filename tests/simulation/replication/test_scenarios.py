@@ -220,6 +220,17 @@ def primary_is_put_back_to_before_a_write_that_bypassed_it(seed):
     converge(world)
 
 
+def power_cut_loses_a_write_that_bypassed_the_primary(seed):
+    world, a, b = begin(seed)
+    write(a, 4)
+    mishaps.bypass(world, a)
+    for _ in range(10):
+        world.exchange(a, b.name)
+    a.primary.source.save()
+    a.crash(POWER_CUT)
+    converge(world)
+
+
 def pass_along(world, primary):
     """One write goes down the chain. What the backups say of it is still on its way."""
     write(primary, 4)
@@ -255,7 +266,8 @@ def commit_overtakes_an_acknowledgement(seed):
 
 
 GUARDED = [
-    (primary_is_put_back_to_before_a_write_that_bypassed_it, "a GAP leaves the intent map's serial"),
+    (primary_is_put_back_to_before_a_write_that_bypassed_it, "a bypass leaves no mark"),
+    (power_cut_loses_a_write_that_bypassed_the_primary, "a bypass leaves no mark"),
     (reports_to_the_tail_are_lost, "a late commit is awaited for ever"),
     (commit_overtakes_an_acknowledgement, "an overtaken acknowledgement counts"),
     (target_of_a_switchover_is_put_back, "a restored copy completes a switchover"),
