@@ -71,9 +71,10 @@ class Replica:
         self._unfinished: Assembly | None = None
         self.unsynced_mends = Blocks()
         self._point_due_ns = 0
-        self._resume_keeping()
+        # Before anything is saved, as the time of the last save is what gives a foreign write away.
         if (trust := judge(self.state, disks.fingerprints())) is not Trust.AS_LEFT:
             self.distrust(f"the image {trust.value}", still_whole=trust is Trust.COPIED)
+        self._resume_keeping()
 
     def recover(self) -> None:
         """Applies whatever is staged and not yet in the image."""

@@ -60,6 +60,11 @@ FAULTS = {
     "a late commit is awaited for ever": (Convoy._is_commit_late, "return waited_ns >", "return False and"),
     "an overtaken acknowledgement counts": (Sender._acknowledged, "max(follower.applied or 0, ", "("),
     "a bypass leaves no mark": (Source.distrust, "everywhere=True", ""),
+    "a copy is saved before it is judged": (
+        Replica.__init__,
+        "if (trust :=",
+        "if self._resume_keeping() or (trust :=",
+    ),
     "times from before the clock was set back count": (
         disks.last_modified_ns,
         "not old - _WRITEBACK_NS <= new <= old",

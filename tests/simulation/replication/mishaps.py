@@ -109,7 +109,7 @@ def restore(world, node):
     node.crash(POWER_CUT)
     world.pass_time(200 * SECOND)
     (node.local, node.folder.stores, node.intent, files, is_at_rest), node.old_copy = node.old_copy, None
-    if is_at_rest and world.random.random() < 0.5:
+    if is_at_rest and world.random.random() < 0.5 and "clock jump" not in world.events:
         node.intent.changed_ns = node.machine.wall_ns()
         _excuse(world, node, "state restored")
     else:

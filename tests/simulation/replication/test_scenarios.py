@@ -5,6 +5,7 @@ import pytest
 from volrep.agent.replication.messages import Commit, Mend, Probe
 from volrep.agent.replication.replica import Keeping
 from volrep.agent.replication.source import Policy
+from volrep.agent.store.copy_on_write import DIVERGED
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication import mishaps, operations
@@ -231,6 +232,20 @@ def power_cut_loses_a_write_that_bypassed_the_primary(seed):
     converge(world)
 
 
+def image_is_edited_and_what_was_set_aside_has_rotted(seed):
+    world, a, b = begin(seed)
+    write(a, 4)
+    finish(b, operations.failover(b, force=False))
+    converge(world)
+    write(b, 5)
+    world.exchange(b, a.name)
+    a.crash(KILL)
+    a.folder.stores[DIVERGED].update(dict.fromkeys(a.folder.stores[DIVERGED]))
+    mishaps.tamper(world, a)
+    a.set_aside = None
+    converge(world)
+
+
 def pass_along(world, primary):
     """One write goes down the chain. What the backups say of it is still on its way."""
     write(primary, 4)
@@ -266,6 +281,7 @@ def commit_overtakes_an_acknowledgement(seed):
 
 
 GUARDED = [
+    (image_is_edited_and_what_was_set_aside_has_rotted, "a copy is saved before it is judged"),
     (primary_is_put_back_to_before_a_write_that_bypassed_it, "a bypass leaves no mark"),
     (power_cut_loses_a_write_that_bypassed_the_primary, "a bypass leaves no mark"),
     (reports_to_the_tail_are_lost, "a late commit is awaited for ever"),
