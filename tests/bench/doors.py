@@ -1,6 +1,7 @@
 """fio against volrep, QEMU's mirror, a plain loop device and QEMU's FUSE export, in turns.
 
-A figure is work divided by the time until the backup, where there is one, has all of it. Ratios are medians.
+A figure is work divided by the time until the backup, where there is one, has all of it. The last column
+leaves out that wait, and compares the IOPS that fio saw. Ratios are medians.
 """
 
 import functools
@@ -17,7 +18,7 @@ from bench.measuring import fio, timed
 from support.machine import MIB, eventually, run, sparse, unused_port
 from support.nodes import Lab, assert_same
 
-_SIZE, _ROUNDS = 512 * MIB, 3
+_SIZE, _ROUNDS = 512 * MIB, 5
 _JOBS = {
     "4 KiB writes, depth 1": (96 * MIB, "--rw=randwrite --bs=4k"),
     "4 KiB writes, depth 16": (192 * MIB, "--rw=randwrite --bs=4k --iodepth=16"),
@@ -89,20 +90,21 @@ def main():
         }
 
         def seconds(side, options):
+            """Until fio is done, and until the backup is."""
             target, settle = sides[side]
             run("sync")
-            job = fio(target, f"--size={_SIZE} {options}")
-            return job["job_runtime"] / 1000 + (timed(settle) if "write" in options else 0)
+            running = fio(target, f"--size={_SIZE} {options}")["job_runtime"] / 1000
+            return running, running + (timed(settle) if "write" in options else 0)
 
         for side in sides:
             seconds(side, "--rw=write --bs=1m")
-        print(f"{'':28}{'NBD MiB/s':>10}{'x mirror':>10}{'loop MiB/s':>12}{'x plain':>9}{'x QEMU FUSE':>13}")
+        print(f"{'':28} NBD MiB/s  x mirror  loop MiB/s  x plain  x QEMU FUSE  in IOPS")
         for name, (work_bytes, options) in _JOBS.items():
             rounds = [
                 {side: seconds(side, f"--io_size={work_bytes} {options}") for side in sides} for _ in range(_ROUNDS)
             ]
-            nbd, device = (work_bytes / MIB / statistics.median(r[side] for r in rounds) for side in ("nbd", "loop"))
-            pairs = (("nbd", "mirror"), ("loop", "plain"), ("loop", "fuse"))
-            ratios = [statistics.median(r[theirs] / r[ours] for r in rounds) for ours, theirs in pairs]
-            print(f"{name:28}{nbd:10.1f}{ratios[0]:10.2f}{device:12.1f}{ratios[1]:9.2f}{ratios[2]:13.2f}")
+            nbd, device = (work_bytes / MIB / statistics.median(r[side][1] for r in rounds) for side in ("nbd", "loop"))
+            pairs = (("nbd", "mirror", 1), ("loop", "plain", 1), ("loop", "fuse", 1), ("loop", "fuse", 0))
+            x = [statistics.median(r[theirs][until] / r[ours][until] for r in rounds) for ours, theirs, until in pairs]
+            print(f"{name:28}{nbd:10.1f}{x[0]:10.2f}{device:12.1f}{x[1]:9.2f}{x[2]:13.2f}{x[3]:9.2f}")
         assert_same(a, b)
