@@ -61,6 +61,7 @@ def open_source(
         for record in state.followers.values():
             record.floor = min(record.floor, capture.tail)
     if state is None:
+        disks.sync()  # whoever wrote the images last left no marks, so a power cut must not take that back
         state = SourceState(Lineage(capture.stream), capture.tail, capture.tail, fingerprints=disks.fingerprints())
     if resumed and state.syncing:
         capture.report_gap()

@@ -49,7 +49,8 @@ class Keeping:
 
 
 def create_replica(folder: Folder, disks: Disks, state: ReplicaState) -> None:
-    """The disks are synced."""
+    """A comparison must not count on what is only in the page cache, as after a copy or a kill."""
+    disks.sync()
     folder.delete(STORE)
     folder.delete(FALLBACK)
     state = msgspec.structs.replace(state, fingerprints=disks.fingerprints())
@@ -101,6 +102,7 @@ class Replica:
     def distrust(self, reason: str, *, still_whole: bool) -> None:
         _log.warning("%s, so every block will be compared with the primary", reason)
         if still_whole:
+            self.cow.sync()
             self.save(doubt=freeze(all_blocks(self.state.sizes)), fingerprints=self.disks.fingerprints())
             return
         self.cow.drop_history()

@@ -73,7 +73,6 @@ def demote(home: Home, folder: LmdbFolder, primary: Primary) -> None:
     primary.stop_sending()
     fork = descriptor.fork if descriptor.generation == home.local.generation + 1 else None
     state = succession.demoted_state(source, fork, new_copy_id(), descriptor.reign)
-    source.disks.sync()
     for store in _BACKUP_STORES:
         folder.delete(store)
     create_replica(folder, source.disks, state)

@@ -11,7 +11,7 @@ from volrep.agent.replication.funnel.convoy import Convoy
 from volrep.agent.replication.guard import GivenLease, Guard
 from volrep.agent.replication.lineage import Lineage
 from volrep.agent.replication.receiver import Receiver
-from volrep.agent.replication.replica import Replica
+from volrep.agent.replication.replica import Replica, create_replica
 from volrep.agent.replication.sender import Sender
 from volrep.agent.replication.source import Source
 from volrep.agent.store import disks
@@ -65,6 +65,8 @@ FAULTS = {
         "if (trust :=",
         "if self._resume_keeping() or (trust :=",
     ),
+    "a new copy is not synced": (create_replica, "disks.sync()", "pass"),
+    "a changed image is not synced": (recovery.open_source, "disks.sync()", "pass"),
     "times from before the clock was set back count": (
         disks.last_modified_ns,
         "not old - _WRITEBACK_NS <= new <= old",

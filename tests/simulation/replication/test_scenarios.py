@@ -246,6 +246,29 @@ def image_is_edited_and_what_was_set_aside_has_rotted(seed):
     converge(world)
 
 
+def power_cut_follows_the_adoption_of_a_fresh_copy(seed):
+    world, a, b = begin(seed)
+    world.is_thrifty = b.was_whole = False
+    b.stop()
+    write(a, 4)
+    b.folder.stores.clear()
+    b.files[0].write(0, bytes(a.files[0].data), b.machine.wall_ns())
+    converge(world)
+    b.crash(POWER_CUT)
+    converge(world)
+
+
+def power_cut_follows_a_start_on_an_edited_image(seed):
+    world, a, _ = begin(seed)
+    a.stop()
+    mishaps.tamper(world, a, may_sync=False)
+    converge(world)
+    write(a, 4)
+    a.primary.source.save()
+    a.crash(POWER_CUT)
+    converge(world)
+
+
 def pass_along(world, primary):
     """One write goes down the chain. What the backups say of it is still on its way."""
     write(primary, 4)
@@ -281,6 +304,8 @@ def commit_overtakes_an_acknowledgement(seed):
 
 
 GUARDED = [
+    (power_cut_follows_the_adoption_of_a_fresh_copy, "a new copy is not synced"),
+    (power_cut_follows_a_start_on_an_edited_image, "a changed image is not synced"),
     (image_is_edited_and_what_was_set_aside_has_rotted, "a copy is saved before it is judged"),
     (primary_is_put_back_to_before_a_write_that_bypassed_it, "a bypass leaves no mark"),
     (power_cut_loses_a_write_that_bypassed_the_primary, "a bypass leaves no mark"),
