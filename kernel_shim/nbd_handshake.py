@@ -1,4 +1,4 @@
-"""NBD's fixed-newstyle negotiation. Bytes in, bytes out; the transmission phase is in nbd.c."""
+"""NBD's fixed-newstyle negotiation. Bytes in, bytes out; the transmission phase is in C."""
 
 import struct
 from collections.abc import Callable, Mapping
