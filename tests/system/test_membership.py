@@ -25,7 +25,7 @@ def test_only_one_side_of_a_partition_writes(lab):
     put(a.door("file"), 0, b"replication needs no quorum")
     assert_same(a, b)
     network.heal()
-    eventually(lambda: all(node.status()["quorum"] for node in nodes))
+    eventually(lambda: not any(node.status()["stale"] for node in nodes))
     assert {node.volume()["settings"]["rpo"] for node in nodes} == {"11s"}
     a.volrep("set", "v", "rpo=13s")
     assert {node.volume()["settings"]["rpo"] for node in nodes} == {"13s"}

@@ -80,7 +80,7 @@ def test_sync_flushes_go_on_without_the_tail(lab, fault):
     assert "commits as tail" in a.volrep("status").stdout
     {"killed": d.kill, "frozen": lambda: d.signal(signal.SIGSTOP)}.get(fault, lambda: network.cut([b], [d]))()
     put(door, 4096, block)
-    assert tail(a) != "d"
+    eventually(lambda: put(door, 0, block) or tail(a) != "d")
     a.kill()
     assert get(b.export(), 0, 8192) == get(c.export(), 0, 8192) == block * 2
 

@@ -40,7 +40,8 @@ class Convoy:
         self._number = source.capture.now_ns()
         self._approaching: dict[str, tuple[int, int]] = {}
         self._rests: dict[str, Penalty] = defaultdict(lambda: Penalty(_REST_NS))
-        self._committed_at_ns = 0
+        self._progress_at_ns = 0
+        self._recalled_until: int | None = None
 
     def is_busy(self) -> bool:
         """Whether time alone may change something."""
@@ -80,6 +81,7 @@ class Convoy:
             for other in list(self.riders.values()):
                 if any(parcel.route.get(other.node) == node for parcel in other.awaited()):
                     self.leave(other.node)
+            self.tail = PRIMARY if self.tail == node else self.tail
             self._recall()
 
     def receive(self, rider: Rider, receipt: Receipt) -> None:
@@ -92,7 +94,7 @@ class Convoy:
         elif isinstance(receipt, Held):
             self._hold(rider, receipt, now_ns)
         elif isinstance(receipt, Committed):
-            self._committed_at_ns = now_ns
+            self._recalled_until = None
             for node, held in receipt.held.items():
                 if node in self.riders:
                     self._hold(self.riders[node], held, now_ns)
@@ -176,7 +178,7 @@ class Convoy:
             rider.acknowledge(held.ack)
         while rider.untaken and rider.untaken[0].number <= held.applied:
             self._arrived(parcel := rider.untaken.popleft(), rider.node, now_ns)
-            rider.untaken_bytes -= len(parcel.frame)
+            rider.untaken_bytes, self._progress_at_ns = rider.untaken_bytes - len(parcel.frame), now_ns
 
     def _recall(self) -> None:
         """The primary becomes the tail of every parcel that is outstanding."""
@@ -185,13 +187,21 @@ class Convoy:
             parcel.tail = PRIMARY
         for rider in self.riders.values() if funnelled else ():
             rider.queue.append(Recall())
-        self.tail = PRIMARY
         self._wake()
+
+    def _recall_what_is_late(self, now_ns: int) -> None:
+        """A slow disk makes a commit late too. The tail is to blame if it is late again after everyone has reported."""
+        oldest = [rider.untaken[0] for rider in self.riders.values() if rider.untaken]
+        if any(self._is_commit_late(parcel, now_ns) for parcel in oldest):
+            if self._recalled_until and all(parcel.number > self._recalled_until for parcel in oldest):
+                self.router.tail_penalty.impose(now_ns)
+            self._recalled_until = self._number
+            self._recall()
 
     def _is_commit_late(self, parcel: Parcel, now_ns: int) -> bool:
         if not parcel.awaits_only_its_tail():
             return False
-        waited_ns = now_ns - max(self._committed_at_ns, *parcel.arrivals.values())
+        waited_ns = now_ns - max(self._progress_at_ns, *parcel.arrivals.values())
         return waited_ns > LATE_NS + 2 * max(self.router.round_trips_ns.values(), default=0)
 
     def _arrived(self, parcel: Parcel, node: str, now_ns: int) -> None:
@@ -218,9 +228,7 @@ class Convoy:
             if now_ns - since_ns > _MERGE_NS:
                 del self._approaching[node]
                 self._rests[node].impose(now_ns)
-        if any(rider.untaken and self._is_commit_late(rider.untaken[0], now_ns) for rider in self.riders.values()):
-            self.router.tail_penalty.impose(now_ns)  # only the backups' own reports can show whose fault it is
-            self._recall()
+        self._recall_what_is_late(now_ns)
         is_adaptive = self.router.topology == "auto"
         least_bytes = min((rider.untaken_bytes for rider in self._aboard()), default=0)
         for rider in list(self.riders.values()):

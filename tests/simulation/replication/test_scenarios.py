@@ -2,6 +2,7 @@
 
 import pytest
 
+from volrep.agent.replication.funnel.routes import PRIMARY
 from volrep.agent.replication.messages import Commit, Mend, Probe
 from volrep.agent.replication.replica import Keeping
 from volrep.agent.replication.source import Policy
@@ -389,6 +390,23 @@ def test_the_loss_of_the_tail_needs_no_timeout_and_makes_another_the_tail():
         assert a.primary.has_applied(node.name, a.keeper.capture.head)
     pass_along(world, a)
     assert a.primary.convoy.tail == c.name
+
+
+@pytest.mark.parametrize(("trouble", "tail"), [("lost reports", PRIMARY), ("a slow disk", "d")])
+def test_the_tail_is_passed_over_only_for_its_own_fault(trouble, tail):
+    world, a, b, *_ = begin(backups=3, topology="chain")
+    for _ in range(3):
+        if trouble == "a slow disk":
+            b.backup.junction.deal_with = lambda _: None
+        pass_along(world, a)
+        world.reports.clear()
+        for name in "bcd":
+            a.primary.take_replies(name, 100)
+        world.clock.now_ns += 11 * SECOND // 10
+        for name in "bcd":
+            world.exchange(a, name)
+    assert world.events["recall"] >= 6
+    assert a.primary.convoy.tail == tail
 
 
 def test_the_round_trip_is_measured_also_if_a_wait_asks_for_the_first_echo():
