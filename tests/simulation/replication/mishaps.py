@@ -73,14 +73,14 @@ def rot(world, node):
         _excuse(world, node, "rot", key)
 
 
-def tamper(world, node, *, may_sync=True):
+def tamper(world, node, *, syncs=True):
     """Minutes after the node went down, as nothing tells an earlier change from the node's own last write."""
     file = world.random.choice(node.files)
     if not node.is_up and not node.keeper and len(file.data) > BLOCK_BYTES and "clock jump" not in world.events:
         world.pass_time(200 * SECOND)
         offset = world.random.randrange(len(file.data) - 8)
         file.write(offset, world.random.randbytes(8), node.machine.wall_ns())
-        if may_sync and offset % 2:
+        if syncs:  # or a power cut could keep the bytes and lose the time
             file.sync()
         _excuse(world, node, "image changed while stopped")
 

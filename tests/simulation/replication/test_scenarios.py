@@ -262,7 +262,7 @@ def power_cut_follows_the_adoption_of_a_fresh_copy(seed):
 def power_cut_follows_a_start_on_an_edited_image(seed):
     world, a, _ = begin(seed)
     a.stop()
-    mishaps.tamper(world, a, may_sync=False)
+    mishaps.tamper(world, a, syncs=False)
     converge(world)
     write(a, 4)
     a.primary.source.save()
