@@ -61,7 +61,7 @@ def open_source(
         for record in state.followers.values():
             record.floor = min(record.floor, capture.tail)
     if state is None:
-        disks.sync()  # whoever wrote the images last left no marks, so a power cut must not take that back
+        _sync_unmarked_writes(disks, capture)
         state = SourceState(Lineage(capture.stream), capture.tail, capture.tail, fingerprints=disks.fingerprints())
     if resumed and state.syncing:
         capture.report_gap()
@@ -70,6 +70,15 @@ def open_source(
     source.is_saved = resumed
     _cover_gaps(source, state, torn)
     return source
+
+
+def _sync_unmarked_writes(disks: Disks, capture: Capture) -> None:
+    """Whoever wrote the images last left no marks, so a power cut must not take that back."""
+    try:
+        disks.sync()
+    except OSError:
+        capture.report_gap()
+        raise
 
 
 def _distrust(state: SourceState, now: list[Fingerprint], capture: Capture, torn: bool) -> str | None:

@@ -66,7 +66,7 @@ FAULTS = {
         "if self._resume_keeping() or (trust :=",
     ),
     "a new copy is not synced": (create_replica, "disks.sync()", "pass"),
-    "a changed image is not synced": (recovery.open_source, "disks.sync()", "pass"),
+    "a changed image is not synced": (recovery._sync_unmarked_writes, "disks.sync()", "pass"),
     "times from before the clock was set back count": (
         disks.last_modified_ns,
         "not old - _WRITEBACK_NS <= new <= old",

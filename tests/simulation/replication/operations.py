@@ -91,6 +91,7 @@ def _pull(node, holder):
         return answer(replica.disks, probe)
 
     world.is_thrifty &= world.is_unbroken and world.plan.backups == 2  # a pull leaves nothing retained
+    world.is_thrifty &= not world.leader.is_up  # which would take the holder past the fork
     replica.recover()
     succession.follow(replica, f"pull/{world.new_id()}", None)
     ours, offer, time_ns = standing_of(replica), standing_of(theirs.replica), theirs.replica.state.time_ns

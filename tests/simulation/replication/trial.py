@@ -1,5 +1,7 @@
 """One history: random work and mishaps with a check after every step, then healing, and convergence."""
 
+from itertools import count
+
 from msgspec.structs import replace
 
 from volrep.agent.replication import transfer
@@ -190,11 +192,13 @@ class Trial:
         world, node = self.world, self._a_primary()
 
         def export():
-            target, turns = FakeDisks(node.machine, [File() for _ in node.files]), iter(range(4))
+            target, turns = FakeDisks(node.machine, [File() for _ in node.files]), count()
 
             def go_on():
-                if next(turns, None) is not None:
+                if (turn := next(turns)) < 4:
                     world.write(node)
+                elif turn == 200:  # no copy can end while writes keep overflowing the ring
+                    node.machine.meddle = None
                 node.primary.tend()
 
             for message in transfer.live_copy(node.primary.source, go_on):
@@ -208,6 +212,7 @@ class Trial:
 
         if node:
             node.run(export)
+            world.let_threads_meddle()
 
     def _find_rot(self):
         """Plants rot where no write will cover it, and has it found under load, then repaired."""

@@ -176,7 +176,7 @@ class World:
     def catching_up(self, node, message):
         """A catch-up from a superseded primary takes its successor, or a third copy, away from the fork."""
         self.is_unbroken = False
-        self.is_thrifty &= node is self.leader or (self.plan.backups == 1 and not isinstance(message, Commit))
+        self.is_thrifty &= node is self.leader
         if self.is_thrifty and not isinstance(message, Commit):
             table = message.table if isinstance(message, Probe) else message.patch.checked_table(message.sizes)
             if 0 in blocks_of(table):
