@@ -12,7 +12,7 @@ from simulation.replication.trial import Trial
 SEARCH_FROM = {
     "a backup does not sync its image": 4,
     "a primary does not sync its image": 21,
-    "a half-applied group is not finished": 7,
+    "a half-applied group is not finished": 12,
     "a group is split": 0,
     "marks are cleared before the log is durable": 559,
     "marks are ignored after a power cut": 10,
@@ -22,17 +22,17 @@ SEARCH_FROM = {
     "a catch-up replays nothing": 0,
     "any copy is vouched for": 0,
     "a forgotten future goes unnoticed": 801,
-    "verify ignores writes during its read": 20,
+    "verify ignores writes during its read": 134,
     "a backup ahead of the fork doubts nothing": 192,
     "an old primary doubts nothing": 4,
-    "a backup is listed before it has caught up": 21,
+    "a backup is listed before it has caught up": 54,
     "flushes wait for the fastest backup": 11,
-    "a floor outlives the ring": 380,
+    "a floor outlives the ring": 407,
     "a label outlives the ring": 559,
     "a failed sync leaves no GAP": 99,
     "a point shows unapplied parts": 290,
     "a copy that is not whole takes over": 320,
-    "a promoted copy keeps its tail": 205,
+    "a promoted copy keeps its tail": None,
 }
 """Where a catching seed is known to lie. A change to the code moves it, and only makes the search longer."""
 
