@@ -104,6 +104,16 @@ def failover_undoes_a_catch_up(seed):
     converge(world)
 
 
+def failover_undoes_a_catch_up_that_grew_the_disk(seed):
+    world, a, b = begin(seed)
+    a.primary.grow([12 * BLOCK_BYTES])
+    write(a, 11)
+    undo_a_catch_up(world, a, b)
+    converge(world)
+    if len(b.files[0].data) != 10 * BLOCK_BYTES:
+        raise Violation("the new primary's disk has a size that it never had with these contents")
+
+
 def old_primary_takes_over_again_before_it_has_caught_up(seed):
     world, a, b, c = begin(seed, backups=2)
     undo_a_catch_up(world, a, b)
@@ -305,6 +315,7 @@ def commit_overtakes_an_acknowledgement(seed):
 
 
 GUARDED = [
+    (failover_undoes_a_catch_up_that_grew_the_disk, "a promoted copy keeps its tail"),
     (power_cut_follows_the_adoption_of_a_fresh_copy, "a new copy is not synced"),
     (power_cut_follows_a_start_on_an_edited_image, "a changed image is not synced"),
     (image_is_edited_and_what_was_set_aside_has_rotted, "a copy is saved before it is judged"),

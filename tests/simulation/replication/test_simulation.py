@@ -32,7 +32,6 @@ SEARCH_FROM = {
     "a failed sync leaves no GAP": 99,
     "a point shows unapplied parts": 290,
     "a copy that is not whole takes over": 320,
-    "a promoted copy keeps its tail": None,
 }
 """Where a catching seed is known to lie. A change to the code moves it, and only makes the search longer."""
 
