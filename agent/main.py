@@ -5,10 +5,12 @@ import functools
 import gc
 import logging
 import os
+import queue
 import signal
 import socket
 import sys
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +61,7 @@ def run(layout: Layout, keeper: KeeperClient, stopping: threading.Event) -> None
             _serve_metrics(node, metrics_port)
         elif metrics_trouble:
             node.troubles["metrics"] = metrics_trouble
+        _on_sigterm(stopping.set)
         running.callback(ControlServer(layout, commands).close)
         keeper.call("ready")
         gc.freeze()
@@ -85,6 +88,23 @@ def _serve_metrics(node: Node, listener: socket.socket) -> None:
     _log.info("metrics are served on %s", node.options.metrics)
 
 
+def _on_sigterm(action: Callable[[], None]) -> None:
+    """A handler can interrupt its own thread while that holds a lock, and can interrupt itself. So it only queues."""
+    signals: queue.SimpleQueue[int] = queue.SimpleQueue()
+    signal.signal(signal.SIGTERM, signals.put)  # type: ignore[arg-type]
+
+    def act() -> None:
+        signals.get()
+        action()
+
+    threading.Thread(target=act, name="signals", daemon=True).start()
+
+
+def _abandon_start(*_: object) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: None)  # sent to the process group, it comes again from the keeper
+    raise SystemExit(0)
+
+
 def _give_up_oom_immunity() -> None:
     """That is meant for the keeper. The agent and its hooks hold more memory, and their death loses nothing."""
     score = Path("/proc/self/oom_score_adj")
@@ -109,13 +129,8 @@ def main() -> int:
     connection.set_inheritable(False)
     keeper, layout = KeeperClient(connection), Layout(sys.argv[1])
 
-    def stop(*_: object) -> None:
-        if not layout.control.exists() and not stopping.is_set():
-            raise SystemExit(0)
-        stopping.set()
-
     layout.control.unlink(missing_ok=True)
-    signal.signal(signal.SIGTERM, stop)
+    signal.signal(signal.SIGTERM, _abandon_start)
     for number in (signal.SIGINT, signal.SIGHUP):  # a terminal sends these to the keeper too, which decides
         signal.signal(number, lambda *_: None)
     try:

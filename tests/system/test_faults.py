@@ -1,5 +1,6 @@
 """Crashes, full disks, rot and tampering: the promises hold with no operator action."""
 
+import contextlib
 import os
 import shutil
 import signal
@@ -79,6 +80,18 @@ def test_what_a_killed_keeper_left_is_cleared(lab, command):
         a.volrep("stop")
     assert get(image, 0, 7) == b"flushed"
     assert leftovers_under(lab.root) == ([], [])
+
+
+def test_a_stop_is_clean_however_often_it_is_signalled(lab):
+    a = lab.node("a")
+    a.add(MIB, wait=False)
+    agent = os.pidfd_open(a.status()["agent_pid"])
+    lab.callback(os.close, agent)
+    with contextlib.suppress(ProcessLookupError):
+        for _ in range(20_000):
+            signal.pidfd_send_signal(agent, signal.SIGTERM)
+    assert a.process.wait(30) == 0
+    assert "node a has stopped" in a.log and leftovers_under(lab.root) == ([], [])
 
 
 def test_a_power_cut_costs_only_what_changed(lab):
