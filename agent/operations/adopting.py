@@ -15,7 +15,6 @@ from volrep.agent.replication.compare import Comparison, answer
 from volrep.agent.store.blocks import all_blocks, batches, bytes_in
 from volrep.agent.units import spell_size
 from volrep.agent.volume.backup import Backup
-from volrep.agent.volume.diverged import discard_diverged
 from volrep.agent.volume.images import claimed, create_image, inspect_image, own_disks
 from volrep.agent.volume.volume import Volume
 from volrep.kernel_shim.images import size_of
@@ -48,7 +47,9 @@ def adopt(node: Node, caller: Caller, volume: str, images: Sequence[str]) -> dic
 
 
 def discard(node: Node, _caller: Caller, volume: str) -> dict[str, Any]:
-    return {"discarded_bytes": discard_diverged(backing_up(node, volume, "discard")[1].replica)}
+    replica = backing_up(node, volume, "discard")[1].replica
+    with replica.lock:
+        return {"discarded_bytes": replica.discard_diverged()}
 
 
 def _prepare(paths: Sequence[str], sizes: Sequence[int]) -> None:

@@ -225,6 +225,13 @@ class Replica:
         self.checkpoint()
         self.save(self._staging.numbers(), **changes)
 
+    def discard_diverged(self) -> int:
+        """Returns the bytes that had been set aside."""
+        diverged = self.state.diverged
+        self.save(diverged=None)
+        self.cow.discard(DIVERGED)
+        return diverged.size_bytes if diverged else 0
+
     def is_up_to_date(self) -> bool:
         """Whether the image itself is whole, and has everything that was acknowledged."""
         state = self.state
@@ -254,8 +261,7 @@ class Replica:
             cow.keep(DIVERGED) if state.diverged else cow.discard(DIVERGED)
         except Damaged as error:
             _log.error("the writes that were set aside are lost: %s", error)
-            self.save(diverged=None)
-            cow.discard(DIVERGED)
+            self.discard_diverged()
         try:
             cow.keep(FALLBACK) if state.mending and state.whole else cow.discard(FALLBACK)
         except Damaged as error:

@@ -1,4 +1,4 @@
-"""The end of an image that was set aside: it is written out as files, or discarded."""
+"""Writing out the image that was set aside as plain files."""
 
 import contextlib
 import logging
@@ -8,8 +8,6 @@ import time
 from volrep.agent.errors import Refused, describe
 from volrep.agent.layout import sync_directory
 from volrep.agent.replication.moments import Moment, open_view, sizes_at
-from volrep.agent.replication.replica import Replica
-from volrep.agent.store.copy_on_write import DIVERGED
 from volrep.agent.store.view import overlay_in
 from volrep.agent.volume.backup import Backup
 from volrep.agent.volume.local import Home
@@ -45,16 +43,8 @@ def write_out_diverged(home: Home, backup: Backup) -> None:
         kept = draft.replace(draft.with_name(f"{draft.stem}-{stamp}.img"))
         _log.warning("%s: the image that was set aside is now the file %s", backup.descriptor.name, kept)
     sync_directory(home.path)
-    discard_diverged(replica)
-
-
-def discard_diverged(replica: Replica) -> int:
-    """Returns the bytes that had been set aside."""
     with replica.lock:
-        diverged = replica.state.diverged
-        replica.save(diverged=None)
-        replica.cow.discard(DIVERGED)
-    return diverged.size_bytes if diverged else 0
+        replica.discard_diverged()
 
 
 def _private(path: str, flags: int) -> int:

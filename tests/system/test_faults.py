@@ -28,6 +28,16 @@ def make_room(node):
         (node.home / name).unlink()
 
 
+def full_primary_and_absent_backup(lab):
+    """Only the state directory is full: the image lies elsewhere."""
+    a, b = lab.node("a", disk_bytes=48 * MIB), lab.node("b")
+    a.volrep("add", "v", "--image", sparse(lab.root / "elsewhere.img", 16 * MIB))
+    a.wait()
+    b.stop()
+    fill(a)
+    return a, b
+
+
 def flip_every(path, needle):
     """Rots each stored copy of some bytes."""
     stored, count = path.read_bytes(), 0
@@ -148,11 +158,7 @@ def test_a_full_backup_costs_only_lag(lab):
 
 
 def test_a_full_state_directory_on_the_primary_costs_only_the_log(lab):
-    a, b = lab.node("a", disk_bytes=48 * MIB), lab.node("b")
-    a.volrep("add", "v", "--image", sparse(lab.root / "elsewhere.img", 16 * MIB))
-    a.wait()
-    b.stop()
-    fill(a)
+    a, b = full_primary_and_absent_backup(lab)
     writer = Writer(16 * MIB)
     writer.write(a.door("file"), 6000)
     eventually(lambda: any("space" in text for text in a.volume()["attention"]))
@@ -165,11 +171,7 @@ def test_a_full_state_directory_on_the_primary_costs_only_the_log(lab):
 
 
 def test_the_warning_of_a_full_log_ends_with_its_cause(lab):
-    a, b = lab.node("a", disk_bytes=48 * MIB), lab.node("b")
-    a.volrep("add", "v", "--image", sparse(lab.root / "elsewhere.img", 16 * MIB))
-    a.wait()
-    b.stop()
-    fill(a)
+    a, b = full_primary_and_absent_backup(lab)
     Writer(16 * MIB).write(a.door("file"), 600)
     eventually(lambda: any("log cannot be written" in text for text in a.volume()["attention"]))
     b.start()

@@ -157,8 +157,7 @@ class Node:
             return
         self.set_aside = None
         if replica.state.diverged:
-            replica.save(diverged=None)
-            replica.cow.discard(DIVERGED)
+            replica.discard_diverged()
         try:
             if fork.point is not None and not moments.rewind_to(replica, fork.point):
                 self.world.promised.pop(descriptor.generation, None)
