@@ -6,7 +6,6 @@
 #include <string.h>
 
 #define REQUEST_MAGIC 0x25609513
-#define REQUEST_BYTES 28
 
 static uint64_t get(const char *at, size_t length) {
     uint64_t value = 0;
@@ -44,7 +43,6 @@ static int serve_next(struct vr_nbd *nbd, int *said_goodbye) {
         *said_goodbye = 1;
         return 0;
     }
-    vr_gathering_count(&nbd->gathering);
     if (request.type == CMD_WRITE && request.length > VR_MIB)
         return serve_large_write(nbd, &request);
     const char *payload = vr_nbd_take(nbd, request.type == CMD_WRITE ? request.length : 0, 0);

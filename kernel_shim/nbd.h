@@ -12,6 +12,8 @@
 
 enum { CMD_READ, CMD_WRITE, CMD_DISC, CMD_FLUSH, CMD_TRIM, CMD_CACHE, CMD_WRITE_ZEROES, CMD_BLOCK_STATUS };
 
+#define REQUEST_BYTES 28
+#define BATCH_BYTES (32 << 10)
 #define MAX_PAYLOAD (32 * VR_MIB)
 #define BUFFER_BYTES (VR_MIB + (64 << 10))
 #define MAX_HELPERS 8
@@ -32,7 +34,7 @@ struct helper {
 struct vr_nbd {
     int fd, structured, allocation, broken, ended, stopping;
     struct vr_polling polling;
-    struct vr_gathering gathering;
+    size_t cached_reply_bytes;    /* of the last request, if that was a read from the page cache */
     unsigned flushes_to_delegate; /* counts down from when it last sent something during a flush */
     uint64_t dawdled_ns;          /* spent waiting for it while stopping */
     struct vr_device *device;

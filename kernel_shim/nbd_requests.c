@@ -11,7 +11,6 @@ enum { REPLY_DONE = 1, TYPE_NONE = 0, TYPE_DATA = 1, TYPE_BLOCK_STATUS = 5, TYPE
 enum { STATE_HOLE_AND_ZERO = 3, ALLOCATION_CONTEXT = 1 };
 
 #define MAX_HEADER_BYTES 32
-#define BATCH_BYTES (32 << 10)
 #define HELPER_DATA_BYTES (256 << 10)
 #define HELPER_BUFFER_BYTES (4096 + HELPER_DATA_BYTES)
 #define MAX_STATUS_EXTENTS 1024
@@ -187,7 +186,8 @@ static void serve_read(struct vr_nbd *nbd, const struct request *request) {
     int error = nbd->device->read(nbd->device->self, at + header, request->offset, request->length, 1);
     if (!error) {
         put_data_header(nbd, at, request);
-        nbd->out_bytes += header + request->length;
+        nbd->cached_reply_bytes = header + request->length;
+        nbd->out_bytes += nbd->cached_reply_bytes;
     } else if (error != -EAGAIN) {
         vr_nbd_reply(nbd, request, error);
     } else if (request->length <= HELPER_DATA_BYTES) {
@@ -244,6 +244,7 @@ static void serve_change(struct vr_nbd *nbd, const struct request *request, cons
 
 void vr_nbd_dispatch(struct vr_nbd *nbd, const struct request *request, const char *payload) {
     int error = check(nbd, request);
+    nbd->cached_reply_bytes = 0;
     if (!error && request->type == CMD_FLUSH)
         serve_flush(nbd, request);
     else if (error || !request->length || request->type == CMD_CACHE)

@@ -43,24 +43,43 @@ void vr_nbd_send_replies(struct vr_nbd *nbd) {
     nbd->out_bytes = 0;
 }
 
-int vr_nbd_has_input(const struct vr_nbd *nbd) {
-    int waiting = 0;
-    return nbd->in_begin < nbd->in_end || ioctl(nbd->fd, FIONREAD, &waiting) || waiting;
+/* FIONREAD asks for what we have yet to read, and SIOCOUTQ for what the client has. */
+static size_t queued_bytes(const struct vr_nbd *nbd, unsigned long queue) {
+    int bytes = 0;
+    return ioctl(nbd->fd, queue, &bytes) ? 0 : (size_t)bytes;
 }
 
-static int has_unread_replies(const struct vr_nbd *nbd) {
-    int unread = 0;
-    return !ioctl(nbd->fd, SIOCOUTQ, &unread) && unread;
+int vr_nbd_has_input(const struct vr_nbd *nbd) { return nbd->in_begin < nbd->in_end || queued_bytes(nbd, FIONREAD); }
+
+static int is_worth_sending(size_t bytes, size_t unread_bytes) {
+    return bytes >= BATCH_BYTES || 2 * bytes >= unread_bytes;
+}
+
+/* A cached read costs us less than it costs the client. Answered one by one, it would make the two contend for the
+ * socket at every step. So while the client has plenty of replies to read, requests are left to gather; it then reads
+ * one batch while we make the next. A client that has nothing to read is never kept waiting.
+ * Returns 1 if requests have come whose replies should leave with those in hand. */
+static int gather_reads(struct vr_nbd *nbd) {
+    for (size_t unread_bytes; (unread_bytes = queued_bytes(nbd, SIOCOUTQ));) {
+        if (is_worth_sending(nbd->out_bytes, unread_bytes)) {
+            vr_nbd_send_replies(nbd);
+            continue;
+        }
+        size_t asked_bytes = queued_bytes(nbd, FIONREAD) / REQUEST_BYTES * nbd->cached_reply_bytes;
+        if (is_worth_sending(nbd->out_bytes + asked_bytes, unread_bytes))
+            return 1;
+        if (!vr_polling_again(&nbd->polling))
+            break;
+    }
+    return 0;
 }
 
 /* Fills `buffer` from `*have` to at least `need`. While stopping it takes nothing of the next request.
  * Returns 0 if the connection has ended, or has stopped between requests. */
 int vr_nbd_receive(struct vr_nbd *nbd, char *buffer, size_t *have, size_t need, size_t room, int between_requests) {
-    int gathers = between_requests && nbd->gathering.is_on && nbd->out_bytes && has_unread_replies(nbd);
-    vr_nbd_send_replies(nbd);
-    if (gathers)
-        vr_gathering_pause();
     vr_polling_begin(&nbd->polling);
+    if (!between_requests || !nbd->cached_reply_bytes || !gather_reads(nbd))
+        vr_nbd_send_replies(nbd);
     while (*have < need) {
         int stopping = LOAD(nbd->stopping);
         if (LOAD(nbd->broken) || (stopping && between_requests))

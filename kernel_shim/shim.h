@@ -51,15 +51,6 @@ void vr_polling_begin(struct vr_polling *polling);
 int vr_polling_again(struct vr_polling *polling);
 void vr_polling_end(struct vr_polling *polling);
 
-/* A door counts every request. While `is_on`, it pauses after a batch if the client has other work in hand. */
-struct vr_gathering {
-    uint64_t requests, round_began_ns, last_round_ns;
-    int is_on, is_trial;
-    int lead; /* the trials that pausing has won, less those that it has lost */
-};
-void vr_gathering_count(struct vr_gathering *gathering);
-void vr_gathering_pause(void);
-
 /* threads.c */
 int vr_thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
 void vr_thread_enter(void);

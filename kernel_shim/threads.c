@@ -45,7 +45,6 @@ void vr_thread_enter(void) {
     char stack[STACK_TOUCHED_BYTES] = {0};
     vr_make_resident(stack, sizeof stack);
     prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
-    prctl(PR_SET_TIMERSLACK, 1, 0, 0, 0); /* the default would stretch a pause of microseconds several times over */
 }
 
 /* The signal may land just before the thread blocks, so it is sent until the thread has gone. */

@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import socket
 import struct
 import time
 
@@ -75,6 +76,19 @@ def test_requests_may_arrive_a_byte_at_a_time(make_rig):
         client.socket.sendall(bytes([byte]))
         time.sleep(0.001)
     assert client.reply().error == 0 and client.read(7, 3) == b"abc"
+
+
+def test_reads_are_answered_while_earlier_replies_lie_unread(make_rig):
+    rig, dice = make_rig(MIB), random.Random(1)
+    client = Client(rig.open_nbd()).go()
+    assert client.write(0, image := dice.randbytes(MIB)) == 0
+    for _ in range(100):
+        offsets = [dice.randrange(MIB - 4096) for _ in range(dice.randint(1, 24))]
+        cookies = [client.send(nbd.READ, offset, 4096) for offset in offsets]
+        reply_bytes = len(cookies) * (16 + 4096)
+        eventually(lambda expected=reply_bytes: len(client.socket.recv(MIB, socket.MSG_PEEK)) == expected)
+        replies = sorted(client.reply() for _ in cookies)
+        assert [reply.data for reply in replies] == [image[offset : offset + 4096] for offset in offsets]
 
 
 def test_fua_is_accepted_on_every_command(make_rig):
