@@ -4,8 +4,12 @@ import time
 
 
 def boot_time_ns() -> int:
-    """Goes on through a suspend, and is never set."""
+    """Goes on through a suspend, and is never set. Other nodes' view of a lease runs out during a suspend too."""
     return time.clock_gettime_ns(time.CLOCK_BOOTTIME)
+
+
+def boot_time_seconds() -> float:
+    return boot_time_ns() / 1e9
 
 
 def iso_time(time_ns: int) -> str:

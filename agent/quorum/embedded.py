@@ -4,7 +4,6 @@ import itertools
 import logging
 import queue
 import threading
-import time
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
@@ -12,6 +11,7 @@ from random import Random
 from types import MappingProxyType
 from typing import cast
 
+from volrep.agent.clock import boot_time_seconds
 from volrep.agent.errors import describe
 from volrep.agent.quorum import messages
 from volrep.agent.quorum.context import Timing
@@ -29,18 +29,13 @@ _GRACE_SECONDS = 0.5
 """How much longer than its timeout a caller waits for a thread that is stuck on the disk."""
 
 
-def _now() -> float:
-    # Unlike CLOCK_MONOTONIC it counts a suspend, during which the other nodes' view of a lease runs out.
-    return time.clock_gettime(time.CLOCK_BOOTTIME)
-
-
 class EmbeddedMetadata:
     """A `Metadata`. `change`, `merge` and `changed` run on its thread, and must not call its methods that wait."""
 
     def __init__(self, node_id: str, store: Store, transport: Transport, merge: Merge) -> None:
         self._store = store
         self._transport = transport
-        self._core = Core(node_id, store, merge, _now(), Random(), Timing())
+        self._core = Core(node_id, store, merge, boot_time_seconds(), Random(), Timing())
         self._inputs: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._requests = itertools.count()
         self._waiting: dict[int, Future[object]] = {}
@@ -110,7 +105,7 @@ class EmbeddedMetadata:
         self._call(lambda request, by: self._core.force(request, without, by), timeout_seconds)
 
     def _call(self, submit: Callable[[int, float], None], timeout_seconds: float) -> object:
-        request, deadline = next(self._requests), _now() + timeout_seconds
+        request, deadline = next(self._requests), boot_time_seconds() + timeout_seconds
         future = self._waiting[request] = Future[object]()
         try:
             if self._stopped:
@@ -138,8 +133,8 @@ class EmbeddedMetadata:
         wake_at = 0.0
         try:
             while not self._stopped:
-                batch = self._take_inputs(min(_POLL_SECONDS, max(0.0, wake_at - _now())))
-                self._core.observe(_now(), self._transport.reachable())
+                batch = self._take_inputs(min(_POLL_SECONDS, max(0.0, wake_at - boot_time_seconds())))
+                self._core.observe(boot_time_seconds(), self._transport.reachable())
                 for step in batch:
                     step()
                 actions = self._core.actions()

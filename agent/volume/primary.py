@@ -1,38 +1,30 @@
 """A volume running as primary: the keeper's write path on one side, an uplink to each backup on the other."""
 
-import contextlib
 import logging
-import os
-import secrets
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.errors import VolrepError, describe
-from volrep.agent.layout import sync_directory
-from volrep.agent.net.pacing import Pacer
+from volrep.agent.errors import describe
 from volrep.agent.replication.funnel.convoy import Convoy
 from volrep.agent.replication.funnel.routes import PRIMARY
+from volrep.agent.replication.guard import Reach
 from volrep.agent.replication.messages import Commit, Mend
-from volrep.agent.replication.recovery import next_stream_start, open_source, saved_state
+from volrep.agent.replication.recovery import open_source
 from volrep.agent.replication.source import Policy, Source
 from volrep.agent.replication.transfer import live_copy
+from volrep.agent.settings import Settings
 from volrep.agent.store.folder import LmdbFolder
-from volrep.agent.store.keyvalue import Damaged
+from volrep.agent.volume.attaching import attach, read_log
 from volrep.agent.volume.context import Allowance, Context
 from volrep.agent.volume.doors import Doors
-from volrep.agent.volume.images import claimed, own_disks
+from volrep.agent.volume.feed import Feed
 from volrep.agent.volume.local import Home
-from volrep.agent.volume.meter import Meter
 from volrep.agent.volume.noted import Bypass, note_path
 from volrep.agent.volume.spool import SpooledRing
 from volrep.agent.volume.uplink import Uplink
 from volrep.agent.volume.warden import Warden
-from volrep.kernel_shim.images import is_device, size_of
-from volrep.kernel_shim.ring import Ring
-
-STORE = "log"
 
 _DRAIN_SECONDS = 2
 _SPILL_AFTER_NS = 3_000_000_000
@@ -47,58 +39,51 @@ class Primary:
         self, context: Context, home: Home, folder: LmdbFolder, allowance: Allowance,
         superseded: Callable[[Descriptor], None], wake_volume: Callable[[], None],
     ) -> None:  # fmt: skip
-        self.cluster, self.descriptor, self.allowance = context.cluster, home.local.descriptor, allowance
-        self.superseded, self.wake_volume = superseded, wake_volume
+        descriptor, self.cluster, self.allowance = home.local.descriptor, context.cluster, allowance
         self.uplinks: dict[str, Uplink] = {}
-        self.pacer, self.write_meter, self.progress = Pacer(), Meter(), threading.Condition()
-        self._context, self._home, self._folder, self._id = context, home, folder, self.descriptor.id
         self.trouble: str | None = None
         self.verifying = threading.Lock()
-        self._stopped = False
-        held, fds = context.keeper.exchange("attach", (), volume=self._id)
-        if held is None:
-            self._open_in_keeper()
-            held, fds = context.keeper.exchange("attach", (), volume=self._id)
-        with contextlib.ExitStack() as undo:
-            for fd in fds:
-                undo.callback(os.close, fd)
-            self.ring = Ring(
-                os.dup(fds[0]),
-                lambda clear: context.keeper.call("sweep", volume=self._id, clear=clear),
-                lambda everywhere: context.keeper.call("report_gap", volume=self._id, everywhere=everywhere),
-            )
-            self.disks = own_disks(fds[1:], self.ring.sizes)
-        self._spool = SpooledRing(self.ring, home.path, self._spool_bytes())
+        self._context, self._home, self._id = context, home, descriptor.id
+        self._progress, self._stopped = threading.Condition(), False
+        self.ring, self.disks, offered = attach(context, home, folder, allowance)
+        self._spool = SpooledRing(self.ring, home.path, self._spool_bytes(descriptor.settings))
         try:
-            self.source = self._recover()
-            self.doors = Doors(context, self._id, self.descriptor.name, home.images, held["offered"])
+            self.source = self._recover(folder, self._policy(descriptor.settings))
+            self.doors = Doors(context, self._id, descriptor.name, home.images, offered)
         except BaseException:
             self._let_go()
-            if not held["offered"]:
+            if not offered:
                 context.keeper.call("close", volume=self._id)
             raise
         self.bypassed_at: float | None = None
         self._bypass, self._sizing = Bypass(self.disks.fds, note_path(context.layout, self._id)), threading.Lock()
-        self.warden, self.convoy = Warden(self), Convoy(self.source, self.ring.poke)
+        convoy = Convoy(self.source, self.ring.poke)
+        self.feed = Feed(self.cluster, descriptor, self.ring, self.source, convoy, self._progressed, superseded)
+        self.warden = Warden(self.feed, self._reach, wake_volume)
         self._tender = threading.Thread(target=self._tend, name="tender", daemon=True)
         self._tender.start()
 
+    @property
+    def descriptor(self) -> Descriptor:
+        return self.feed.descriptor
+
     def follow(self, descriptor: Descriptor) -> None:
-        self.descriptor, source = descriptor, self.source
-        source.policy, self.pacer.bytes_per_second = self._policy(), descriptor.settings.bandwidth
-        self._spool.resize(self._spool_bytes())
-        router, members = self.convoy.router, self.cluster.members.nodes
-        router.topology, router.cap_bytes_per_second = descriptor.settings.topology, descriptor.settings.bandwidth
+        feed, source, settings = self.feed, self.source, descriptor.settings
+        feed.descriptor = descriptor
+        source.policy, feed.pacer.bytes_per_second = self._policy(settings), settings.bandwidth
+        self._spool.resize(self._spool_bytes(settings))
+        router, members = feed.convoy.router, self.cluster.members.nodes
+        router.topology, router.cap_bytes_per_second = settings.topology, settings.bandwidth
         router.sites = {PRIMARY if node == self.cluster.me else node: member.site for node, member in members.items()}
         if list(descriptor.backups) != list(self.uplinks):
             source.set_followers(descriptor.backups)
             before = self.uplinks
-            self.uplinks = {n: before.get(n) or Uplink(self, n, source.followers[n]) for n in descriptor.backups}
+            self.uplinks = {n: before.get(n) or Uplink(feed, n, source.followers[n]) for n in descriptor.backups}
             for node in before.keys() - self.uplinks.keys():
                 before[node].stop()
         self.warden.follow(descriptor)
         self.ring.poke()
-        self.progressed()
+        self._progressed()
 
     def grow(self, sizes: Sequence[int]) -> None:
         def announce() -> None:
@@ -134,11 +119,6 @@ class Primary:
                 _log.error("%s: the image or the state cannot be written: %s", self.descriptor.name, describe(error))
             self.trouble = f"the image or the state cannot be written ({describe(error)})"
 
-    def progressed(self) -> None:
-        self.warden.publish()
-        with self.progress:
-            self.progress.notify_all()
-
     def hurry(self) -> int:
         """Sends what has been written without waiting for more, and returns where that ends."""
         self.source.hurry_until = head = self.ring.head
@@ -149,8 +129,8 @@ class Primary:
         return live_copy(self.source, lambda: time.sleep(0.005))
 
     def await_progress(self, is_done: Callable[[], bool], seconds: float) -> bool:
-        with self.progress:
-            return self.progress.wait_for(is_done, seconds)
+        with self._progress:
+            return self._progress.wait_for(is_done, seconds)
 
     def stop_sending(self) -> None:
         self.warden.stop()
@@ -179,64 +159,37 @@ class Primary:
         self._let_go()
         self._context.keeper.call("close", volume=self._id, settled=settled)
 
-    def _open_in_keeper(self) -> None:
-        home, allowance = self._home, self.allowance
-        try:
-            state = saved_state(store := self._folder.open(STORE))
-            start = next_stream_start(store, state)
-        except Damaged as error:
-            self._drop_log(error)
-            state, start = None, next_stream_start(self._folder.open(STORE), None)
-        with claimed(home.images, exclusive=True) as fds:
-            sizes = [self._size(*found) for found in zip(home.images, fds, home.local.sizes, strict=True)]
-            if state is None:
-                home.intent.unlink(missing_ok=True)
-            memory = {"ring_bytes": allowance.ring_bytes, "stream": secrets.randbits(62) + 1, "start": start}
-            self._context.keeper.exchange(
-                "open", fds, volume=self._id, sizes=sizes, intent=str(home.intent), direct=allowance.direct,
-                note=note_path(self._context.layout, self._id),
-                memory={**memory, "earliest_ns": state.time_ns if state else 0},
-            )  # fmt: skip
-        sync_directory(home.path)
-
-    def _size(self, image: str, fd: int, expected_bytes: int) -> int:
-        if (size_bytes := size_of(fd)) < expected_bytes:
-            raise VolrepError(
-                f"{image} has been cut from {expected_bytes} to {size_bytes} bytes, so it is not served and the "
-                f"backups are left as they are. Put it back, or run `volrep failover {self.descriptor.name}` there."
-            )
-        return expected_bytes if is_device(fd) else size_bytes
-
-    def _recover(self) -> Source:
-        try:
-            source = open_source(self._folder.open(STORE), self.disks, self._spool, self._policy(), time.time_ns)
-        except Damaged as error:
-            self._drop_log(error)
-            source = open_source(self._folder.open(STORE), self.disks, self._spool, self._policy(), time.time_ns)
+    def _recover(self, folder: LmdbFolder, policy: Policy) -> Source:
+        source = read_log(
+            self._home, folder, lambda log: open_source(log, self.disks, self._spool, policy, time.time_ns)
+        )
         if not source.is_saved:
             source.save()
         return source
 
-    def _drop_log(self, error: Damaged) -> None:
-        _log.warning("%s: %s, so every block will be compared with the backups", self.descriptor.name, error)
-        self._folder.delete(STORE)
+    def _progressed(self) -> None:
+        self.warden.publish()
+        with self._progress:
+            self._progress.notify_all()
 
-    def _policy(self) -> Policy:
-        settings = self.descriptor.settings
+    def _reach(self) -> dict[str, Reach]:
+        return {node: uplink.reach for node, uplink in self.uplinks.items()}
+
+    def _policy(self, settings: Settings) -> Policy:
         slice_bytes = min(Policy.slice_bytes, self.ring.ring_bytes // 8, settings.log_size // 8)
         return Policy(
             settings.log_size, settings.window, settings.compression, slice_bytes, spill_after_ns=_SPILL_AFTER_NS
         )
 
-    def _spool_bytes(self) -> int:
-        return 0 if self.allowance.direct else min(self.descriptor.settings.log_size, _LARGEST_SPOOL_BYTES)
+    def _spool_bytes(self, settings: Settings) -> int:
+        return 0 if self.allowance.direct else min(settings.log_size, _LARGEST_SPOOL_BYTES)
 
     def _tend(self) -> None:
         ring = self.ring
         while not self._stopped:
             bell = ring.bell()
             self.source.tend()
-            self.write_meter.sample(ring.written_bytes)
+            self.feed.write_rate()
             tail = self._spool.tail
             if self._stopped:
                 break

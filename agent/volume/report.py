@@ -10,10 +10,9 @@ _OVERRUN_SECONDS = 5
 
 
 def primary_report(primary: Primary) -> dict[str, Any]:
-    written_bytes = primary.ring.written_bytes
     return {
-        "written_bytes": written_bytes,
-        "write_bytes_per_second": round(primary.write_meter.sample(written_bytes)),
+        "written_bytes": primary.ring.written_bytes,
+        "write_bytes_per_second": round(primary.feed.write_rate()),
         "log_bytes": primary.source.log.stored_bytes,
         "backups": [backup_report(primary, uplink) for uplink in primary.uplinks.values()],
     }

@@ -11,7 +11,7 @@ from volrep.agent.replication.moments import rewind_to
 from volrep.agent.replication.replica import create_replica
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY
 from volrep.agent.store.folder import LmdbFolder
-from volrep.agent.volume import primary as primaries
+from volrep.agent.volume import attaching
 from volrep.agent.volume.backup import Backup, new_copy_id
 from volrep.agent.volume.diverged import write_out_diverged
 from volrep.agent.volume.local import Home
@@ -24,7 +24,7 @@ _BACKUP_STORES = (replicas.STORE, FALLBACK, HISTORY, DIVERGED)
 
 
 def clear_other_role(home: Home, folder: LmdbFolder) -> None:
-    for store in _BACKUP_STORES if home.local.role == "primary" else [primaries.STORE]:
+    for store in _BACKUP_STORES if home.local.role == "primary" else [attaching.STORE]:
         folder.delete(store)
     if home.local.role == "backup":
         home.intent.unlink(missing_ok=True)
@@ -57,9 +57,9 @@ def promote(home: Home, folder: LmdbFolder, backup: Backup) -> str | None:
         with replica.lock:
             point = descriptor.fork.point if descriptor.fork else None
             lost_point = point is not None and not rewind_to(replica, point)
-            folder.delete(primaries.STORE)
+            folder.delete(attaching.STORE)
             home.intent.unlink(missing_ok=True)
-            succession.promote(replica, folder.open(primaries.STORE), descriptor.backups)
+            succession.promote(replica, folder.open(attaching.STORE), descriptor.backups)
             home.save(role="primary", generation=descriptor.generation, sizes=replica.state.sizes, unsettled=False)
         backup.close()
     return POINT_LOST if lost_point else None

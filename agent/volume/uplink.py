@@ -3,7 +3,6 @@
 import logging
 import threading
 import time
-from typing import TYPE_CHECKING
 
 import msgspec
 
@@ -13,13 +12,12 @@ from volrep.agent.net.channel import Channel, Closed
 from volrep.agent.net.endpoint import decode
 from volrep.agent.replication.follower import Follower
 from volrep.agent.replication.funnel.sender import Rerouted, RoutedSender
+from volrep.agent.replication.guard import Reach
 from volrep.agent.replication.messages import ProtocolError
 from volrep.agent.replication.sender import Tally
 from volrep.agent.volume import link
+from volrep.agent.volume.feed import Feed
 from volrep.agent.volume.meter import Meter
-
-if TYPE_CHECKING:
-    from volrep.agent.volume.primary import Primary
 
 _OPENING_SECONDS = 600  # a backup first applies what it has staged
 _RETRY_SECONDS, _WATCH_SECONDS, _IDLE_SECONDS = 0.02, 0.2, 60.0
@@ -29,7 +27,7 @@ _log = logging.getLogger(__name__)
 class Uplink:
     """`failure` is trouble with a disk, and lasts until the backup makes progress. `outage` is why there is no link."""
 
-    def __init__(self, primary: "Primary", node: str, follower: Follower) -> None:
+    def __init__(self, feed: Feed, node: str, follower: Follower) -> None:
         self.node, self.follower = node, follower
         self.sender: RoutedSender | None = None
         self.failure: str | None = None
@@ -37,7 +35,7 @@ class Uplink:
         self.backoff = Backoff()
         self._sent, self._settled, self._lag = Meter(), Meter(), Meter()
         self.tally, self.most_owed_bytes = Tally(), 0
-        self._primary = primary
+        self._feed = feed
         self._channel: Channel | None = None
         self._sent_before, self._stopped, self._logged = 0, False, ""
         self._thread = threading.Thread(target=self._run, name="uplink", daemon=True)
@@ -55,15 +53,19 @@ class Uplink:
             return "failed" if self.failure else "offline"
         return "streaming" if not record.mending else "catching-up" if record.promotable else "seeding"
 
+    @property
+    def reach(self) -> Reach:
+        since = self.follower.record.since
+        return Reach(since.offset if since and since.stream == self._feed.ring.stream else 0, self.state == "streaming")
+
     def has_applied(self, offset: int) -> bool:
         applied = self.follower.applied
         return self.state == "streaming" and applied is not None and applied >= offset
 
     def rates(self) -> tuple[float, float, float]:
         """Bytes each second: sent, taken off the backlog, and written."""
-        primary, settled_bytes = self._primary, self.tally.covered_bytes + self.tally.copied_bytes
-        written = primary.write_meter.sample(primary.ring.written_bytes)
-        return self._sent.sample(self.sent_bytes), self._settled.sample(settled_bytes), written
+        settled_bytes = self.tally.covered_bytes + self.tally.copied_bytes
+        return self._sent.sample(self.sent_bytes), self._settled.sample(settled_bytes), self._feed.write_rate()
 
     def is_losing_ground(self, lag_bytes: int) -> bool:
         _, settled, written = self.rates()
@@ -71,9 +73,9 @@ class Uplink:
 
     def suspect(self) -> None:
         """The node has gone silent. That is not waited out if other backups may depend on it."""
-        if (channel := self._channel) and self.node in self._primary.convoy.riders and channel.silent_seconds > 2:
+        if (channel := self._channel) and self.node in self._feed.convoy.riders and channel.silent_seconds > 2:
             channel.close(f"silent for {channel.silent_seconds:.0f} s")
-            self._primary.ring.poke()
+            self._feed.ring.poke()
 
     def stop(self) -> None:
         """On return the thread has let go of the source, though it may still be dialling."""
@@ -81,11 +83,11 @@ class Uplink:
         self.backoff.hurry()
         if channel := self._channel:
             channel.close()
-            self._primary.ring.poke()
+            self._feed.ring.poke()
             self._thread.join()
 
     def _run(self) -> None:
-        primary = self._primary
+        feed = self._feed
         while not self._stopped:
             try:
                 self._converse(*self._open())
@@ -94,7 +96,7 @@ class Uplink:
                 continue
             except (Closed, Refused) as reason:
                 self.outage = str(reason)
-                if not primary.cluster.is_online(self.node):
+                if not feed.cluster.is_online(self.node):
                     self.failure = None
             except (VolrepError, ProtocolError) as error:
                 self.failure = str(error)
@@ -105,20 +107,20 @@ class Uplink:
                 self.backoff.pause()
 
     def _open(self) -> tuple[Channel, link.Opened]:
-        primary = self._primary
-        return primary.cluster.mesh.dial(self.node, link.PURPOSE, primary.descriptor, link.Opened, _OPENING_SECONDS)
+        feed = self._feed
+        return feed.cluster.mesh.dial(self.node, link.PURPOSE, feed.descriptor, link.Opened, _OPENING_SECONDS)
 
     def _converse(self, channel: Channel, opened: link.Opened) -> None:
-        primary, sender = self._primary, None
+        feed, sender = self._feed, None
         self._channel = channel
         try:
             if opened.newer:
-                primary.superseded(opened.newer)
+                feed.superseded(opened.newer)
             if self._stopped or not opened.standing:
                 raise Closed("it follows another primary")
-            channel.notify, channel.pacer = primary.ring.poke, primary.pacer
+            channel.notify, channel.pacer = feed.ring.poke, feed.pacer
             self.sender = sender = RoutedSender(
-                primary.source, self.follower, opened.standing, self.tally, primary.convoy, self.node
+                feed.source, self.follower, opened.standing, self.tally, feed.convoy, self.node
             )
             self.outage, self.most_owed_bytes = None, max(self.most_owed_bytes, self.follower.owed_bytes)
             self._announce()
@@ -131,7 +133,7 @@ class Uplink:
             self._channel, self._sent_before = None, self._sent_before + channel.sent_bytes
 
     def _pump(self, channel: Channel, sender: RoutedSender) -> None:
-        ring, began = self._primary.ring, time.monotonic()
+        ring, began = self._feed.ring, time.monotonic()
         while True:
             bell = ring.bell()
             if frames := channel.receive_all():
@@ -157,27 +159,27 @@ class Uplink:
             if isinstance(message := decode(frame, link.Upward), link.Failure):
                 raise VolrepError(message.cause)
             sender.receive_routed(message)
-        self._primary.source.release()
+        self._feed.source.release()
         self._announce()
 
     def _what_to_wait_for(self, sender: RoutedSender) -> tuple[int | None, float]:
         """A position of the ring's head, and a time limit. A reply or room on the link ends any wait."""
-        ring = self._primary.ring
+        ring = self._feed.ring
         if sender.due_ns is not None:
-            slice_bytes = self._primary.source.policy.slice_bytes
+            slice_bytes = self._feed.source.policy.slice_bytes
             return sender.cursor + slice_bytes, (sender.due_ns - ring.now_ns()) / 1e9 + 0.001
         if self.follower.record.mending or sender.verification or sender.cursor < ring.head:
             return None, _RETRY_SECONDS
         return sender.cursor + 1, _WATCH_SECONDS if sender.is_watchful else _IDLE_SECONDS
 
     def _announce(self) -> None:
-        self._primary.progressed()
-        if self.follower.applied == self._primary.ring.head:
+        self._feed.progressed()
+        if self.follower.applied == self._feed.ring.head:
             self.most_owed_bytes = 0
         if (state := self.state) != self._logged:
             self._logged, cause = state, self.failure or self.outage
-            name = self._primary.cluster.name_of(self.node)
+            name = self._feed.cluster.name_of(self.node)
             level = logging.WARNING if cause else logging.INFO
             _log.log(
-                level, "%s: backup %s is %s%s", self._primary.descriptor.name, name, state, f": {cause}" * bool(cause)
+                level, "%s: backup %s is %s%s", self._feed.descriptor.name, name, state, f": {cause}" * bool(cause)
             )

@@ -3,7 +3,7 @@
 import logging
 import threading
 import time
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import msgspec
 
@@ -11,9 +11,7 @@ from volrep.agent.clock import boot_time_ns
 from volrep.agent.cluster.records import Descriptor, replace
 from volrep.agent.errors import VolrepError
 from volrep.agent.replication.guard import RENEWAL_NS, Guard, Reach, Rules
-
-if TYPE_CHECKING:
-    from volrep.agent.volume.primary import Primary
+from volrep.agent.volume.feed import Feed
 
 ASK_TOPIC, GRANT_TOPIC = "lease?", "lease!"
 
@@ -31,9 +29,9 @@ class Lease(msgspec.Struct, array_like=True):
 
 
 class Warden:
-    def __init__(self, primary: "Primary") -> None:
-        self._primary = primary
-        self._guard = Guard(primary.descriptor.rules, primary.descriptor.backups, boot_time_ns())
+    def __init__(self, feed: Feed, reach: Callable[[], dict[str, Reach]], wake_volume: Callable[[], None]) -> None:
+        self._feed, self._reach, self._wake_volume = feed, reach, wake_volume
+        self._guard = Guard(feed.descriptor.rules, feed.descriptor.backups, boot_time_ns())
         self._lock, self._news = threading.RLock(), threading.Event()
         self._lease_wanted = threading.Event()
         self._has_threads = False
@@ -59,11 +57,11 @@ class Warden:
     def publish(self) -> None:
         if self._guard.rules:
             self._tell_shim()
-            if len(self._primary.descriptor.current) < len(self._primary.descriptor.backups):
+            if len(self._feed.descriptor.current) < len(self._feed.descriptor.backups):
                 self._news.set()
 
     def granted(self, node: str, lease: Lease) -> None:
-        if (lease.reign, lease.stream) == (self._primary.descriptor.reign, self._primary.ring.stream):
+        if (lease.reign, lease.stream) == (self._feed.descriptor.reign, self._feed.ring.stream):
             with self._lock:
                 self._guard.granted(node, lease.asked_at_ns)
             self.publish()
@@ -91,39 +89,32 @@ class Warden:
     def _tell_shim(self) -> None:
         with self._lock:
             if not self._stopped:
-                ring = self._primary.ring
+                ring = self._feed.ring
                 ring.hold_flushes(self._guard.held(self._reach()))
                 ring.grant_lease(self._guard.lease_until_ns())
                 self._guard.published(ring.head)
 
-    def _reach(self) -> dict[str, Reach]:
-        reach, stream = {}, self._primary.ring.stream
-        for node, uplink in self._primary.uplinks.items():
-            since = uplink.follower.record.since
-            reach[node] = Reach(since.offset if since and since.stream == stream else 0, uplink.state == "streaming")
-        return reach
-
     def _ask(self) -> None:
-        primary = self._primary
+        feed = self._feed
         while self._lease_wanted.wait() and not self._stopped:
-            descriptor = primary.descriptor
-            lease = msgspec.msgpack.encode(Lease(descriptor.id, descriptor.reign, primary.ring.stream, boot_time_ns()))
+            descriptor = feed.descriptor
+            lease = msgspec.msgpack.encode(Lease(descriptor.id, descriptor.reign, feed.ring.stream, boot_time_ns()))
             for node in descriptor.backups:
-                primary.cluster.mesh.tell(node, ASK_TOPIC, lease)
+                feed.cluster.mesh.tell(node, ASK_TOPIC, lease)
             time.sleep(RENEWAL_NS / 1e9 / (8 if self.lacks_lease() else 1))
             if self._lapsed != self.lacks_lease():
                 self._lapsed = not self._lapsed
                 _log.warning(
                     "%s: %s", descriptor.name, "no lease; writes wait" if self._lapsed else "has its lease again"
                 )
-                primary.wake_volume()
+                self._wake_volume()
 
     def _keep_list(self) -> None:
-        primary, listed = self._primary, self._primary.descriptor
+        feed, listed = self._feed, self._feed.descriptor
         while True:
             self._news.wait(0.2 if self._guard.rules else None)
             self._news.clear()
-            listed = max(listed, primary.descriptor, key=lambda descriptor: descriptor.revision)
+            listed = max(listed, feed.descriptor, key=lambda descriptor: descriptor.revision)
             with self._lock:
                 if self._stopped:
                     return
@@ -131,19 +122,17 @@ class Warden:
                 self._tell_shim()
             if wanted is not None and (swapped := self._swap(wanted, rules, listed.revision)):
                 if swapped.current != listed.current:
-                    _log.info(
-                        "%s: current backups: %s", listed.name, primary.cluster.names_of(swapped.current) or "none"
-                    )
+                    _log.info("%s: current backups: %s", listed.name, feed.cluster.names_of(swapped.current) or "none")
                 listed = swapped
                 with self._lock:
                     if self._guard.rules == rules:
                         self._guard.swapped(swapped.current)
                     self._tell_shim()
-                primary.progressed()
+                feed.progressed()
 
     def _swap(self, wanted: list[str], rules: Rules, revision: int) -> Descriptor | None:
         """`wanted` takes the list of this revision for granted."""
-        ours = self._primary.descriptor
+        ours = self._feed.descriptor
 
         def change(found: Descriptor) -> Descriptor:
             if found.reign != ours.reign or found.rules != rules or found.revision != revision:
@@ -151,9 +140,9 @@ class Warden:
             return replace(found, current=[node for node in wanted if node in found.backups])
 
         try:
-            return self._primary.cluster.change_volume(ours, change, _SWAP_SECONDS)
+            return self._feed.cluster.change_volume(ours, change, _SWAP_SECONDS)
         except VolrepError:
-            self._primary.cluster.try_refresh(0.5)
-            self._primary.wake_volume()
+            self._feed.cluster.try_refresh(0.5)
+            self._wake_volume()
             time.sleep(0.05)
             return None
