@@ -252,6 +252,32 @@ def test_automatic_failover_never_has_two_writers(lab, fault):
     assert "192.0.2.100" not in run(*a.prefix, "ip", "addr").stdout
 
 
+@pytest.mark.parametrize(("service", "own", "bits"), [("192.0.2.100", None, 24), ("2001:db8::100", "2001:db8::3", 64)])
+def test_neighbours_are_told_when_the_service_address_moves(lab, service, own, bits):
+    network = Network(lab)
+    a, b = network.node("a"), network.node("b")
+    client, _ = network.host("client")
+    if own:
+        run(*client, "ip", "addr", "add", f"{own}/{bits}", "dev", "eth0", "nodad")
+    a.add(MIB, "--set", f"address={service}/{bits}%eth0")
+
+    def holds(node):
+        return f" {service}/{bits} " in run(*node.prefix, "ip", "addr").stdout
+
+    def client_would_send_to(node):
+        hardware = run(*node.prefix, "ip", "-brief", "link", "show", "eth0").stdout.split()[2]
+        return hardware in run(*client, "ip", "neigh", "show", service).stdout
+
+    eventually(lambda: holds(a))
+    run(*client, "bash", "-c", f"echo >/dev/udp/{service}/9")
+    eventually(lambda: client_would_send_to(a))
+    a.volrep("switchover", "v", "--to", "b")
+    eventually(lambda: client_would_send_to(b))  # the client has sent nothing since, so it cannot have asked
+    assert holds(b) and not holds(a)
+    b.stop()
+    assert not holds(b)
+
+
 def test_automatic_failover_needs_three_voters_and_spares_a_healthy_primary(lab):
     a, b = lab.node("a"), lab.node("b")
     a.add(4 * MIB)

@@ -1,6 +1,7 @@
 """Crashes, full disks, rot and tampering: the promises hold with no operator action."""
 
 import contextlib
+import itertools
 import os
 import shutil
 import signal
@@ -178,6 +179,19 @@ def test_the_warning_of_a_full_log_ends_with_its_cause(lab):
     a.wait()
     make_room(a)
     eventually(lambda: not a.volume()["attention"])
+
+
+def test_a_member_that_joined_while_no_file_could_be_made_is_saved_later(lab):
+    _, full = lab.node("a"), lab.node("full", disk_bytes=16 * MIB)
+    (hoard := full.home / "hoard").mkdir()
+    with pytest.raises(OSError, match="No space"):
+        for number in itertools.count():
+            (hoard / str(number)).touch()
+    late, members = lab.node("late"), full.directory / "members.json"
+    eventually(lambda: "the state directory cannot be written" in full.log)
+    assert late.address not in members.read_text()
+    shutil.rmtree(hoard)
+    eventually(lambda: late.address in members.read_text())
 
 
 def test_the_warning_of_a_backup_without_a_home_ends_with_the_volume(lab):
