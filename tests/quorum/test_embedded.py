@@ -88,8 +88,9 @@ def test_leases_follow_the_boot_clock(cluster, monkeypatch):
     *_, c = cluster.form()
     c.read(WAIT)
     cluster.lose_quorum()
-    real = time.clock_gettime
-    monkeypatch.setattr(time, "clock_gettime", lambda clock: real(clock) + 60 * (clock == time.CLOCK_BOOTTIME))
+    real = time.clock_gettime_ns
+    slept = 60 * 10**9
+    monkeypatch.setattr(time, "clock_gettime_ns", lambda clock: real(clock) + slept * (clock == time.CLOCK_BOOTTIME))
     with pytest.raises(NoQuorum):
         c.read(0.2)
 
