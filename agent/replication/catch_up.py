@@ -35,7 +35,8 @@ class Copier:
         """A patch must go out as the part with this number."""
         follower = self._follower
         with self._lock:
-            if follower.dirty:
+            # Each mend costs the backup a sync, so scattered differences wait until they fill one or all are found.
+            if len(follower.dirty) >= (self._batch_blocks if follower.suspect else 1):
                 batch = next_batch(follower.dirty, self._disks, self._next_dirty, self._batch_blocks)
                 follower.dirty -= batch.blocks
                 follower.dirty_in_flight |= batch.blocks
