@@ -133,7 +133,8 @@ def _place(block: int) -> tuple[int, int]:
 
 
 def _next(blocks: Blocks, start: int) -> int | None:
-    return next(iter(blocks.iter_equal_or_larger(start)), None)
+    # pyroaring never frees an iterator that begins past the last block.
+    return next(blocks.iter_equal_or_larger(start)) if blocks and start <= blocks.max() else None
 
 
 def _run_length(blocks: Blocks, first: int, limit: int) -> int:

@@ -1,3 +1,5 @@
+import ctypes
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -69,6 +71,22 @@ def test_a_batch_ends_where_a_long_hole_begins(new_disks):
 
 def test_the_next_batch_wraps_around(new_disks):
     assert list(next_batch(Blocks([1, 2]), new_disks(1 << 20), start=50).blocks) == [1, 2]
+
+
+class HeapFigures(ctypes.Structure):
+    _fields_ = (("before", ctypes.c_size_t * 7), ("used_bytes", ctypes.c_size_t), ("after", ctypes.c_size_t * 2))
+
+
+@pytest.mark.skipif(not hasattr(ctypes.CDLL(None), "mallinfo2"), reason="needs glibc 2.33")
+def test_walking_to_the_end_of_a_set_leaks_nothing(new_disks):
+    """A backup with history does it for every group."""
+    heap, disks, walks = ctypes.CDLL(None).mallinfo2, new_disks(*SIZES), 5000
+    heap.restype = HeapFigures
+    before = heap().used_bytes
+    for _ in range(walks):
+        for blocks in (Blocks(), Blocks([1, 2])):
+            assert len(list(batches(blocks, disks))) == len(list(extents_of(blocks, SIZES)))
+    assert heap().used_bytes - before < 32 * walks  # the least that malloc hands out
 
 
 @pytest.mark.parametrize("frozen", [b"nonsense", freeze(Blocks(range(0, 1000, 3)))[:-5]], ids=["garbage", "cut short"])
