@@ -35,7 +35,7 @@ def open_view(replica: Replica, moment: Moment, overlay: Disks) -> View:
     except BaseException:
         view.close()
         raise
-    replica.cow.views.append(view)
+    replica.cow.add_view(view)
     return view
 
 

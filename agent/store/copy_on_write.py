@@ -69,8 +69,12 @@ class CopyOnWrite:
             except OSError as error:
                 self.drop_history(error)
 
+    def add_view(self, view: View) -> None:
+        self._forget_closed_views()
+        self.views.append(view)
+
     def write(self, patch: Patch, *, in_history: bool = True) -> None:
-        self.views = [view for view in self.views if not view.closed]
+        self._forget_closed_views()
         if self.kept or self.history or self.views:
             blocks = blocks_of(patch.table)
             for kept in self.kept.values():
@@ -97,3 +101,6 @@ class CopyOnWrite:
             for view in self.views:
                 view.spoil(error)
             raise
+
+    def _forget_closed_views(self) -> None:
+        self.views = [view for view in self.views if not view.closed]

@@ -9,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from volrep.agent.store.blocks import Blocks, blocks_of, data_blocks
+from volrep.agent.store.copy_on_write import CopyOnWrite
+from volrep.agent.store.folder import LmdbFolder
 from volrep.agent.store.history import History
 from volrep.agent.store.kept import KeptBlocks
 from volrep.agent.store.keyvalue import Damaged
@@ -63,6 +65,15 @@ def test_a_view_that_cannot_keep_a_block_fails_and_the_writer_does_not(new_disks
     with pytest.raises(OSError) as raised:
         content(view)
     assert raised.value.errno == errno.ENOSPC
+
+
+def test_closed_views_do_not_pile_up_on_a_backup_that_is_never_written(new_disks, tmp_path):
+    cow = CopyOnWrite(LmdbFolder(tmp_path), disks := new_disks(SIZE))
+    cow.add_view(reader := View(disks, new_disks(SIZE)))
+    for _ in range(10):
+        with contextlib.closing(View(disks, make_disks(SIZE))) as drill:
+            cow.add_view(drill)
+    assert cow.views == [reader, drill]
 
 
 def test_kept_blocks_with_one_missing_are_damage(new_disks):
