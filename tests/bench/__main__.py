@@ -4,6 +4,7 @@ import importlib
 import os
 import platform
 import sys
+from pathlib import Path
 
 from support.machine import has_devices
 
@@ -22,7 +23,16 @@ def main():
     for name in names:
         module = importlib.import_module(f"bench.{name}")
         print(f"\n{name}: {module.__doc__.splitlines()[0]}")
+        before = _ticks()
         module.main()
+        stolen, total = (now - then for now, then in zip(_ticks(), before, strict=True))
+        print(f"(the hypervisor withheld {stolen / total:.0%} of the processors' time)")
+
+
+def _ticks():
+    """Stolen, and all. A virtual machine can be idle inside and still share its processors."""
+    ticks = [int(field) for field in Path("/proc/stat").read_text().split()[1:9]]
+    return ticks[-1], sum(ticks)
 
 
 main()

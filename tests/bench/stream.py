@@ -2,11 +2,15 @@
 
 import random
 import statistics
+import sys
 import threading
 import time
 
+from system.crashes import background
+
+from bench import bare_tcp
 from bench.measuring import fio, timed, write_noise
-from support.machine import MIB
+from support.machine import MIB, eventually, run
 from support.network import Network
 from support.nodes import Lab, assert_same
 
@@ -40,9 +44,17 @@ def main():
         a, b = network.node("a"), network.node("b")
         a.add(_WAN_BYTES)
         network.limit(a, _WAN_MEGABITS)
-        megabits = _WAN_BYTES * 8 / 1e6 / timed(lambda: (write_noise(a.door("file"), _WAN_BYTES), a.wait()))
-        print(
-            f"{_WAN_MEGABITS} Mbit/s, 80 ms round trip: "
-            f"{megabits:.1f} Mbit/s of data, {megabits / _WAN_MEGABITS:.0%} of the link"
-        )
+        ours = timed(lambda: (write_noise(a.door("file"), _WAN_BYTES), a.wait()))
         assert_same(a, b)
+        megabits, bare = (_WAN_BYTES * 8 / 1e6 / seconds for seconds in (ours, _bare_tcp_seconds(a, b)))
+        print(
+            f"{_WAN_MEGABITS} Mbit/s, 80 ms round trip: {megabits:.1f} Mbit/s of data, "
+            f"{megabits / _WAN_MEGABITS:.0%} of the link; bare TCP {bare:.1f} Mbit/s"
+        )
+
+
+def _bare_tcp_seconds(sender, receiver):
+    command = [sys.executable, bare_tcp.__file__, receiver.address.rpartition(":")[0]]
+    with background(*receiver.prefix, *command):
+        eventually(lambda: run(*receiver.prefix, "ss", "-Hltn", f"sport = {bare_tcp.PORT}").stdout)
+        return float(run(*sender.prefix, *command, _WAN_BYTES, seconds=120).stdout)
