@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import ctypes
 import json
 import os
 import time
@@ -49,5 +50,12 @@ def memory_bytes(pids):
 
 
 def cpu_seconds(pids):
-    threads = [path for pid in pids for path in Path(f"/proc/{pid}/task").glob("*/schedstat")]
-    return sum(int(path.read_text().split()[0]) for path in threads) / 1e9
+    """Counts threads that have ended, too."""
+    return sum(time.clock_gettime(_cpu_clock(pid)) for pid in pids)
+
+
+def _cpu_clock(pid):
+    clock = ctypes.c_int()
+    if error := ctypes.CDLL(None).clock_getcpuclockid(pid, ctypes.byref(clock)):
+        raise OSError(error, os.strerror(error))
+    return clock.value
