@@ -73,20 +73,25 @@ def test_a_block_device_is_an_image_on_both_sides(lab):
 def test_seeding_under_load_skips_zeros_and_resumes(lab):
     a, b = lab.node("a"), lab.node("b")
     image = sparse(a.home / "v.img", GIB)
-    put(image, 200 * MIB, os.urandom(24 * MIB))
-    put(image, 500 * MIB, bytes(16 * MIB))
+    noise_bytes, zero_bytes = 96 * MIB, 16 * MIB
+    put(image, 200 * MIB, os.urandom(noise_bytes))
+    put(image, 500 * MIB, bytes(zero_bytes))
     a.volrep("add", "v", "--image", image, "--set", "bandwidth=6MiB/s")
     b.volrep("export", "v", lab.new_path(), code=4)
     b.volrep("failover", "v", "--force", code=4)
-    eventually(lambda: a.backup()["sent_bytes"] > 14 * MIB)
+    # Only what the backup has synced and acknowledged leaves the lag, however much more was sent.
+    eventually(lambda: a.backup()["lag_bytes"] <= noise_bytes + zero_bytes - 8 * MIB)
     assert (a.backup()["state"], a.backup()["promotable"]) == ("seeding", False)
     b.kill()
+    eventually(lambda: a.backup()["state"] == "offline")
+    broken_off = a.backup()
     put(a.door("file"), 201 * MIB, b"written while seeding")
+    a.volrep("set", "v", "bandwidth=60MiB/s")
     b.start()
     put(a.door("file"), 900 * MIB, b"and after")
     assert_same(a, b)
-    assert a.backup()["sent_bytes"] < 36 * MIB
-    assert allocated_bytes(b.door("image")) < 26 * MIB
+    assert a.backup()["sent_bytes"] - broken_off["sent_bytes"] < broken_off["lag_bytes"] - zero_bytes + MIB
+    assert allocated_bytes(b.door("image")) < noise_bytes + 2 * MIB
 
 
 def test_a_clean_stop_and_start_sends_nothing_and_leaves_plain_images(lab):
