@@ -13,7 +13,8 @@ from volrep.agent.operations import switchover
 from volrep.agent.operations.common import backing_up
 from volrep.agent.operations.membership import force_quorum
 from volrep.agent.operations.points import find_moment
-from volrep.agent.operations.pulling import Copy, find_fresher, pull
+from volrep.agent.operations.pulling import find_fresher, pull
+from volrep.agent.replication.ranking import Copy
 from volrep.agent.replication.succession import fork_at, standing_of
 from volrep.agent.volume import roles
 from volrep.agent.volume.backup import Backup

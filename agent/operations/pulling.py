@@ -4,50 +4,32 @@ import contextlib
 import logging
 import time
 
-import msgspec
-
 from volrep.agent.control_server import Caller
 from volrep.agent.errors import VolrepError
 from volrep.agent.net.channel import Closed
 from volrep.agent.node import Node
 from volrep.agent.operations import remote
 from volrep.agent.operations.common import backing_up
-from volrep.agent.replication import mending
+from volrep.agent.replication import mending, ranking
 from volrep.agent.replication.compare import answer
 from volrep.agent.replication.messages import Answer, Commit, Probe, ProtocolError, Standing
+from volrep.agent.replication.ranking import Copy
 from volrep.agent.replication.succession import follow, standing_of
 from volrep.agent.volume.backup import Backup
 
 _log = logging.getLogger(__name__)
 
 
-class Copy(msgspec.Struct):
-    """Another backup's whole image."""
-
-    standing: Standing
-    time_ns: int
-
-
 def copy_of(node: Node, _caller: Caller, volume: str) -> Copy:
-    replica = backing_up(node, volume, "failover")[1].replica
-    return Copy(standing_of(replica), replica.state.time_ns)
+    return ranking.copy_of(backing_up(node, volume, "failover")[1].replica)
 
 
 def find_fresher(node: Node, backup: Backup, seconds: float) -> tuple[str, Copy] | None:
-    def is_ahead(copy: Copy) -> bool:
-        theirs = copy.standing
-        if not theirs.promotable or theirs.position is None or theirs.mending or theirs.doubt:
-            return False
-        if ours.position and ours.position.stream == theirs.position.stream:
-            return theirs.position.offset > ours.position.offset
-        return copy.time_ns > ours.time_ns
-
-    descriptor, ours = backup.descriptor, backup.replica.state
-    others = [other for other in descriptor.backups if other != node.cluster.me]
+    descriptor, me = backup.descriptor, node.cluster.me
+    others = [other for other in descriptor.backups if other != me]
     copies = node.cluster.ask_each(others, "copy", Copy, seconds, volume=descriptor.name)
-    return max(
-        (found for found in copies.items() if is_ahead(found[1])), key=lambda found: found[1].time_ns, default=None
-    )
+    holder = ranking.worth_pulling(ranking.copy_of(backup.replica), copies, is_current=me in descriptor.current)
+    return (holder, copies[holder]) if holder else None
 
 
 def pull(node: Node, caller: Caller, backup: Backup, holder: str) -> tuple[str, Standing] | None:

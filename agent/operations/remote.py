@@ -95,7 +95,7 @@ def _from_backup(node: Node, backup: Backup, request: Request, channel: Channel)
         with replica.lock:
             wanted = [fd if request.disk in (None, disk) else -1 for disk, fd in enumerate(fds)]
             view, time_ns = opened.enter_context(viewing(backup, wanted, request.at))
-            ours, sizes = standing_of(replica), list(view.sizes)
+            ours, origin, sizes = standing_of(replica), replica.state.origin, list(view.sizes)
             dirty, suspect = (
                 _lacked(backup, request.standing, ours) if request.standing else (data_blocks(view), Blocks())
             )
@@ -103,7 +103,7 @@ def _from_backup(node: Node, backup: Backup, request: Request, channel: Channel)
         stamp = ours.seen or Stamp(0, 0)
         for patch in differences(view, dirty, suspect & all_blocks(sizes), ask):
             yield Mend(stamp, sizes, compression.pack(patch, None))
-        yield Commit(ours.position or Position(0, 0), time_ns, stamp, sizes)
+        yield Commit(ours.position or Position(0, 0), time_ns, stamp, sizes, origin)
 
 
 def _lacked(backup: Backup, theirs: Standing, ours: Standing) -> tuple[Blocks, Blocks]:

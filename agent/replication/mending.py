@@ -64,7 +64,12 @@ def commit(replica: Replica, commit: Commit | Point) -> None:
     """Ends a catch-up. One that went back to a point leaves the image at no position of any stream."""
     state, changes = replica.state, dict[str, Any](position=None, sizes=commit.sizes)
     if isinstance(commit, Commit):
-        changes |= {"position": commit.position, "time_ns": commit.time_ns, "seen": commit.stamp}
+        changes |= {
+            "position": commit.position,
+            "time_ns": commit.time_ns,
+            "seen": commit.stamp,
+            "origin": commit.origin,
+        }
     replica.grow(commit.sizes)
     replica.checkpoint()
     if not state.mending:

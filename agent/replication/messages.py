@@ -23,6 +23,13 @@ class Stamp(msgspec.Struct, frozen=True, array_like=True):
     serial: int
 
 
+class Origin(msgspec.Struct, frozen=True, array_like=True):
+    """Whose writes an image holds: the primary's generation, and its streams from the oldest to the latest."""
+
+    generation: int
+    streams: tuple[int, ...]
+
+
 class Standing(msgspec.Struct, tag="standing"):
     """The backup's first message. Its image is at `position` except in the `doubt` blocks and, while
     `mending`, in whatever `Mend` parts have changed. `parts` counts those over the life of `copy_id`."""
@@ -37,8 +44,11 @@ class Standing(msgspec.Struct, tag="standing"):
     seen: Stamp | None = None
 
 
-class Group(msgspec.Struct, tag="group"):
-    """Part `index` of the atomic group that leads from offset `start` to `end`. Parts do not overlap."""
+class Group(msgspec.Struct, tag="group", omit_defaults=True):
+    """Part `index` of the atomic group that leads from offset `start` to `end`. Parts do not overlap.
+
+    Only the first group of a link carries the `origin`.
+    """
 
     start: int
     end: int
@@ -48,6 +58,7 @@ class Group(msgspec.Struct, tag="group"):
     stamp: Stamp
     sizes: list[int]
     patch: Packed
+    origin: Origin | None = None
 
 
 class Mend(msgspec.Struct, tag="mend"):
@@ -65,6 +76,7 @@ class Commit(msgspec.Struct, tag="commit"):
     time_ns: int
     stamp: Stamp
     sizes: list[int]
+    origin: Origin | None = None
 
 
 class Probe(msgspec.Struct, tag="probe"):

@@ -129,7 +129,7 @@ class Replica:
         self.grow(made.partial_sizes)
         changed = self._changed(
             position=made.position, time_ns=made.time_ns, staged=made.staged, sizes=made.sizes,
-            seen=groups[-1].stamp, quiet=False,
+            seen=groups[-1].stamp, quiet=False, origin=next((g.origin for g in groups if g.origin), state.origin),
         )  # fmt: skip
         encoded = {number: formats.encode_large(group) for number, (group, _) in received.items()}
         self._staging.commit({STATE_KEY: formats.encode(changed)}, encoded)

@@ -4,7 +4,7 @@ import enum
 
 import msgspec
 
-from volrep.agent.replication.messages import Position, Stamp
+from volrep.agent.replication.messages import Origin, Position, Stamp
 from volrep.agent.store.disks import Fingerprint, last_modified_ns
 
 STATE_KEY = b"replica"
@@ -50,6 +50,7 @@ class ReplicaState(msgspec.Struct, frozen=True):
     saved_at_ns: int = 0
     diverged: Diverged | None = None
     inexact: bool = False
+    origin: Origin | None = None
 
 
 class Trust(enum.Enum):

@@ -160,7 +160,8 @@ class Sender:
         source = self._source
         patch = self._pack(part.patch)
         sizes = list(source.disks.sizes)
-        return Group(part.start, part.end, part.index, part.last, part.time_ns, source.stamp(), sizes, patch)
+        origin = source.origin() if part.start == part.end else None
+        return Group(part.start, part.end, part.index, part.last, part.time_ns, source.stamp(), sizes, patch, origin)
 
     def _copy(self) -> Mend | Probe | None:
         step = self._copier.next(self._parts + 1)
@@ -182,7 +183,7 @@ class Sender:
             return self._as_mend(part.patch)
         position = Position(source.capture.stream, self.cursor)
         time_ns = source.log.time_at(self.cursor) or source.capture.now_ns()
-        self._commit = Commit(position, time_ns, source.stamp(), self._commit_sizes)
+        self._commit = Commit(position, time_ns, source.stamp(), self._commit_sizes, source.origin())
         return self._commit
 
     def _as_mend(self, patch: Patch) -> Mend:

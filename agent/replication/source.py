@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from volrep.agent.errors import describe
 from volrep.agent.replication.folding import fold_slice
 from volrep.agent.replication.follower import DirtyMap, Follower, FollowerRecord
-from volrep.agent.replication.messages import Label, Stamp
+from volrep.agent.replication.messages import Label, Origin, Stamp
 from volrep.agent.replication.source_state import MAP_PREFIX, PROBE_KEY, STATE_KEY, SourceState
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import blocks_in
@@ -48,7 +48,7 @@ class Source:
         self.lock = threading.RLock()
         self.followers: dict[str, Follower] = {}
         self.guests: list[Follower] = []
-        self.hurry_until = 0
+        self.hurry_until = self.generation = 0
         self.is_saved = False
         self.error: str | None = None
         self._store, self._wall_clock_ns = store, wall_clock_ns
@@ -65,6 +65,9 @@ class Source:
 
     def stamp(self) -> Stamp:
         return Stamp(self.capture.stream, self.capture.intent_serial)
+
+    def origin(self) -> Origin:
+        return Origin(self.generation, (*(ancestor.stream for ancestor in self.lineage.ancestors), self.lineage.stream))
 
     def set_followers(self, nodes: Collection[str]) -> None:
         with self.lock:

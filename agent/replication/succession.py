@@ -124,7 +124,10 @@ def demoted_state(source: Source, fork: Fork | None, copy_id: int, reign: str) -
     # A new primary that undoes a catch-up also lacks the blocks that it had acknowledged, and only it knows which.
     inexact = bool(standing and standing.mending)
     unshipped = freeze(all_blocks(sizes)) if inexact else frozen
+    # The image is as old as its last write, however much later this node has heard that it was superseded.
+    now_ns = source.capture.now_ns()
+    time_ns = min(max(found.modified_ns for found in source.disks.fingerprints()) or now_ns, now_ns)
     return ReplicaState(
-        copy_id, sizes, position, source.capture.now_ns(), whole=True, doubt=frozen, reign=reign, inexact=inexact,
-        diverged=Diverged(sizes, bytes_in(doubt), unshipped) if unshipped else None,
+        copy_id, sizes, position, time_ns, whole=True, doubt=frozen, reign=reign, inexact=inexact,
+        diverged=Diverged(sizes, bytes_in(doubt), unshipped) if unshipped else None, origin=source.origin(),
     )  # fmt: skip

@@ -69,7 +69,7 @@ class Primary:
 
     def follow(self, descriptor: Descriptor) -> None:
         feed, source, settings = self.feed, self.source, descriptor.settings
-        feed.descriptor = descriptor
+        feed.descriptor, source.generation = descriptor, descriptor.generation
         source.policy, feed.pacer.bytes_per_second = self._policy(settings), settings.bandwidth
         self._spool.resize(self._spool_bytes(settings))
         router, members = feed.convoy.router, self.cluster.members.nodes
@@ -163,6 +163,7 @@ class Primary:
         source = read_log(
             self._home, folder, lambda log: open_source(log, self.disks, self._spool, policy, time.time_ns)
         )
+        source.generation = self._home.local.generation
         if not source.is_saved:
             source.save()
         return source

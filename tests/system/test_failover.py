@@ -176,6 +176,22 @@ def test_failover_first_pulls_what_a_fresher_backup_has(lab):
     assert b.backup(c)["sent_bytes"] < 4 * KIB and a.volume()["diverged_bytes"] == 0
 
 
+@pytest.mark.parametrize("mode", ["sync", "async"])
+def test_failover_does_not_pull_the_older_image_of_a_former_primary(lab, mode):
+    a, b, c, _ = lab.node("a"), lab.node("b"), lab.node("c"), lab.node("w", "--witness")
+    put(a.add(MIB, "--copies", "2", "--set", f"mode={mode}"), 0, b"old")
+    a.wait()
+    a.stop()
+    c.volrep("failover", "v")
+    put(c.door("file"), 0, b"new")
+    eventually(lambda: get(b.export(), 0, 3) == b"new" and (mode == "async" or c.backup(b)["current"]))
+    c.kill()
+    a.start()
+    eventually(lambda: a.volume()["copy_time"])
+    assert b.json("failover", "v", "--force")["loss"]["pulled_from"] is None
+    assert get(b.door("file"), 0, 3) == b"new"
+
+
 def test_backups_ahead_and_behind_follow_a_new_primary_by_difference(lab):
     a, b, ahead, behind = (lab.node(name) for name in ("a", "b", "ahead", "behind"))
     put(a.add(256 * MIB, "--copies", "3"), 0, os.urandom(16 * MIB))

@@ -1,0 +1,65 @@
+"""Which of two copies is the later one. Only lineage decides: generation, stream and offset, and never a clock."""
+
+from collections.abc import Mapping
+
+import msgspec
+
+from volrep.agent.replication.messages import Origin, Standing
+from volrep.agent.replication.replica import Replica
+from volrep.agent.replication.succession import standing_of
+
+
+class Copy(msgspec.Struct):
+    """A node's image of a volume. `time_ns` is only for showing. The first release sends no `origin`."""
+
+    standing: Standing
+    time_ns: int
+    origin: Origin | None = None
+
+
+def copy_of(replica: Replica) -> Copy:
+    return Copy(standing_of(replica), replica.state.time_ns, replica.state.origin)
+
+
+def continues(copy: Copy, other: Copy) -> bool:
+    """Whether `copy` is further along the history that `other` is on, and so has all of its flushed writes."""
+    ours, theirs, origin = copy.standing.position, other.standing.position, _known_origin(copy)
+    if ours is None or theirs is None:
+        return False
+    if ours.stream == theirs.stream:
+        return ours.offset > theirs.offset
+    return origin is not None and theirs.stream in origin.streams[: origin.streams.index(ours.stream)]
+
+
+def is_ahead(copy: Copy, other: Copy) -> bool:
+    """False both ways if lineage cannot tell, as between a primary's streams from before and after it lost its log."""
+    if continues(copy, other) or continues(other, copy):
+        return continues(copy, other)
+    ours, theirs = _known_origin(copy), _known_origin(other)
+    is_level = copy.standing.position is not None and copy.standing.position == other.standing.position
+    return ours is not None and theirs is not None and ours.generation > theirs.generation and not is_level
+
+
+def latest(copies: Mapping[str, Copy]) -> str | None:
+    """The node whose copy no other is ahead of. Of several such, the first."""
+    best = None
+    for node, copy in copies.items():
+        if best is None or is_ahead(copy, copies[best]):
+            best = node
+    return best
+
+
+def worth_pulling(ours: Copy, others: Mapping[str, Copy], *, is_current: bool) -> str | None:
+    """The node to pull from before a failover. A current backup gives up its image only for one that continues it."""
+
+    def is_exact(standing: Standing) -> bool:
+        return standing.promotable and standing.position is not None and not standing.mending and not standing.doubt
+
+    is_better = continues if is_current else is_ahead
+    return latest({node: copy for node, copy in others.items() if is_exact(copy.standing) and is_better(copy, ours)})
+
+
+def _known_origin(copy: Copy) -> Origin | None:
+    """A primary of the first release moves a copy on to its own stream without restating the origin."""
+    origin, position = copy.origin, copy.standing.position
+    return origin if origin and (position is None or position.stream in origin.streams) else None
