@@ -14,20 +14,20 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from volrep.agent import dispatch
+from volrep.agent.base.errors import VolrepError, describe
+from volrep.agent.base.layout import Layout
+from volrep.agent.base.logs import start_logging
+from volrep.agent.cluster.options import Options, load_options
 from volrep.agent.cluster.presence import Presence
-from volrep.agent.control_server import Caller, ControlServer
-from volrep.agent.errors import VolrepError, describe
+from volrep.agent.keeper.leftovers import clear_mounts
 from volrep.agent.keeper.wire import KeeperClient
-from volrep.agent.layout import Layout
-from volrep.agent.leftovers import clear_mounts
-from volrep.agent.logs import start_logging
 from volrep.agent.net.addresses import parse_address
 from volrep.agent.net.endpoint import listen
 from volrep.agent.net.tokens import parse_token
-from volrep.agent.node import Node
+from volrep.agent.node import dispatch
+from volrep.agent.node.node import Node
 from volrep.agent.operations import adding, failover, status, table, views
-from volrep.agent.options import Options, load_options
+from volrep.agent.rpc.server import Caller, ControlServer
 from volrep.agent.volume import hooks
 from volrep.kernel_shim.process import die_with_parent, tune_allocator
 
@@ -82,7 +82,7 @@ def _claim_metrics_port(options: Options, *, must: bool) -> tuple[socket.socket 
 
 
 def _serve_metrics(node: Node, listener: socket.socket) -> None:
-    from volrep.agent.metrics import MetricsServer, StatusCollector
+    from volrep.agent.node.metrics import MetricsServer, StatusCollector
 
     MetricsServer(listener, StatusCollector(functools.partial(status.status, node, Caller()), node.layout.root))
     _log.info("metrics are served on %s", node.options.metrics)

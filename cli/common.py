@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import click
 
-from volrep.agent.control import Session
-from volrep.agent.errors import BadValue, VolrepError
-from volrep.agent.layout import SERVICE_ENV_FILE, Layout, default_directory
+from volrep.agent.base.errors import BadValue, VolrepError
+from volrep.agent.base.layout import SERVICE_ENV_FILE, Layout, default_directory
+from volrep.agent.rpc.client import Session
 from volrep.cli.progress import ProgressBar
 from volrep.cli.terminal import plain
 
@@ -112,7 +112,7 @@ def warn(message: str) -> None:
     click.echo(f"volrep: {plain(message)}", err=True)
 
 
-def doors_of(volume: dict[str, Any]) -> str:
+def frontends_of(volume: dict[str, Any]) -> str:
     return ", ".join(disk["device"] or disk["file"] or disk["nbd"] or "-" for disk in volume["disks"])
 
 

@@ -7,8 +7,8 @@ import re
 import shlex
 from pathlib import Path
 
-from volrep.agent.errors import BadValue
-from volrep.agent.names import nearest, no_such
+from volrep.agent.base.errors import BadValue
+from volrep.agent.base.names import nearest, no_such
 
 PREFIX = "VOLREP_"
 

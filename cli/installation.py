@@ -6,8 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-from volrep.agent.errors import BadValue, Refused, VolrepError
-from volrep.agent.layout import SERVICE_ENV_FILE
+from volrep.agent.base.errors import BadValue, Refused, VolrepError
+from volrep.agent.base.layout import SERVICE_ENV_FILE
 from volrep.cli.env_file import read_env_file
 
 SHIPPED = Path(__file__).parent.parent / "systemd"

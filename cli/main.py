@@ -7,7 +7,7 @@ import sys
 
 import click
 
-from volrep.agent.errors import VolrepError, describe
+from volrep.agent.base.errors import VolrepError, describe
 from volrep.cli.common import directory_option
 from volrep.cli.terminal import plain
 
@@ -49,7 +49,7 @@ class _Commands(click.Group):
         if arguments[0] == "help" and arguments[1:]:
             arguments = [*arguments[1:], "--help"]
         if arguments[0] not in _MODULES and not context.resilient_parsing and not arguments[0].startswith("-"):
-            from volrep.agent.names import no_such
+            from volrep.agent.base.names import no_such
 
             raise no_such("command", arguments[0], _MODULES)
         return super().resolve_command(context, arguments)

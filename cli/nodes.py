@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from volrep.agent.errors import BadValue, NoAgent, VolrepError
+from volrep.agent.base.errors import BadValue, NoAgent, VolrepError
 from volrep.cli.common import (
     absolute,
     call,
@@ -50,7 +50,7 @@ def start(images: Sequence[str], **typed: Any) -> None:
     Each IMAGE becomes a volume named after its stem. Options are remembered, so a bare `volrep start` brings the
     node back as it was. Each has a variable too: VOLREP_LISTEN for --listen, and VOLREP_IMAGES for the images.
     """
-    from volrep.agent import launch
+    from volrep.agent.keeper import launch
     from volrep.cli.env_file import split_paths
 
     typed["etcd"] = ",".join(typed["etcd"]) or None
@@ -69,7 +69,7 @@ def start(images: Sequence[str], **typed: Any) -> None:
 @click.option("--force", is_flag=True, help="Stop although a disk is in use. Its users get I/O errors.")
 def stop(force: bool) -> None:
     """Stop this node cleanly, leaving plain images."""
-    from volrep.agent import launch
+    from volrep.agent.keeper import launch
 
     try:
         call("stop", force=force)
@@ -99,7 +99,7 @@ def reload() -> None:
 @click.option("--expires", metavar="DURATION", default="15m", show_default=True, help="How long the token is good for.")
 def invite(expires: str) -> None:
     """Print a token with which one node can join."""
-    from volrep.agent.units import parse_duration
+    from volrep.agent.base.units import parse_duration
 
     click.echo(call("invite", seconds=parse_duration(expires)))
 

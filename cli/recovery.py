@@ -4,16 +4,16 @@ from typing import Any
 
 import click
 
-from volrep.agent.errors import VolrepError
-from volrep.agent.units import about_duration, about_size
+from volrep.agent.base.errors import VolrepError
+from volrep.agent.base.units import about_duration, about_size
 from volrep.cli.common import (
     call,
     command,
     complete_node,
     connect,
-    doors_of,
     env_file_option,
     from_environment,
+    frontends_of,
     json_option,
     print_json,
     volume_argument,
@@ -152,6 +152,6 @@ def _report_primary(result: dict[str, Any], *, quiet: bool = False) -> None:
     volume = result["volume"]
     if not quiet:
         role = f"the primary of {volume['name']}, generation {volume['generation']}"
-        click.echo(f"{volume['primary']} is {role}, at {doors_of(volume)}.")
+        click.echo(f"{volume['primary']} is {role}, at {frontends_of(volume)}.")
     if result["warning"]:
         raise VolrepError(result["warning"])

@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
-from volrep.agent.errors import VolrepError
-from volrep.agent.layout import SERVICE_ENV_FILE, make_private
+from volrep.agent.base.errors import VolrepError
+from volrep.agent.base.layout import SERVICE_ENV_FILE, make_private
 from volrep.cli import terminal
 from volrep.cli.common import (
     absolute,
@@ -61,8 +61,8 @@ def await_(volume: str) -> None:
 
     volrep-volume@.service runs this before a mount. It fails at once where another node is the primary.
     """
-    from volrep.agent.door_names import export_names
-    from volrep.agent.leftovers import DEVICE_LINKS
+    from volrep.agent.base.frontend_names import export_names
+    from volrep.agent.keeper.leftovers import DEVICE_LINKS
 
     found = _once_served(volume)
     for name, disk in zip(export_names(found["name"], len(found["disks"])), found["disks"], strict=True):

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from volrep.agent.errors import BadValue, VolrepError
+from volrep.agent.base.errors import BadValue, VolrepError
 from volrep.cli import terminal
 from volrep.cli.common import command, connect, json_option, print_json, volume_argument, warn
 from volrep.cli.status_text import GRAPH_SAMPLES, render_status

@@ -6,7 +6,7 @@ from typing import Any
 
 from click import style
 
-from volrep.agent.units import about_duration, about_size, parse_duration, parse_size
+from volrep.agent.base.units import about_duration, about_size, parse_duration, parse_size
 from volrep.cli.terminal import plain, wrap
 
 GRAPH_SAMPLES = 40

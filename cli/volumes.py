@@ -7,9 +7,18 @@ from collections.abc import Iterator, Sequence
 
 import click
 
-from volrep.agent.errors import BadValue, NoAgent, Refused, VolrepError, describe
-from volrep.agent.units import about_size, parse_duration, spell_size
-from volrep.cli.common import absolute, call, command, complete_node, doors_of, json_option, print_json, volume_argument
+from volrep.agent.base.errors import BadValue, NoAgent, Refused, VolrepError, describe
+from volrep.agent.base.units import about_size, parse_duration, spell_size
+from volrep.cli.common import (
+    absolute,
+    call,
+    command,
+    complete_node,
+    frontends_of,
+    json_option,
+    print_json,
+    volume_argument,
+)
 
 _LISTED_DIFFERENCES = 20
 
@@ -49,7 +58,7 @@ def add(
     added = call("add", volume=volume, disks=disks, backups=backup, copies=copies, settings=settings)
     backups = ", ".join(found["node"] for found in added["backups"])
     click.echo(
-        f"{added['name']} is at {doors_of(added)}, "
+        f"{added['name']} is at {frontends_of(added)}, "
         + (f"replicating to {backups}." if backups else "with no backup yet.")
     )
 

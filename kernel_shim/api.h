@@ -2,7 +2,7 @@
  * Functions return 0 or a count on success, and a negative errno on failure. */
 
 enum { VR_MAX_DISKS = 16, VR_BLOCK_BYTES = 4096, VR_DISK_SHIFT = 48 };
-enum { VR_REGION_BYTES = 4194304, VR_MARK_BYTES = 34560, VR_SHARED_BYTES = 4096 };
+enum { VR_REGION_BYTES = 4194304, VR_INTENT_BYTES = 34560, VR_SHARED_BYTES = 4096 };
 
 enum vr_kind {
     VR_DATA = 1,  /* bytes follow */
@@ -51,7 +51,7 @@ struct vr_image {
     uint64_t size_bytes;
 };
 
-/* What a door serves. */
+/* What a frontend serves. */
 struct vr_device {
     int (*read)(void *self, void *buffer, uint64_t offset, uint64_t length, int nowait);
     int (*write)(void *self, const void *buffer, uint64_t offset, uint64_t length);

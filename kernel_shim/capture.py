@@ -96,6 +96,6 @@ class Capture:
         lib.vr_volume_abort_waits(self._volume)
 
     def close(self) -> None:
-        """Every door has stopped. The descriptors stay open."""
+        """Every frontend has stopped. The descriptors stay open."""
         volume, self._volume = self._volume, None  # later use raises instead of touching freed memory
         lib.vr_volume_close(volume)

@@ -1,6 +1,6 @@
 /* A FUSE filesystem whose root is one regular file of fixed size, spoken directly over /dev/fuse.
  *
- * The file is always direct I/O, so the kernel caches nothing that another door could outdate. The
+ * The file is always direct I/O, so the kernel caches nothing that another frontend could outdate. The
  * threads keep no state but the count of open files: they can stop between requests, and new ones can
  * take over the same descriptor. */
 #include "shim.h"

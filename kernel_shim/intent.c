@@ -10,21 +10,21 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#define SECTOR_MARK_BYTES 240
+#define SECTOR_INTENT_BYTES 240
 #define SECTORS_PER_PAGE 8
-#define PAGE_MARK_BYTES (SECTOR_MARK_BYTES * SECTORS_PER_PAGE)
-#define PAGES_PER_DISK (VR_MARK_BYTES / PAGE_MARK_BYTES)
-#define MARK_BITS (VR_MARK_BYTES * 8ull)
+#define PAGE_INTENT_BYTES (SECTOR_INTENT_BYTES * SECTORS_PER_PAGE)
+#define PAGES_PER_DISK (VR_INTENT_BYTES / PAGE_INTENT_BYTES)
+#define INTENT_BITS (VR_INTENT_BYTES * 8ull)
 #define FORMAT 0x31746e6574697276ull /* "vritent1" */
 #define REGIONS_AHEAD 8
 
 struct sector {
     uint64_t format, serial, time_ns, inverted_serial;
-    uint8_t marks[SECTOR_MARK_BYTES], inverted[SECTOR_MARK_BYTES];
+    uint8_t marks[SECTOR_INTENT_BYTES], inverted[SECTOR_INTENT_BYTES];
 };
 
 _Static_assert(sizeof(struct sector) == 512, "a sector is written whole or not at all");
-_Static_assert(VR_MARK_BYTES % PAGE_MARK_BYTES == 0, "a page belongs to one disk");
+_Static_assert(VR_INTENT_BYTES % PAGE_INTENT_BYTES == 0, "a page belongs to one disk");
 
 static uint64_t page_count(const struct vr_intent *intent) { return intent->shared->disk_count * PAGES_PER_DISK; }
 
@@ -34,7 +34,7 @@ static int write_page(struct vr_intent *intent, uint64_t page, const uint8_t *ma
     struct sector *sectors = (struct sector *)intent->page;
     for (struct sector *sector = sectors; sector < sectors + SECTORS_PER_PAGE; sector++) {
         sector->format = FORMAT, sector->serial = serial, sector->inverted_serial = ~serial, sector->time_ns = now;
-        for (int at = 0; at < SECTOR_MARK_BYTES; at++, marks++)
+        for (int at = 0; at < SECTOR_INTENT_BYTES; at++, marks++)
             sector->marks[at] = *marks, sector->inverted[at] = (uint8_t)~*marks;
     }
     ssize_t done;
@@ -50,7 +50,7 @@ static int write_page(struct vr_intent *intent, uint64_t page, const uint8_t *ma
 static void load_sector(struct vr_intent *intent, const struct sector *sector, uint8_t *marks) {
     struct vr_shared *shared = intent->shared;
     int sound = sector->format == FORMAT && sector->serial == ~sector->inverted_serial;
-    for (int at = 0; at < SECTOR_MARK_BYTES; at++)
+    for (int at = 0; at < SECTOR_INTENT_BYTES; at++)
         marks[at] = sound ? sector->marks[at] | (uint8_t)~sector->inverted[at] : 0xff;
     if (sound && sector->serial > shared->opening_serial)
         shared->opening_serial = sector->serial, shared->opening_time_ns = sector->time_ns;
@@ -64,7 +64,7 @@ int vr_intent_load(struct vr_intent *intent) {
     intent->shared->opening_change_ns =
         (uint64_t)status.st_ctim.tv_sec * VR_NS_PER_S + (uint64_t)status.st_ctim.tv_nsec;
     for (uint64_t page = 0; page < page_count(intent); page++) {
-        uint8_t *marks = intent->marks + page * PAGE_MARK_BYTES;
+        uint8_t *marks = intent->marks + page * PAGE_INTENT_BYTES;
         if (status.st_size == 0) {
             int error = write_page(intent, page, marks);
             if (error)
@@ -74,24 +74,24 @@ int vr_intent_load(struct vr_intent *intent) {
         if (pread(intent->fd, intent->page, VR_BLOCK_BYTES, (off_t)(page * VR_BLOCK_BYTES)) != VR_BLOCK_BYTES)
             memset(intent->page, 0, VR_BLOCK_BYTES);
         for (int sector = 0; sector < SECTORS_PER_PAGE; sector++)
-            load_sector(intent, (struct sector *)intent->page + sector, marks + sector * SECTOR_MARK_BYTES);
+            load_sector(intent, (struct sector *)intent->page + sector, marks + sector * SECTOR_INTENT_BYTES);
         intent->shared->intent_serial = intent->shared->opening_serial;
     }
-    memcpy(intent->recent, intent->marks, page_count(intent) * PAGE_MARK_BYTES);
+    memcpy(intent->recent, intent->marks, page_count(intent) * PAGE_INTENT_BYTES);
     return 0;
 }
 
-static uint64_t bit_of(uint32_t disk, uint64_t region) { return disk * MARK_BITS + region % MARK_BITS; }
+static uint64_t bit_of(uint32_t disk, uint64_t region) { return disk * INTENT_BITS + region % INTENT_BITS; }
 
 static int is_set(const uint8_t *bits, uint64_t bit) { return bits[bit / 8] >> bit % 8 & 1; }
 
 static void set(uint8_t *bits, uint64_t bit) { bits[bit / 8] |= (uint8_t)(1 << bit % 8); }
 
 /* Marks regions from `*region` to `last`, as far as they share a page. Memory changes only after the disk. */
-static int mark_in_page(struct vr_intent *intent, uint32_t disk, uint64_t *region, uint64_t last) {
-    const uint64_t page_bits = PAGE_MARK_BYTES * 8;
+static int set_in_page(struct vr_intent *intent, uint32_t disk, uint64_t *region, uint64_t last) {
+    const uint64_t page_bits = PAGE_INTENT_BYTES * 8;
     uint64_t page = bit_of(disk, *region) / page_bits;
-    uint8_t *current = intent->marks + page * PAGE_MARK_BYTES, next[PAGE_MARK_BYTES];
+    uint8_t *current = intent->marks + page * PAGE_INTENT_BYTES, next[PAGE_INTENT_BYTES];
     memcpy(next, current, sizeof next);
     for (; *region <= last && bit_of(disk, *region) / page_bits == page; ++*region) {
         set(next, bit_of(disk, *region) % page_bits);
@@ -103,9 +103,9 @@ static int mark_in_page(struct vr_intent *intent, uint32_t disk, uint64_t *regio
     return error;
 }
 
-int vr_intent_mark(struct vr_intent *intent, uint32_t disk, uint64_t offset, uint64_t length) {
+int vr_intent_set(struct vr_intent *intent, uint32_t disk, uint64_t offset, uint64_t length) {
     uint64_t first = offset / VR_REGION_BYTES, last = (offset + length - 1) / VR_REGION_BYTES;
-    last = vr_min(last, first + MARK_BITS - 1);
+    last = vr_min(last, first + INTENT_BITS - 1);
     for (uint64_t region = first; region <= last;) {
         if (is_set(intent->marks, bit_of(disk, region))) {
             set(intent->recent, bit_of(disk, region++));
@@ -114,7 +114,7 @@ int vr_intent_mark(struct vr_intent *intent, uint32_t disk, uint64_t offset, uin
         /* A writer that walks in from the previous region will go on: spare it a sync for each. */
         int sequential =
             region && offset <= region * VR_REGION_BYTES && is_set(intent->recent, bit_of(disk, region - 1));
-        int error = mark_in_page(intent, disk, &region, sequential ? last + REGIONS_AHEAD : last);
+        int error = set_in_page(intent, disk, &region, sequential ? last + REGIONS_AHEAD : last);
         if (error)
             return error;
     }
@@ -124,15 +124,15 @@ int vr_intent_mark(struct vr_intent *intent, uint32_t disk, uint64_t offset, uin
 /* Optionally clears the regions not written since the previous sweep, then starts a new period. */
 int vr_intent_sweep(struct vr_intent *intent, int clear) {
     for (uint64_t page = 0; clear && page < page_count(intent); page++) {
-        uint8_t *marks = intent->marks + page * PAGE_MARK_BYTES, *recent = intent->recent + page * PAGE_MARK_BYTES;
+        uint8_t *marks = intent->marks + page * PAGE_INTENT_BYTES, *recent = intent->recent + page * PAGE_INTENT_BYTES;
         uint8_t cleared = 0;
-        for (int at = 0; at < PAGE_MARK_BYTES; at++)
+        for (int at = 0; at < PAGE_INTENT_BYTES; at++)
             cleared |= marks[at] & ~recent[at], marks[at] &= recent[at];
         /* If this fails, the disk holds more marks than memory, which is safe. */
         int error = cleared ? write_page(intent, page, marks) : 0;
         if (error)
             return error;
     }
-    memset(intent->recent, 0, page_count(intent) * PAGE_MARK_BYTES);
+    memset(intent->recent, 0, page_count(intent) * PAGE_INTENT_BYTES);
     return 0;
 }

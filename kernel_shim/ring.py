@@ -100,20 +100,20 @@ class Ring:
     def report_gap(self, *, everywhere: bool = False) -> None:
         self._report_gap(everywhere)
 
-    def marked(self) -> Iterator[Extent]:
-        region_bytes, marks = lib.VR_REGION_BYTES, self._marks(0)
+    def intent_regions(self) -> Iterator[Extent]:
+        region_bytes, marks = lib.VR_REGION_BYTES, self._intent_bits(0)
         for found in re.finditer(rb"[^\0]", marks):
-            disk, byte = divmod(found.start(), lib.VR_MARK_BYTES)
+            disk, byte = divmod(found.start(), lib.VR_INTENT_BYTES)
             size = self._shared.size_bytes[disk]
             for bit in range(8):
                 if marks[found.start()] >> bit & 1:
-                    for offset in range((byte * 8 + bit) * region_bytes, size, lib.VR_MARK_BYTES * 8 * region_bytes):
+                    for offset in range((byte * 8 + bit) * region_bytes, size, lib.VR_INTENT_BYTES * 8 * region_bytes):
                         yield Extent(offset, min(region_bytes, size - offset), disk)
 
-    def has_marks(self, *, idle_only: bool = False) -> bool:
+    def has_intent_bits(self, *, idle_only: bool = False) -> bool:
         """With `idle_only`, whether a sweep would clear any."""
-        recent = int.from_bytes(self._marks(1), "little") if idle_only else 0
-        return bool(int.from_bytes(self._marks(0), "little") & ~recent)
+        recent = int.from_bytes(self._intent_bits(1), "little") if idle_only else 0
+        return bool(int.from_bytes(self._intent_bits(0), "little") & ~recent)
 
     def bell(self) -> int:
         return int(self._shared.agent_bell)
@@ -142,8 +142,8 @@ class Ring:
         os.close(self._fd)
         self._fd = -1
 
-    def _marks(self, which: int) -> bytes:
-        length = self._shared.disk_count * lib.VR_MARK_BYTES
+    def _intent_bits(self, which: int) -> bytes:
+        length = self._shared.disk_count * lib.VR_INTENT_BYTES
         return os.pread(self._fd, length, lib.VR_SHARED_BYTES + which * length)
 
     def _tell(self, **values: int) -> None:

@@ -41,7 +41,7 @@ static inline uint64_t vr_now_ns(clockid_t clock) {
     return (uint64_t)now.tv_sec * VR_NS_PER_S + (uint64_t)now.tv_nsec;
 }
 
-/* waiting.c. A door calls `begin` when it wants a request, `again` each time there is none (and sleeps if that
+/* waiting.c. A frontend calls `begin` when it wants a request, `again` each time there is none (and sleeps if that
  * returns 0), and `end` when it has one. */
 struct vr_polling {
     uint64_t began_ns, resting_until_ns;
@@ -71,11 +71,11 @@ void vr_await_bell(uint32_t *bell, uint32_t seen, int timeout_ms);
 struct vr_intent {
     int fd;
     struct vr_shared *shared;
-    uint8_t *marks, *recent; /* VR_MARK_BYTES for each disk */
+    uint8_t *marks, *recent; /* VR_INTENT_BYTES for each disk */
     char *page;
 };
 int vr_intent_load(struct vr_intent *intent);
-int vr_intent_mark(struct vr_intent *intent, uint32_t disk, uint64_t offset, uint64_t length);
+int vr_intent_set(struct vr_intent *intent, uint32_t disk, uint64_t offset, uint64_t length);
 int vr_intent_sweep(struct vr_intent *intent, int clear);
 
 #endif

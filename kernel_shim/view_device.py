@@ -1,4 +1,4 @@
-"""A device whose operations run in Python, for doors that no application's only copy depends on."""
+"""A device whose operations run in Python, for frontends that no application's only copy depends on."""
 
 import errno
 from collections.abc import Callable
@@ -17,7 +17,7 @@ class Backing(Protocol):
 
 
 class ViewDevice:
-    """Must outlive the doors that serve `pointer`."""
+    """Must outlive the frontends that serve `pointer`."""
 
     def __init__(self, backing: Backing, size_bytes: int, *, read_only: bool) -> None:
         self._handle = ffi.new_handle(backing)

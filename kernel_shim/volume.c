@@ -1,4 +1,4 @@
-/* The write path of a replicated volume, shared by every door.
+/* The write path of a replicated volume, shared by every frontend.
  *
  * Under one lock a write is marked in the intent map, written to the image and appended to the ring, so
  * the ring's order is the image's order across all disks. Reads and flushes do not take it.
@@ -39,7 +39,7 @@ struct vr_volume {
 };
 
 uint64_t vr_ring_offset(uint64_t disk_count) {
-    return (VR_SHARED_BYTES + 2 * disk_count * VR_MARK_BYTES + 4095) / 4096 * 4096;
+    return (VR_SHARED_BYTES + 2 * disk_count * VR_INTENT_BYTES + 4095) / 4096 * 4096;
 }
 
 static int has_lease(struct vr_shared *shared) {
@@ -66,7 +66,7 @@ static int await_permission(struct vr_volume *volume, uint64_t position) {
 static int change_locked(struct disk *disk, const void *data, uint64_t offset, uint64_t length, int keep_allocated) {
     struct vr_volume *volume = disk->volume;
     struct vr_shared *shared = volume->shared;
-    int error = vr_intent_mark(&volume->intent, disk->number, offset, length);
+    int error = vr_intent_set(&volume->intent, disk->number, offset, length);
     if (error)
         return error;
     uint64_t number = ADD(shared->begun, 1);
@@ -126,7 +126,7 @@ static int64_t disk_seek(void *self, uint64_t offset, int want_hole) {
 void vr_volume_report_gap(struct vr_volume *volume, int everywhere) {
     pthread_mutex_lock(&volume->lock);
     for (uint32_t number = 0; everywhere && number < volume->shared->disk_count; number++)
-        vr_intent_mark(&volume->intent, number, 0, volume->disks[number].image.size_bytes);
+        vr_intent_set(&volume->intent, number, 0, volume->disks[number].image.size_bytes);
     vr_ring_append(volume->shared, volume->ring, 0, VR_GAP, 0, 0, NULL);
     pthread_mutex_unlock(&volume->lock);
 }
@@ -204,7 +204,7 @@ static int map_shared(struct vr_volume *volume, int memory_fd, int intent_fd) {
     vr_make_resident(memory, volume->mapped_bytes);
     volume->ring = memory + vr_ring_offset(shared->disk_count);
     uint8_t *marks = (uint8_t *)memory + VR_SHARED_BYTES;
-    volume->intent = (struct vr_intent){intent_fd, shared, marks, marks + shared->disk_count * VR_MARK_BYTES,
+    volume->intent = (struct vr_intent){intent_fd, shared, marks, marks + shared->disk_count * VR_INTENT_BYTES,
                                         vr_resident_buffer(VR_BLOCK_BYTES)};
     if (!volume->intent.page)
         return -ENOMEM;
@@ -283,7 +283,7 @@ void vr_volume_abort_waits(struct vr_volume *volume) {
     vr_ring_bell(&volume->shared->shim_bell);
 }
 
-/* Every door has stopped. The descriptors stay the caller's. */
+/* Every frontend has stopped. The descriptors stay the caller's. */
 void vr_volume_close(struct vr_volume *volume) {
     if (volume->shared)
         munmap(volume->shared, volume->mapped_bytes);

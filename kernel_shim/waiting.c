@@ -1,4 +1,4 @@
-/* How a door waits for its next request: by polling for a moment before it sleeps. */
+/* How a frontend waits for its next request: by polling for a moment before it sleeps. */
 #include "shim.h"
 
 #include <sched.h>
@@ -9,7 +9,7 @@
 
 void vr_polling_begin(struct vr_polling *polling) { polling->began_ns = vr_now_ns(CLOCK_MONOTONIC); }
 
-/* Going to sleep and being woken costs more than a small request, so a door polls for a moment first. It yields,
+/* Going to sleep and being woken costs more than a small request, so a frontend polls for a moment first. It yields,
  * as the sender may be waiting for this very processor. If something else then keeps the processor, there is
  * none to spare, and a sleeper would have been served sooner. */
 int vr_polling_again(struct vr_polling *polling) {

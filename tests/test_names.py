@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from volrep.agent.errors import BadValue
-from volrep.agent.names import MAX_NAME_LENGTH, check_name, no_such, plain_name
+from volrep.agent.base.errors import BadValue
+from volrep.agent.base.names import MAX_NAME_LENGTH, check_name, no_such, plain_name
 
 
 @pytest.mark.parametrize("name", ["db", "DB-1.old_x", "7", "x" * MAX_NAME_LENGTH])

@@ -2,11 +2,11 @@
 
 import pytest
 
-from volrep.agent.errors import BadValue, Refused, VolrepError
-from volrep.agent.layout import FILE_FORMAT, Layout
+from volrep.agent.base.errors import BadValue, Refused, VolrepError
+from volrep.agent.base.layout import FILE_FORMAT, Layout
+from volrep.agent.cluster.options import load_options
 from volrep.agent.net.addresses import Address, parse_address
 from volrep.agent.net.tokens import Token, parse_token
-from volrep.agent.options import load_options
 
 TOKEN = Token(Address("2001:db8::1", 7440), "ab" * 16, bytes(range(16)))
 

@@ -1,7 +1,7 @@
 import pytest
 
-from volrep.agent.errors import BadValue
-from volrep.agent.settings import parse_assignments, read_settings, spelled
+from volrep.agent.base.errors import BadValue
+from volrep.agent.base.settings import parse_assignments, read_settings, spelled
 
 SPELLINGS = {
     "MODE=Sync": ("mode", "sync"),

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from volrep.agent import units
-from volrep.agent.errors import BadValue
+from volrep.agent.base import units
+from volrep.agent.base.errors import BadValue
 
 GIB = 1 << 30
 SIZES = {

@@ -6,9 +6,9 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from volrep.agent.base.errors import Refused, VolrepError
+from volrep.agent.base.names import no_such
 from volrep.agent.cluster.records import MEMBERS_KEY, VOLUME_PREFIX, Descriptor, Members, decode, replace
-from volrep.agent.errors import Refused, VolrepError
-from volrep.agent.names import no_such
 from volrep.agent.net.addresses import parse_address
 from volrep.agent.net.mesh import Mesh, Unreachable
 from volrep.agent.quorum.interface import Metadata, NoQuorum, Voter

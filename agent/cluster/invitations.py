@@ -8,11 +8,11 @@ from collections.abc import Callable
 
 import msgspec
 
+from volrep.agent.base.errors import BadValue, Refused, VolrepError
+from volrep.agent.base.layout import Layout, read_json, write_json
+from volrep.agent.base.names import MAX_NAME_LENGTH, check_name
 from volrep.agent.cluster.cluster import Cluster
 from volrep.agent.cluster.records import MAX_NODES, Member, Members, replace
-from volrep.agent.errors import BadValue, Refused, VolrepError
-from volrep.agent.layout import Layout, read_json, write_json
-from volrep.agent.names import MAX_NAME_LENGTH, check_name
 from volrep.agent.net import endpoint
 from volrep.agent.net.addresses import Address, parse_address
 from volrep.agent.net.channel import UNKNOWN_TO_PEER, Channel, Closed

@@ -11,15 +11,15 @@ from pathlib import Path
 
 import msgspec
 
+from volrep.agent.base.errors import BadValue, Refused, VolrepError, describe
+from volrep.agent.base.layout import Layout, damaged_file, read_json, write_json
 from volrep.agent.cluster import invitations
 from volrep.agent.cluster.cluster import Cluster, QuorumLost
+from volrep.agent.cluster.options import Options, load_identity
 from volrep.agent.cluster.records import MEMBERS_KEY, Member, Members, merge, replace
-from volrep.agent.errors import BadValue, Refused, VolrepError, describe
-from volrep.agent.layout import Layout, damaged_file, read_json, write_json
 from volrep.agent.net import endpoint, mesh, netlink
 from volrep.agent.net.addresses import Address, parse_address
 from volrep.agent.net.tokens import Token
-from volrep.agent.options import Options, load_identity
 from volrep.agent.quorum.embedded import EmbeddedMetadata
 from volrep.agent.quorum.interface import Metadata, NoQuorum
 from volrep.agent.store import formats

@@ -5,9 +5,8 @@ from typing import TypeVar
 
 import msgspec
 
-from volrep.agent.replication.guard import Rules
-from volrep.agent.replication.succession import Fork
-from volrep.agent.settings import Settings, read_settings
+from volrep.agent.base.settings import Rules, Settings, read_settings
+from volrep.agent.cluster.positions import Fork
 from volrep.agent.store import formats
 
 MEMBERS_KEY, VOLUME_PREFIX = "members", "volume/"
@@ -63,7 +62,7 @@ class Descriptor(msgspec.Struct, frozen=True):
         return Rules(self.settings.mode == "sync", self.settings.failover == "auto")
 
     @property
-    def reign(self) -> str:
+    def primary_term(self) -> str:
         """Two sides of a forced split can reach the same generation, but not with the same primary."""
         return f"{self.generation}/{self.primary}"
 
@@ -97,7 +96,7 @@ def merge(key: str, winning: bytes, losing: bytes) -> bytes:
     if ours.id != theirs.id or ours.generation > theirs.generation:
         return winning
     revision = max(ours.revision, theirs.revision) + 1
-    if ours.reign == theirs.reign:
+    if ours.primary_term == theirs.primary_term:
         # Either side's primary may have stopped waiting for a backup.
         current = [node for node in ours.current if node in theirs.current]
         return winning if ours == theirs else formats.encode(replace(ours, current=current, revision=revision))

@@ -1,1 +1,1 @@
-"""The process that holds the images, the rings and the doors, so that I/O outlives the agent."""
+"""The process that holds the images, the rings and the frontends, so that I/O outlives the agent."""

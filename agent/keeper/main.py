@@ -15,11 +15,11 @@ import sys
 import time
 from typing import Any
 
+from volrep.agent.base.logs import start_logging
 from volrep.agent.keeper import wire
 from volrep.agent.keeper.handover import HANDOVER_FORMAT, KEEPER, become_keeper, inherited_state
 from volrep.agent.keeper.notify import notify
 from volrep.agent.keeper.served import Served
-from volrep.agent.logs import start_logging
 from volrep.kernel_shim.process import lock_memory
 
 _AGENT = (sys.executable, "-P", "-m", "volrep.agent.main")

@@ -1,4 +1,4 @@
-"""A volume in the keeper: its write path, and the doors to it."""
+"""A volume in the keeper: its write path, and the frontends to it."""
 
 import contextlib
 import os
@@ -7,17 +7,17 @@ from dataclasses import asdict
 from typing import Any
 
 from volrep.kernel_shim.capture import Capture, CaptureFiles, create_memory, open_intent, open_note
-from volrep.kernel_shim.fuse_door import FuseDoor
+from volrep.kernel_shim.fuse_frontend import FuseFrontend
 from volrep.kernel_shim.images import reopen_direct
-from volrep.kernel_shim.nbd_door import NbdDoor, listen
+from volrep.kernel_shim.nbd_frontend import NbdFrontend, listen
 from volrep.kernel_shim.nbd_handshake import Export
 
 
 class Served:
     def __init__(self, capture: Capture, note: str) -> None:
         self.capture, self._note = capture, note
-        self._fuse: list[FuseDoor] = []
-        self._nbd: NbdDoor | None = None
+        self._fuse: list[FuseFrontend] = []
+        self._nbd: NbdFrontend | None = None
         self._exports: list[str] = []
         self._threads = 1
 
@@ -44,7 +44,7 @@ class Served:
         self._exports, self._threads = exports, threads
         try:
             for disk, path in enumerate(files):
-                self._fuse.append(FuseDoor.mount(path, label, self.capture.device(disk), threads))
+                self._fuse.append(FuseFrontend.mount(path, label, self.capture.device(disk), threads))
             self._open_nbd(listen(nbd))
         except OSError:
             self.withdraw()
@@ -52,16 +52,16 @@ class Served:
 
     def users(self) -> dict[str, list[int]]:
         return {
-            "open_files": [door.open_files() for door in self._fuse],
+            "open_files": [frontend.open_files() for frontend in self._fuse],
             "nbd_pids": self._nbd.client_pids() if self._nbd else [],
         }
 
     def withdraw(self) -> None:
-        doors: list[FuseDoor | NbdDoor] = [*self._fuse, *([self._nbd] if self._nbd else [])]
+        frontends: list[FuseFrontend | NbdFrontend] = [*self._fuse, *([self._nbd] if self._nbd else [])]
         self._fuse, self._nbd = [], None
-        for door in doors:
+        for frontend in frontends:
             with contextlib.suppress(OSError):
-                door.close()
+                frontend.close()
 
     def close(self, settled: bool = False) -> None:
         """The note tells what happened after a kill, so only a volume that has `settled` is done with it."""
@@ -76,10 +76,14 @@ class Served:
 
     def pause(self) -> dict[str, Any]:
         """Stops between requests, and leaves every descriptor open for the next program in this process."""
-        fuse = [{"path": door.path, "fd": door.fd, "open_files": door.pause()} for door in self._fuse]
+        fuse = [{"path": frontend.path, "fd": frontend.fd, "open_files": frontend.pause()} for frontend in self._fuse]
         clients = self._nbd.pause() if self._nbd else []
         listener = self._nbd.listener.detach() if self._nbd else None
-        kept = [*(door.fd for door in self._fuse), *(client["fd"] for client in clients), *filter(None, [listener])]
+        kept = [
+            *(frontend.fd for frontend in self._fuse),
+            *(client["fd"] for client in clients),
+            *filter(None, [listener]),
+        ]
         for fd in (*kept, *self.capture.files.all()):
             os.set_inheritable(fd, True)
         return {
@@ -91,9 +95,11 @@ class Served:
     def resume(cls, paused: dict[str, Any]) -> "Served":
         served = cls(Capture(CaptureFiles(**paused["files"]), paused["sizes"]), paused["note"])
         served._exports, served._threads = paused["exports"], paused["threads"]
-        for disk, door in enumerate(paused["fuse"]):
+        for disk, frontend in enumerate(paused["fuse"]):
             device = served.capture.device(disk)
-            served._fuse.append(FuseDoor(door["path"], door["fd"], device, served._threads, door["open_files"]))
+            served._fuse.append(
+                FuseFrontend(frontend["path"], frontend["fd"], device, served._threads, frontend["open_files"])
+            )
         if paused["listener"] is not None:
             served._open_nbd(socket.socket(fileno=paused["listener"]), paused["clients"])
         return served
@@ -105,4 +111,4 @@ class Served:
         def opener(name: str) -> tuple[Any, Any]:
             return self.capture.device(self._exports.index(name)), lambda: None
 
-        self._nbd = NbdDoor(listener, exports, opener, clients)
+        self._nbd = NbdFrontend(listener, exports, opener, clients)

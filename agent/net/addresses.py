@@ -4,7 +4,7 @@ import ipaddress
 import re
 from typing import NamedTuple
 
-from volrep.agent.errors import BadValue
+from volrep.agent.base.errors import BadValue
 
 DEFAULT_PORT = 7440
 

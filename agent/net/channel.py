@@ -12,7 +12,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from volrep.agent.errors import describe
+from volrep.agent.base.errors import describe
 from volrep.agent.net.framing import HEADER_BYTES, MAX_FRAME_BYTES, FrameReader, header_of
 from volrep.agent.net.pacing import Pacer
 from volrep.kernel_shim.native import Buffer

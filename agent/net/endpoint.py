@@ -11,7 +11,7 @@ from typing import TypeVar
 
 import msgspec
 
-from volrep.agent.errors import VolrepError, describe, from_exit_code
+from volrep.agent.base.errors import VolrepError, describe, from_exit_code
 from volrep.agent.net.addresses import Address
 from volrep.agent.net.channel import Channel, Closed, explain
 from volrep.agent.net.identity import Identity, id_of

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from volrep.agent.errors import VolrepError
+from volrep.agent.base.errors import VolrepError
 from volrep.agent.net import endpoint
 from volrep.agent.net.addresses import Address, parse_address
 from volrep.agent.net.backoff import Backoff

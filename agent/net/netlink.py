@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from volrep.agent.errors import VolrepError
+from volrep.agent.base.errors import VolrepError
 
 Interface = ipaddress.IPv4Interface | ipaddress.IPv6Interface
 

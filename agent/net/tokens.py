@@ -6,7 +6,7 @@ import hashlib
 import zlib
 from typing import NamedTuple
 
-from volrep.agent.errors import BadValue
+from volrep.agent.base.errors import BadValue
 from volrep.agent.net.addresses import Address, parse_address
 
 SECRET_BYTES = 16

@@ -7,17 +7,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from volrep.agent.base.errors import BadValue, Refused, VolrepError, describe
+from volrep.agent.base.layout import Layout
+from volrep.agent.base.names import check_name, plain_name
+from volrep.agent.base.settings import BACKUPS, parse_assignments
+from volrep.agent.base.units import parse_size
+from volrep.agent.cluster.options import Options
 from volrep.agent.cluster.records import MAX_VOLUMES, Descriptor, replace
-from volrep.agent.control_server import Caller
-from volrep.agent.errors import BadValue, Refused, VolrepError, describe
-from volrep.agent.layout import Layout
-from volrep.agent.names import check_name, plain_name
-from volrep.agent.node import Node
+from volrep.agent.node.node import Node
 from volrep.agent.operations import changing, placing, status
 from volrep.agent.operations.common import spread
-from volrep.agent.options import Options
-from volrep.agent.settings import BACKUPS, parse_assignments
-from volrep.agent.units import parse_size
+from volrep.agent.rpc.server import Caller
 from volrep.agent.volume.images import create_image, inspect_image
 from volrep.agent.volume.local import FILE, Home, Local, own_image_names
 from volrep.kernel_shim.patches import MAX_DISKS

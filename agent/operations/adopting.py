@@ -5,16 +5,16 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from volrep.agent.control_server import Caller
-from volrep.agent.errors import BadValue
-from volrep.agent.node import Node
+from volrep.agent.base.errors import BadValue
+from volrep.agent.base.units import spell_size
+from volrep.agent.node.node import Node
 from volrep.agent.operations.adding import real_path
 from volrep.agent.operations.common import backing_up
-from volrep.agent.replication import replica as replicas
-from volrep.agent.replication.compare import Comparison, answer
+from volrep.agent.replication.backup import replica as replicas
+from volrep.agent.replication.resync.compare import Comparison, answer
+from volrep.agent.rpc.server import Caller
 from volrep.agent.store.blocks import all_blocks, batches, bytes_in
-from volrep.agent.units import spell_size
-from volrep.agent.volume.backup import Backup
+from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.images import claimed, create_image, inspect_image, own_disks
 from volrep.agent.volume.volume import Volume
 from volrep.kernel_shim.images import size_of

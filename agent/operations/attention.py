@@ -3,11 +3,11 @@
 import time
 from typing import Any
 
+from volrep.agent.base.units import about_duration, about_size
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.node import Node
-from volrep.agent.units import about_duration, about_size
-from volrep.agent.volume.backup import Backup
-from volrep.agent.volume.primary import Primary
+from volrep.agent.node.node import Node
+from volrep.agent.volume.backup.backup import Backup
+from volrep.agent.volume.primary.primary import Primary
 from volrep.agent.volume.volume import Volume
 
 Json = dict[str, Any]

@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from volrep.agent.base.errors import BadValue, Refused, VolrepError, describe
+from volrep.agent.base.settings import BACKUPS, parse_assignments
+from volrep.agent.base.units import parse_size, spell_size
 from volrep.agent.cluster.records import Descriptor, replace
-from volrep.agent.control_server import Caller
-from volrep.agent.errors import BadValue, Refused, VolrepError, describe
-from volrep.agent.node import Node
+from volrep.agent.node.node import Node
 from volrep.agent.operations.common import check_disk, serving, spread
-from volrep.agent.settings import BACKUPS, parse_assignments
-from volrep.agent.units import parse_size, spell_size
+from volrep.agent.rpc.server import Caller
 
 _VOTERS_FOR_AUTO = 3
 

@@ -3,10 +3,10 @@
 import time
 from typing import Any
 
-from volrep.agent.clock import iso_time
+from volrep.agent.base.clock import iso_time
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.control_server import Caller
-from volrep.agent.node import Node
+from volrep.agent.node.node import Node
+from volrep.agent.rpc.server import Caller
 
 
 def note_check(node: Node, _caller: Caller, volume: str, kind: str, outcome: dict[str, Any]) -> bool:

@@ -3,12 +3,12 @@
 import time
 from typing import Any
 
+from volrep.agent.base.errors import BadValue, VolrepError
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.control_server import Caller
-from volrep.agent.errors import BadValue, VolrepError
-from volrep.agent.node import Node
-from volrep.agent.volume.backup import Backup
-from volrep.agent.volume.primary import Primary
+from volrep.agent.node.node import Node
+from volrep.agent.rpc.server import Caller
+from volrep.agent.volume.backup.backup import Backup
+from volrep.agent.volume.primary.primary import Primary
 from volrep.agent.volume.volume import Volume
 
 LONG_SECONDS = 7 * 86400.0

@@ -6,20 +6,20 @@ import secrets
 from dataclasses import asdict
 from typing import Any
 
-from volrep.agent.clock import iso_time
-from volrep.agent.control_server import Caller
-from volrep.agent.door_names import Door, export_names, nbd_uri
-from volrep.agent.node import Node
+from volrep.agent.base.clock import iso_time
+from volrep.agent.base.frontend_names import Frontend, export_names, nbd_uri
+from volrep.agent.node.node import Node
 from volrep.agent.operations.checks import record_check
 from volrep.agent.operations.common import backing_up
 from volrep.agent.operations.views import DRILL_PREFIX, unnamed_files, viewing
+from volrep.agent.rpc.server import Caller
 from volrep.agent.store.blocks import all_blocks
 from volrep.agent.store.view import View
-from volrep.agent.volume.view_doors import ViewBacking
+from volrep.agent.volume.frontends.readers import ViewBacking
 from volrep.kernel_shim import loop
-from volrep.kernel_shim.fuse_door import FuseDoor
+from volrep.kernel_shim.fuse_frontend import FuseFrontend
 from volrep.kernel_shim.mounts import can_mount
-from volrep.kernel_shim.nbd_door import NbdDoor, listen
+from volrep.kernel_shim.nbd_frontend import NbdFrontend, listen
 from volrep.kernel_shim.nbd_handshake import Export
 from volrep.kernel_shim.view_device import ViewDevice
 
@@ -44,14 +44,14 @@ def open_drill(node: Node, caller: Caller, volume: str, at: str | None) -> dict[
     if not mounting:
         _detach(caller, view)
     devices = [ViewDevice(ViewBacking(view, disk), size, read_only=False) for disk, size in enumerate(view.sizes)]
-    undo.callback(devices.clear)  # not before the doors have closed
+    undo.callback(devices.clear)  # not before the frontends have closed
     for path, device in zip(paths, devices, strict=True) if mounting else ():
-        undo.callback(FuseDoor.mount(str(path), node.layout.label, device.pointer, _FUSE_THREADS).close)
+        undo.callback(FuseFrontend.mount(str(path), node.layout.label, device.pointer, _FUSE_THREADS).close)
     socket, exports = node.layout.nbd_socket(tag), dict(zip(names, map(Export, view.sizes), strict=True))
-    door = NbdDoor(
+    frontend = NbdFrontend(
         listen(str(socket)), lambda: exports, lambda name: (devices[names.index(name)].pointer, lambda: None)
     )
-    undo.enter_context(contextlib.closing(door))
+    undo.enter_context(contextlib.closing(frontend))
     age_seconds = (backup.downlink.primary_time_ns() - time_ns) / 1e9 if at else backup.downlink.unheard_seconds()
     return {
         "volume": held.name,
@@ -62,7 +62,7 @@ def open_drill(node: Node, caller: Caller, volume: str, at: str | None) -> dict[
         "sector_bytes": descriptor.settings.sector_size,
         "mounted": mounting,
         "doors": [
-            asdict(Door(str(path), None, nbd_uri(name, socket))) for path, name in zip(paths, names, strict=True)
+            asdict(Frontend(str(path), None, nbd_uri(name, socket))) for path, name in zip(paths, names, strict=True)
         ],
     }
 

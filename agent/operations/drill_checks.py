@@ -12,8 +12,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from volrep.agent.control import Progress, Session
-from volrep.agent.door_names import Door, environment_of
+from volrep.agent.base.frontend_names import Frontend, environment_of
+from volrep.agent.rpc.client import Progress, Session
 from volrep.kernel_shim import loop
 from volrep.kernel_shim.process import die_with_parent
 
@@ -46,16 +46,20 @@ def drill(
     opened = session.call("open_drill", progress, volume=volume, at=at)
     sector_bytes, mounted = opened.pop("sector_bytes"), opened.pop("mounted")
     with contextlib.ExitStack() as attached:
-        doors = []
-        for door in opened.pop("doors"):
-            device = attached.enter_context(loop.attached(door["file"], sector_bytes)) if mounted else door["file"]
-            doors.append(Door(door["file"], device, door["nbd"]))
+        frontends = []
+        for frontend in opened.pop("doors"):
+            device = (
+                attached.enter_context(loop.attached(frontend["file"], sector_bytes)) if mounted else frontend["file"]
+            )
+            frontends.append(Frontend(frontend["file"], device, frontend["nbd"]))
         rto_seconds = round(time.monotonic() - began, 3)
         if command is not None:
-            checks = [_run_command(command, opened["volume"], doors)]
+            checks = [_run_command(command, opened["volume"], frontends)]
         else:
             checks = [
-                c for disk, door in enumerate(doors) for c in _examine(disk, door.device or "", sector_bytes, mounted)
+                c
+                for disk, frontend in enumerate(frontends)
+                for c in _examine(disk, frontend.device or "", sector_bytes, mounted)
             ]
     outcome = {
         "passed": all(check.passed is not False for check in checks),
@@ -67,9 +71,9 @@ def drill(
     return {**opened, **outcome, "checks": [vars(check) for check in checks]}
 
 
-def _run_command(command: str, volume: str, doors: Sequence[Door]) -> Check:
+def _run_command(command: str, volume: str, frontends: Sequence[Frontend]) -> Check:
     """Its output goes to standard error, which leaves standard output to the report."""
-    environment = os.environ | environment_of(doors) | {"VOLREP_VOLUME": volume}
+    environment = os.environ | environment_of(frontends) | {"VOLREP_VOLUME": volume}
     code = _run(["sh", "-c", command], env=environment, stdout=sys.stderr)
     return Check(None, None, "command", code == 0, f"the check exited with code {code}")
 

@@ -6,20 +6,20 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from volrep.agent.clock import iso_time
+from volrep.agent.base.clock import iso_time
+from volrep.agent.base.errors import BadValue, Refused, VolrepError
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.control_server import Caller, Cancelled
-from volrep.agent.errors import BadValue, Refused, VolrepError
 from volrep.agent.net.channel import Closed
-from volrep.agent.node import Node
+from volrep.agent.node.node import Node
 from volrep.agent.operations import placing, remote
 from volrep.agent.operations.common import backing_up, check_disk, serving
 from volrep.agent.operations.views import viewing
-from volrep.agent.replication.messages import Commit, Mend
+from volrep.agent.replication.messages import Commit, ResyncPart
+from volrep.agent.rpc.server import Caller, Cancelled
 from volrep.agent.store.blocks import bytes_in, data_blocks
 from volrep.agent.store.packing import Malformed
 from volrep.agent.store.view import overlay_in
-from volrep.agent.volume.backup import Backup
+from volrep.agent.volume.backup.backup import Backup
 
 
 def export(node: Node, caller: Caller, volume: str, disk: int | None, at: str | None, diverged: bool) -> dict[str, Any]:
@@ -88,7 +88,7 @@ def _holders(node: Node, descriptor: Descriptor, *, with_history: bool) -> Itera
         yield from sorted(times, key=times.__getitem__, reverse=True)
 
 
-def _write(caller: Caller, fds: list[int], messages: Iterable[Mend | Commit], total_bytes: int) -> int:
+def _write(caller: Caller, fds: list[int], messages: Iterable[ResyncPart | Commit], total_bytes: int) -> int:
     """Returns the time of the image."""
     done_bytes = 0
     with contextlib.closing(overlay_in(fds, [0] * len(fds))) as file:

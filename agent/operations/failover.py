@@ -3,21 +3,21 @@
 import logging
 from typing import Any
 
-from volrep.agent.clock import boot_time_ns, iso_time
+from volrep.agent.base.clock import boot_time_ns, iso_time
+from volrep.agent.base.errors import Refused, VolrepError
 from volrep.agent.cluster.cluster import QuorumLost
 from volrep.agent.cluster.records import Descriptor, replace
-from volrep.agent.control_server import Caller
-from volrep.agent.errors import Refused, VolrepError
-from volrep.agent.node import Node
+from volrep.agent.node.node import Node
 from volrep.agent.operations import switchover
 from volrep.agent.operations.common import backing_up
 from volrep.agent.operations.membership import force_quorum
 from volrep.agent.operations.points import find_moment
 from volrep.agent.operations.pulling import find_fresher, pull
 from volrep.agent.replication.ranking import Copy
-from volrep.agent.replication.succession import fork_at, standing_of
+from volrep.agent.replication.succession import fork_at, status_of
+from volrep.agent.rpc.server import Caller
 from volrep.agent.volume import roles
-from volrep.agent.volume.backup import Backup
+from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.volume import Volume
 
 _START_GRACE_NS, _STAGGER_NS = 15_000_000_000, 300_000_000
@@ -105,11 +105,11 @@ def _take_over(
     *, force: bool = False, automatic: bool = False, point: int | None = None,
 ) -> None:  # fmt: skip
     cluster, before, backup = node.cluster, held.descriptor, held.role
-    if not isinstance(backup, Backup) or backup.descriptor.reign != before.reign:
+    if not isinstance(backup, Backup) or backup.descriptor.primary_term != before.primary_term:
         raise VolrepError(f"The primary of {held.name} has just changed. See `volrep status`.")
 
     def change(found: Descriptor) -> Descriptor:
-        if found.reign != before.reign or cluster.me not in found.backups:
+        if found.primary_term != before.primary_term or cluster.me not in found.backups:
             raise VolrepError(f"{held.name} was changed meanwhile. See `volrep status`, then try again.")
         if automatic and found.settings.failover != "auto":
             raise Refused("failover is no longer automatic")
@@ -121,8 +121,8 @@ def _take_over(
     roles.check_promotable(held.home, backup)
     with backup.downlink.sealed():
         pulled = fresher and pull(node, caller, backup, fresher[0])
-        source, standing = pulled or (cluster.me, standing_of(backup.replica))
-        fork = fork_at(source, standing, point, forced=force)
+        source, status = pulled or (cluster.me, status_of(backup.replica))
+        fork = fork_at(source, status, point, forced=force)
         if force:
             force_quorum(node)
         try:

@@ -5,14 +5,14 @@ import signal
 from collections.abc import Sequence
 from typing import Any
 
+from volrep.agent.base.errors import BadValue, Refused, VolrepError
 from volrep.agent.cluster.cluster import QuorumLost
 from volrep.agent.cluster.records import Descriptor, Members, replace
-from volrep.agent.control_server import Caller
-from volrep.agent.errors import BadValue, Refused, VolrepError
 from volrep.agent.keeper.main import installation_trouble
-from volrep.agent.node import Node
+from volrep.agent.node.node import Node
 from volrep.agent.operations.common import spread
-from volrep.agent.volume.primary import Primary
+from volrep.agent.rpc.server import Caller
+from volrep.agent.volume.primary.primary import Primary
 
 _PING_SECONDS, _TRIAL_SECONDS, _FORCE_SECONDS = 1.0, 2.5, 10.0
 
@@ -82,7 +82,7 @@ def remove_nodes(node: Node, _caller: Caller, names: Sequence[str], force: bool)
 
 def stop(node: Node, caller: Caller, force: bool) -> bool:
     for volume in node.volumes.values() if not force else ():
-        if isinstance(role := volume.role, Primary) and (users := role.doors.users()):
+        if isinstance(role := volume.role, Primary) and (users := role.frontends.users()):
             raise Refused(f"{volume.name} is in use by {', '.join(users)}. Stop or unmount that first, or use --force.")
     caller.cleanup.callback(node.stopping.set)
     return True

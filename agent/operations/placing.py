@@ -6,11 +6,11 @@ from typing import Any
 import msgspec
 
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.control_server import Caller
-from volrep.agent.node import Node
-from volrep.agent.quorum.placement import choosing
-from volrep.agent.quorum.placement.plan import plan as plan_for
-from volrep.agent.quorum.placement.shares import Host, Placed
+from volrep.agent.node.node import Node
+from volrep.agent.placement import choosing
+from volrep.agent.placement.plan import plan as plan_for
+from volrep.agent.placement.shares import Host, Placed
+from volrep.agent.rpc.server import Caller
 
 
 def place(node: Node, copies: int | None, sizes: Sequence[int]) -> list[str]:

@@ -5,16 +5,16 @@ import datetime
 import time
 from typing import Any
 
-from volrep.agent.clock import iso_time
-from volrep.agent.control_server import Caller
-from volrep.agent.errors import BadValue, Refused, VolrepError
-from volrep.agent.names import check_name, no_such
-from volrep.agent.node import Node
+from volrep.agent.base.clock import iso_time
+from volrep.agent.base.errors import BadValue, Refused, VolrepError
+from volrep.agent.base.names import check_name, no_such
+from volrep.agent.base.units import parse_duration
+from volrep.agent.node.node import Node
 from volrep.agent.operations.common import at_primary, backing_up, must_forward, serving
 from volrep.agent.operations.waiting import Barrier, await_backups
-from volrep.agent.replication.moments import Moment
-from volrep.agent.units import parse_duration
-from volrep.agent.volume.backup import Backup
+from volrep.agent.replication.backup.moments import Moment
+from volrep.agent.rpc.server import Caller
+from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.hooks import run_hook
 from volrep.kernel_shim import loop
 
@@ -32,21 +32,21 @@ def mark(node: Node, caller: Caller, volume: str, label: str, forwarded: bool = 
     await_backups(
         caller, primary, Barrier(primary), lambda: [n for n, u in primary.uplinks.items() if u.sender and not u.failure]
     )
-    before = {n: (u.sender, u.follower.setbacks) for n, u in primary.uplinks.items() if u.state == "streaming"}
+    before = {n: (u.sender, u.progress.setbacks) for n, u in primary.uplinks.items() if u.state == "streaming"}
     if not before:
         raise Refused(f"No backup of {held.name} is streaming, so none could record a mark. See `volrep status`.")
     try:
-        run_hook(node.layout, "freeze", held.name, primary.doors.open)
-        for door in primary.doors.open:
-            if door.device:
-                loop.flush(door.device)
+        run_hook(node.layout, "freeze", held.name, primary.frontends.open)
+        for frontend in primary.frontends.open:
+            if frontend.device:
+                loop.flush(frontend.device)
         offset = primary.source.label(label)
     finally:
-        run_hook(node.layout, "thaw", held.name, primary.doors.open)
+        run_hook(node.layout, "thaw", held.name, primary.frontends.open)
     primary.ring.poke()
 
     def unbroken() -> list[str]:
-        return [n for n, u in primary.uplinks.items() if before.get(n) == (u.sender, u.follower.setbacks)]
+        return [n for n, u in primary.uplinks.items() if before.get(n) == (u.sender, u.progress.setbacks)]
 
     await_backups(caller, primary, Barrier(primary, offset), unbroken)
     if not (recorded := unbroken()):

@@ -4,18 +4,20 @@ import contextlib
 import logging
 import time
 
-from volrep.agent.control_server import Caller
-from volrep.agent.errors import VolrepError
+from volrep.agent.base.errors import VolrepError
+from volrep.agent.cluster.positions import ReplicaStatus
 from volrep.agent.net.channel import Closed
-from volrep.agent.node import Node
+from volrep.agent.node.node import Node
 from volrep.agent.operations import remote
 from volrep.agent.operations.common import backing_up
-from volrep.agent.replication import mending, ranking
-from volrep.agent.replication.compare import answer
-from volrep.agent.replication.messages import Answer, Commit, Probe, ProtocolError, Standing
+from volrep.agent.replication import ranking
+from volrep.agent.replication.messages import Answer, Commit, Probe, ProtocolError
 from volrep.agent.replication.ranking import Copy
-from volrep.agent.replication.succession import follow, standing_of
-from volrep.agent.volume.backup import Backup
+from volrep.agent.replication.resync import applying
+from volrep.agent.replication.resync.compare import answer
+from volrep.agent.replication.succession import follow, status_of
+from volrep.agent.rpc.server import Caller
+from volrep.agent.volume.backup.backup import Backup
 
 _log = logging.getLogger(__name__)
 
@@ -32,7 +34,7 @@ def find_fresher(node: Node, backup: Backup, seconds: float) -> tuple[str, Copy]
     return (holder, copies[holder]) if holder else None
 
 
-def pull(node: Node, caller: Caller, backup: Backup, holder: str) -> tuple[str, Standing] | None:
+def pull(node: Node, caller: Caller, backup: Backup, holder: str) -> tuple[str, ReplicaStatus] | None:
     """A pull that fails leaves the copy as promotable as it was."""
 
     def compare(probe: Probe) -> Answer:
@@ -44,7 +46,7 @@ def pull(node: Node, caller: Caller, backup: Backup, holder: str) -> tuple[str, 
     with replica.lock:
         replica.recover()
         follow(replica, f"pull/{time.monotonic_ns()}", None)
-    request = remote.Request(backup.descriptor.name, standing=standing_of(replica))
+    request = remote.Request(backup.descriptor.name, status=status_of(replica))
     with (
         contextlib.suppress(Closed, VolrepError, ProtocolError),
         remote.reading(node, holder, request, compare) as reader,
@@ -53,9 +55,9 @@ def pull(node: Node, caller: Caller, backup: Backup, holder: str) -> tuple[str, 
         for message in messages:
             with replica.lock:
                 if isinstance(message, Commit):
-                    mending.commit(replica, message)
-                    return (holder, offer.standing) if offer.standing else None
-                mending.mend(replica, patch := replica.unpack(message), message.sizes, None)
+                    applying.commit(replica, message)
+                    return (holder, offer.status) if offer.status else None
+                applying.apply_part(replica, patch := replica.unpack(message), message.sizes, None)
             done_bytes += len(patch.data)
             caller.progress(f"pulling what {name} has", done_bytes, offer.total_bytes)
     _log.warning("%s: the fresher copy on %s could not be pulled", backup.descriptor.name, name)

@@ -1,6 +1,6 @@
 """Reading a whole image from another node: for an export where there is no copy, and before a failover.
 
-The holder answers a `Request` with an `Offer`, then sends what a catch-up would, ending in a `Commit`.
+The holder answers a `Request` with an `Offer`, then sends what a resync would, ending in a `Commit`.
 """
 
 import contextlib
@@ -9,45 +9,46 @@ from typing import Any
 
 import msgspec
 
-from volrep.agent.control_server import Caller
-from volrep.agent.errors import VolrepError, describe
+from volrep.agent.base.errors import VolrepError, describe
+from volrep.agent.cluster.positions import IntentVersion, Position, ReplicaStatus
 from volrep.agent.net import endpoint
 from volrep.agent.net.channel import Channel, Closed
-from volrep.agent.node import Node
+from volrep.agent.node.node import Node
 from volrep.agent.operations.common import backing_up, serving
 from volrep.agent.operations.views import unnamed_files, viewing
 from volrep.agent.replication.compression import Compression
-from volrep.agent.replication.messages import Answer, Commit, Mend, Position, Probe, Stamp, Standing
-from volrep.agent.replication.succession import standing_of
-from volrep.agent.replication.transfer import differences
+from volrep.agent.replication.messages import Answer, Commit, Probe, ResyncPart
+from volrep.agent.replication.resync.transfer import differences
+from volrep.agent.replication.succession import status_of
+from volrep.agent.rpc.server import Caller
 from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, data_blocks, thaw
-from volrep.agent.volume.backup import Backup
+from volrep.agent.volume.backup.backup import Backup
 
 PURPOSE = "image"
 
 _PATIENCE_SECONDS = 300
-_Message: Any = Mend | Probe | Commit
+_Message: Any = ResyncPart | Probe | Commit
 
 
-class Request(msgspec.Struct):
-    """For one `disk` into a blank file, or for all of them onto the copy that has this `standing`."""
+class Request(msgspec.Struct, rename={"status": "standing"}):
+    """For one `disk` into a blank file, or for all of them onto the copy that has this `status`."""
 
     volume: str
     disk: int | None = None
     at: str | None = None
-    standing: Standing | None = None
+    status: ReplicaStatus | None = None
 
 
-class Offer(msgspec.Struct):
+class Offer(msgspec.Struct, rename={"status": "standing"}):
     total_bytes: int
-    standing: Standing | None = None
+    status: ReplicaStatus | None = None
 
 
 def serve(node: Node, channel: Channel, body: msgspec.Raw) -> None:
     request = endpoint.decode(body, Request)
     descriptor, _ = node.find(request.volume)
     try:
-        if descriptor.primary == node.cluster.me and request.at is None and request.standing is None:
+        if descriptor.primary == node.cluster.me and request.at is None and request.status is None:
             _, primary = serving(node, Caller(), request.volume)
             endpoint.accept(channel, Offer(bytes_in(data_blocks(primary.disks))))
             _send(channel, primary.copy_live())
@@ -61,12 +62,12 @@ def serve(node: Node, channel: Channel, body: msgspec.Raw) -> None:
 @contextlib.contextmanager
 def reading(
     node: Node, holder: str, request: Request, answer: Callable[[Probe], Answer] | None = None
-) -> Iterator[tuple[Offer, Iterator[Mend | Commit]]]:
+) -> Iterator[tuple[Offer, Iterator[ResyncPart | Commit]]]:
     """Raises `Closed` if the holder is lost."""
 
-    def messages() -> Iterator[Mend | Commit]:
+    def messages() -> Iterator[ResyncPart | Commit]:
         while not isinstance(message := endpoint.decode(channel.receive(_PATIENCE_SECONDS), _Message), Commit):
-            if isinstance(message, Mend):
+            if isinstance(message, ResyncPart):
                 yield message
             elif answer:
                 channel.send(msgspec.msgpack.encode(answer(message)))
@@ -79,13 +80,13 @@ def reading(
         channel.close()
 
 
-def _send(channel: Channel, messages: Iterator[Mend | Commit]) -> None:
+def _send(channel: Channel, messages: Iterator[ResyncPart | Commit]) -> None:
     for message in messages:
         channel.await_room()
         channel.send(msgspec.msgpack.encode(message))
 
 
-def _from_backup(node: Node, backup: Backup, request: Request, channel: Channel) -> Iterator[Mend | Commit]:
+def _from_backup(node: Node, backup: Backup, request: Request, channel: Channel) -> Iterator[ResyncPart | Commit]:
     def ask(probe: Probe) -> Answer:
         channel.send(msgspec.msgpack.encode(probe))
         return endpoint.decode(channel.receive(_PATIENCE_SECONDS), Answer)
@@ -95,23 +96,21 @@ def _from_backup(node: Node, backup: Backup, request: Request, channel: Channel)
         with replica.lock:
             wanted = [fd if request.disk in (None, disk) else -1 for disk, fd in enumerate(fds)]
             view, time_ns = opened.enter_context(viewing(backup, wanted, request.at))
-            ours, origin, sizes = standing_of(replica), replica.state.origin, list(view.sizes)
-            dirty, suspect = (
-                _lacked(backup, request.standing, ours) if request.standing else (data_blocks(view), Blocks())
-            )
+            ours, origin, sizes = status_of(replica), replica.state.origin, list(view.sizes)
+            dirty, suspect = _lacked(backup, request.status, ours) if request.status else (data_blocks(view), Blocks())
         endpoint.accept(channel, Offer(bytes_in(dirty | suspect), ours))
-        stamp = ours.seen or Stamp(0, 0)
+        intent_version = ours.seen or IntentVersion(0, 0)
         for patch in differences(view, dirty, suspect & all_blocks(sizes), ask):
-            yield Mend(stamp, sizes, compression.pack(patch, None))
-        yield Commit(ours.position or Position(0, 0), time_ns, stamp, sizes, origin)
+            yield ResyncPart(intent_version, sizes, compression.pack(patch, None))
+        yield Commit(ours.position or Position(0, 0), time_ns, intent_version, sizes, origin)
 
 
-def _lacked(backup: Backup, theirs: Standing, ours: Standing) -> tuple[Blocks, Blocks]:
+def _lacked(backup: Backup, theirs: ReplicaStatus, ours: ReplicaStatus) -> tuple[Blocks, Blocks]:
     """What another copy is known to lack, and what it may."""
-    if ours.position is None or ours.mending or ours.doubt:
+    if ours.position is None or ours.resyncing or ours.suspect:
         raise VolrepError("its copy is in the middle of a catch-up")
     at = theirs.position
     is_behind = at and at.stream == ours.position.stream and at.offset <= ours.position.offset
     if at and is_behind and (since := backup.replica.changed_since(at.offset)):
-        return since[1], thaw(theirs.doubt)
+        return since[1], thaw(theirs.suspect)
     return Blocks(), all_blocks(backup.replica.state.sizes)

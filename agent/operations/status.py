@@ -4,17 +4,17 @@ import os
 from dataclasses import asdict
 from typing import Any
 
-from volrep.agent.clock import iso_time
+from volrep.agent.base.clock import iso_time
+from volrep.agent.base.frontend_names import Frontend
+from volrep.agent.base.settings import BACKUPS, spelled
 from volrep.agent.cluster.cluster import QuorumLost
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.control_server import Caller
-from volrep.agent.door_names import Door
-from volrep.agent.node import Node
+from volrep.agent.node.node import Node
 from volrep.agent.operations import attention
-from volrep.agent.settings import BACKUPS, spelled
-from volrep.agent.volume.backup import Backup
-from volrep.agent.volume.primary import Primary
-from volrep.agent.volume.report import primary_report
+from volrep.agent.rpc.server import Caller
+from volrep.agent.volume.backup.backup import Backup
+from volrep.agent.volume.primary.primary import Primary
+from volrep.agent.volume.primary.report import primary_report
 from volrep.agent.volume.volume import Volume
 
 Json = dict[str, Any]
@@ -77,7 +77,7 @@ def _member(node: Node, key: str) -> Json:
 
 def _volume(node: Node, descriptor: Descriptor, volume: Volume | None, report: Json | None) -> Json:
     cluster, role = node.cluster, volume.role if volume else None
-    doors = role.doors.open if isinstance(role, Primary) else role.doors if role else []
+    frontends = role.frontends.open if isinstance(role, Primary) else role.frontends if role else []
     images = volume.home.images if volume else []
     sizes = role.ring.sizes if isinstance(role, Primary) else descriptor.sizes
     state = role.replica.state if isinstance(role, Backup) else None
@@ -97,7 +97,7 @@ def _volume(node: Node, descriptor: Descriptor, volume: Volume | None, report: J
             {
                 "size_bytes": size_bytes,
                 "image": images[disk] if images else None,
-                **asdict(doors[disk] if doors else Door()),
+                **asdict(frontends[disk] if frontends else Frontend()),
             }
             for disk, size_bytes in enumerate(sizes)
         ],
@@ -148,8 +148,8 @@ def _unreported(node: Node, descriptor: Descriptor, backup: str, role: Primary |
 
 def _waiting_for(node: Node, volume: Volume | None) -> str | None:
     if volume and isinstance(role := volume.role, Primary) and not volume.waiting_for:
-        if role.warden.lacks_lease():
+        if role.in_sync.lacks_lease():
             return "its lease, before it takes more writes"
-        if absent := role.warden.awaited_but_absent():
+        if absent := role.in_sync.awaited_but_absent():
             return f"{node.cluster.names_of(absent)} or a quorum, before flushes return"
     return volume.waiting_for if volume else None

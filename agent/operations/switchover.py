@@ -1,6 +1,6 @@
 """`switchover`: a planned move of the primary. The descriptor's swap is the one step that decides it.
 
-Before the swap, any failure reopens the doors here. From just before it, they stay shut until a quorum has
+Before the swap, any failure reopens the frontends here. From just before it, they stay shut until a quorum has
 said who is primary, so an interruption never leaves two.
 """
 
@@ -8,20 +8,19 @@ import contextlib
 import time
 from typing import Any
 
+from volrep.agent.base.errors import BadValue, Refused, VolrepError
 from volrep.agent.cluster.cluster import QuorumLost
+from volrep.agent.cluster.positions import Fork, Position, ReplicaStatus
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.control_server import Caller
-from volrep.agent.errors import BadValue, Refused, VolrepError
-from volrep.agent.node import Node
+from volrep.agent.node.node import Node
 from volrep.agent.operations import status
 from volrep.agent.operations.common import LONG_SECONDS, at_primary, backing_up, must_forward, refresh, serving
 from volrep.agent.operations.waiting import Barrier, await_backups
-from volrep.agent.replication.messages import Position, Standing
-from volrep.agent.replication.succession import Fork
+from volrep.agent.rpc.server import Caller
 from volrep.agent.volume import roles
-from volrep.agent.volume.diverged import write_out_diverged
+from volrep.agent.volume.backup.diverged import write_out_diverged
 from volrep.agent.volume.hooks import run_hook
-from volrep.agent.volume.primary import Primary
+from volrep.agent.volume.primary.primary import Primary
 from volrep.agent.volume.volume import Volume
 
 _OTHERS_SECONDS, _RECONNECT_SECONDS = 2, 3
@@ -51,7 +50,7 @@ def switchover(node: Node, caller: Caller, volume: str, to: str, forwarded: bool
                 _hand_over(node, caller, held, serving(node, caller, volume, 0)[1], target)
             finally:
                 if held.descriptor.primary == cluster.me:
-                    held.reconcile()  # opens the doors again, and undoes the demote hook
+                    held.reconcile()  # opens the frontends again, and undoes the demote hook
         held.notice()
     result = cluster.ask(target, "opened", dict[str, Any], 120, volume=held.name)
     held.reconcile()
@@ -76,18 +75,18 @@ def opened(node: Node, caller: Caller, volume: str) -> dict[str, Any]:
 def _hand_over(node: Node, caller: Caller, held: Volume, primary: Primary, target: str) -> None:
     before = held.descriptor
     held.expect_promote_hook()
-    run_hook(node.layout, "demote", held.name, primary.doors.open)
-    if users := primary.doors.users():
+    run_hook(node.layout, "demote", held.name, primary.frontends.open)
+    if users := primary.frontends.users():
         raise Refused(f"{held.name} is in use by {', '.join(users)}. Stop or unmount that, then try again.")
     held.withdraw(primary)
     barrier = _drain(caller, primary, target)
     others = [backup for backup, uplink in primary.uplinks.items() if uplink.state == "streaming"]
     primary.await_progress(lambda: not barrier.behind(others), _OTHERS_SECONDS)
     primary.source.settle()
-    fork = Fork(target, Standing(0, Position(primary.ring.stream, barrier.target), promotable=True), planned=True)
+    fork = Fork(target, ReplicaStatus(0, Position(primary.ring.stream, barrier.target), promotable=True), planned=True)
 
     def change(found: Descriptor) -> Descriptor:
-        if found.reign != before.reign or target not in found.backups:
+        if found.primary_term != before.primary_term or target not in found.backups:
             raise VolrepError(f"{held.name} was changed meanwhile. See `volrep status`, then try again.")
         return found.succeeded_by(target, fork)
 

@@ -5,16 +5,16 @@ import os
 import time
 from typing import Any
 
-from volrep.agent.control_server import Caller
-from volrep.agent.errors import Refused, VolrepError
-from volrep.agent.node import Node
+from volrep.agent.base.errors import Refused, VolrepError
+from volrep.agent.node.node import Node
 from volrep.agent.operations.checks import record_check
 from volrep.agent.operations.common import at_primary, backing_up, must_forward, serving
 from volrep.agent.operations.waiting import report_progress
-from volrep.agent.replication.verification import Verification
+from volrep.agent.replication.resync.verification import Verification
+from volrep.agent.rpc.server import Caller
 from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, extents_of
-from volrep.agent.volume.primary import Primary
-from volrep.agent.volume.uplink import Uplink
+from volrep.agent.volume.primary.primary import Primary
+from volrep.agent.volume.primary.uplink import Uplink
 
 _ABSENCE_SECONDS = 5
 _MAX_LISTED = 10_000
@@ -43,7 +43,7 @@ def verify(node: Node, caller: Caller, volume: str, repair: bool, forwarded: boo
             try:
                 found = remaining = _compare(caller, primary, uplink, all_blocks(sizes))
                 if found and repair:
-                    _mend(primary, uplink, found)
+                    _resync(primary, uplink, found)
                     remaining = _compare(caller, primary, uplink, found.copy())
             except _Absent:
                 result["unverified"].append(
@@ -84,7 +84,7 @@ def vouch(node: Node, _caller: Caller, volume: str) -> bool:
 
 
 def _compare(caller: Caller, primary: Primary, uplink: Uplink, blocks: Blocks) -> Blocks:
-    """Goes on after a catch-up or a broken link with whatever was left."""
+    """Goes on after a resync or a broken link with whatever was left."""
     differences, total_bytes, present_at = Blocks(), bytes_in(blocks), time.monotonic()
     activity = f"comparing with {primary.cluster.name_of(uplink.node)}"
     while blocks:
@@ -110,9 +110,9 @@ def _compare(caller: Caller, primary: Primary, uplink: Uplink, blocks: Blocks) -
     return differences
 
 
-def _mend(primary: Primary, uplink: Uplink, blocks: Blocks) -> None:
+def _resync(primary: Primary, uplink: Uplink, blocks: Blocks) -> None:
     with primary.source.lock:
-        uplink.follower.fall_back(0, primary.ring.now_ns(), dirty=blocks)
+        uplink.progress.fall_back(0, primary.ring.now_ns(), dirty=blocks)
     primary.ring.poke()
 
 

@@ -4,13 +4,13 @@ import contextlib
 import tempfile
 from collections.abc import Iterator, Sequence
 
-from volrep.agent.errors import VolrepError
-from volrep.agent.layout import Layout, make_private
+from volrep.agent.base.errors import VolrepError
+from volrep.agent.base.layout import Layout, make_private
 from volrep.agent.operations.points import find_moment
-from volrep.agent.replication.moments import open_view, sizes_at
+from volrep.agent.replication.backup.moments import open_view, sizes_at
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.store.view import View, overlay_in
-from volrep.agent.volume.backup import Backup
+from volrep.agent.volume.backup.backup import Backup
 
 DRILL_PREFIX = "_drill-"  # no volume's name begins so
 

@@ -4,14 +4,14 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from volrep.agent.control_server import Caller
-from volrep.agent.errors import VolrepError
-from volrep.agent.node import Node
+from volrep.agent.base.errors import VolrepError
+from volrep.agent.base.units import about_size, spell_duration
+from volrep.agent.node.node import Node
 from volrep.agent.operations.common import at_primary, must_forward, serving
-from volrep.agent.replication.sender import Sender
-from volrep.agent.units import about_size, spell_duration
-from volrep.agent.volume.primary import Primary
-from volrep.agent.volume.report import backup_report
+from volrep.agent.replication.primary.sender import Sender
+from volrep.agent.rpc.server import Caller
+from volrep.agent.volume.primary.primary import Primary
+from volrep.agent.volume.primary.report import backup_report
 
 
 class Barrier:
@@ -21,7 +21,7 @@ class Barrier:
         primary.look_for_bypass()
         self._primary, self.target = primary, primary.hurry() if target is None else target
         self._echoes: dict[str, tuple[Sender, int]] = {}
-        self._applied_before = {node: uplink.follower.applied for node, uplink in primary.uplinks.items()}
+        self._applied_before = {node: uplink.progress.applied for node, uplink in primary.uplinks.items()}
         self._must_echo = target is not None
 
     def has_passed(self, node: str) -> bool:

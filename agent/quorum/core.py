@@ -9,7 +9,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from random import Random
 
-from volrep.agent.errors import Refused
+from volrep.agent.base.errors import Refused
 from volrep.agent.quorum import eras, messages
 from volrep.agent.quorum.acceptor import Acceptor
 from volrep.agent.quorum.context import Context, Outcome, Timing

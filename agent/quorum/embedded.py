@@ -11,8 +11,8 @@ from random import Random
 from types import MappingProxyType
 from typing import cast
 
-from volrep.agent.clock import boot_time_seconds
-from volrep.agent.errors import describe
+from volrep.agent.base.clock import boot_time_seconds
+from volrep.agent.base.errors import describe
 from volrep.agent.quorum import messages
 from volrep.agent.quorum.context import Timing
 from volrep.agent.quorum.core import Actions, Core

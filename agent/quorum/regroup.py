@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
-from volrep.agent.errors import Refused
+from volrep.agent.base.errors import Refused
 from volrep.agent.quorum.context import Context
 from volrep.agent.quorum.interface import Voter
 from volrep.agent.quorum.peers import Peers

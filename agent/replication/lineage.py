@@ -5,7 +5,7 @@ A stream lasts as long as one capture ring. The next continues its offsets.
 
 import msgspec
 
-from volrep.agent.replication.messages import Position, Stamp
+from volrep.agent.cluster.positions import IntentVersion, Position
 
 _REMEMBERED = 64
 
@@ -45,7 +45,7 @@ class Lineage(msgspec.Struct, frozen=True):
         found, other = self.locate(position, head), self.locate(earlier, head)
         return found is not None and other is not None and found[0] >= other[0] and found[1] >= other[1]
 
-    def accounts_for(self, seen: Stamp | None) -> bool:
+    def accounts_for(self, seen: IntentVersion | None) -> bool:
         """False if a backup heard from a future that this node no longer remembers, as after a restore."""
         if seen is None or seen.stream == self.stream:
             return True

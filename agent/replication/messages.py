@@ -2,25 +2,12 @@
 
 import msgspec
 
+from volrep.agent.cluster.positions import IntentVersion, Position
 from volrep.agent.store.packing import Packed
 
 
 class ProtocolError(ValueError):
     """The other side sent something impossible. Nothing was changed, and the link must be closed."""
-
-
-class Position(msgspec.Struct, frozen=True, array_like=True):
-    """A moment of the primary's past: the first `offset` bytes of a stream, which includes its ancestors."""
-
-    stream: int
-    offset: int
-
-
-class Stamp(msgspec.Struct, frozen=True, array_like=True):
-    """How far the primary's intent map had come when it sent something."""
-
-    stream: int
-    serial: int
 
 
 class Origin(msgspec.Struct, frozen=True, array_like=True):
@@ -30,21 +17,7 @@ class Origin(msgspec.Struct, frozen=True, array_like=True):
     streams: tuple[int, ...]
 
 
-class Standing(msgspec.Struct, tag="standing"):
-    """The backup's first message. Its image is at `position` except in the `doubt` blocks and, while
-    `mending`, in whatever `Mend` parts have changed. `parts` counts those over the life of `copy_id`."""
-
-    copy_id: int
-    position: Position | None = None
-    doubt: bytes = b""
-    mending: bool = False
-    parts: int = 0
-    blank: bool = False
-    promotable: bool = False
-    seen: Stamp | None = None
-
-
-class Group(msgspec.Struct, tag="group", omit_defaults=True):
+class Group(msgspec.Struct, tag="group", rename={"intent_version": "stamp"}, omit_defaults=True):
     """Part `index` of the atomic group that leads from offset `start` to `end`. Parts do not overlap.
 
     Only the first group of a link carries the `origin`.
@@ -55,26 +28,26 @@ class Group(msgspec.Struct, tag="group", omit_defaults=True):
     index: int
     last: bool
     time_ns: int
-    stamp: Stamp
+    intent_version: IntentVersion
     sizes: list[int]
     patch: Packed
     origin: Origin | None = None
 
 
-class Mend(msgspec.Struct, tag="mend"):
-    """A part of a catch-up. It goes straight to the image, but counts for nothing until `Commit`."""
+class ResyncPart(msgspec.Struct, tag="mend", rename={"intent_version": "stamp"}):
+    """A part of a resync. It goes straight to the image, but counts for nothing until `Commit`."""
 
-    stamp: Stamp
+    intent_version: IntentVersion
     sizes: list[int]
     patch: Packed
 
 
-class Commit(msgspec.Struct, tag="commit"):
-    """With every `Mend` applied, the image is at `position`."""
+class Commit(msgspec.Struct, tag="commit", rename={"intent_version": "stamp"}):
+    """With every `ResyncPart` applied, the image is at `position`."""
 
     position: Position
     time_ns: int
-    stamp: Stamp
+    intent_version: IntentVersion
     sizes: list[int]
     origin: Origin | None = None
 
@@ -116,5 +89,5 @@ class Ack(msgspec.Struct, tag="ack"):
     commits: int
 
 
-ToBackup = Group | Mend | Commit | Probe | Label | Echo
+ToBackup = Group | ResyncPart | Commit | Probe | Label | Echo
 ToPrimary = Ack | Answer | Echo

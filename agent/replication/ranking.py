@@ -4,26 +4,27 @@ from collections.abc import Mapping
 
 import msgspec
 
-from volrep.agent.replication.messages import Origin, Standing
-from volrep.agent.replication.replica import Replica
-from volrep.agent.replication.succession import standing_of
+from volrep.agent.cluster.positions import ReplicaStatus
+from volrep.agent.replication.backup.replica import Replica
+from volrep.agent.replication.messages import Origin
+from volrep.agent.replication.succession import status_of
 
 
-class Copy(msgspec.Struct):
+class Copy(msgspec.Struct, rename={"status": "standing"}):
     """A node's image of a volume. `time_ns` is only for showing. The first release sends no `origin`."""
 
-    standing: Standing
+    status: ReplicaStatus
     time_ns: int
     origin: Origin | None = None
 
 
 def copy_of(replica: Replica) -> Copy:
-    return Copy(standing_of(replica), replica.state.time_ns, replica.state.origin)
+    return Copy(status_of(replica), replica.state.time_ns, replica.state.origin)
 
 
 def continues(copy: Copy, other: Copy) -> bool:
     """Whether `copy` is further along the history that `other` is on, and so has all of its flushed writes."""
-    ours, theirs, origin = copy.standing.position, other.standing.position, _known_origin(copy)
+    ours, theirs, origin = copy.status.position, other.status.position, _known_origin(copy)
     if ours is None or theirs is None:
         return False
     if ours.stream == theirs.stream:
@@ -36,7 +37,7 @@ def is_ahead(copy: Copy, other: Copy) -> bool:
     if continues(copy, other) or continues(other, copy):
         return continues(copy, other)
     ours, theirs = _known_origin(copy), _known_origin(other)
-    is_level = copy.standing.position is not None and copy.standing.position == other.standing.position
+    is_level = copy.status.position is not None and copy.status.position == other.status.position
     return ours is not None and theirs is not None and ours.generation > theirs.generation and not is_level
 
 
@@ -52,14 +53,14 @@ def latest(copies: Mapping[str, Copy]) -> str | None:
 def worth_pulling(ours: Copy, others: Mapping[str, Copy], *, is_current: bool) -> str | None:
     """The node to pull from before a failover. A current backup gives up its image only for one that continues it."""
 
-    def is_exact(standing: Standing) -> bool:
-        return standing.promotable and standing.position is not None and not standing.mending and not standing.doubt
+    def is_exact(status: ReplicaStatus) -> bool:
+        return status.promotable and status.position is not None and not status.resyncing and not status.suspect
 
     is_better = continues if is_current else is_ahead
-    return latest({node: copy for node, copy in others.items() if is_exact(copy.standing) and is_better(copy, ours)})
+    return latest({node: copy for node, copy in others.items() if is_exact(copy.status) and is_better(copy, ours)})
 
 
 def _known_origin(copy: Copy) -> Origin | None:
     """A primary of the first release moves a copy on to its own stream without restating the origin."""
-    origin, position = copy.origin, copy.standing.position
+    origin, position = copy.origin, copy.status.position
     return origin if origin and (position is None or position.stream in origin.streams) else None

@@ -9,15 +9,15 @@ The descriptor records the fork: where the promoted backup stood. From it,
 
 import msgspec
 
-from volrep.agent.errors import Refused
-from volrep.agent.replication import mending
-from volrep.agent.replication.follower import DirtyMap, FollowerRecord
+from volrep.agent.base.errors import Refused
+from volrep.agent.cluster.positions import Fork, Position, ReplicaStatus
+from volrep.agent.replication.backup.replica import Replica
+from volrep.agent.replication.backup.replica_state import Diverged, ReplicaState
 from volrep.agent.replication.lineage import Ancestor, Lineage
-from volrep.agent.replication.messages import Position, Standing
-from volrep.agent.replication.replica import Replica
-from volrep.agent.replication.replica_state import Diverged, ReplicaState
-from volrep.agent.replication.source import Source
-from volrep.agent.replication.source_state import MAP_PREFIX, STATE_KEY, SourceState
+from volrep.agent.replication.primary.progress import DirtyMap, ProgressRecord
+from volrep.agent.replication.primary.source import Source
+from volrep.agent.replication.primary.source_state import MAP_PREFIX, STATE_KEY, SourceState
+from volrep.agent.replication.resync import applying
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, freeze, thaw
 from volrep.agent.store.copy_on_write import FALLBACK
@@ -25,53 +25,45 @@ from volrep.agent.store.keyvalue import Store
 from volrep.kernel_shim.records import HEADER
 
 
-class Fork(msgspec.Struct, frozen=True):
-    """The new primary began with the image of `node`, which had this `standing`; or went back to its `point`."""
-
-    node: str
-    standing: Standing | None = None
-    point: int | None = None
-    forced: bool = False
-    planned: bool = False
-
-
-def fork_at(node: str, standing: Standing, point: int | None, *, forced: bool) -> Fork:
+def fork_at(node: str, status: ReplicaStatus, point: int | None, *, forced: bool) -> Fork:
     """The doubt may be large, and the new primary answers for those blocks itself. So only its existence is told."""
-    standing = msgspec.structs.replace(standing, doubt=b"", mending=standing.mending or bool(standing.doubt))
-    return Fork(node, standing if point is None else None, point, forced=forced)
+    status = msgspec.structs.replace(status, suspect=b"", resyncing=status.resyncing or bool(status.suspect))
+    return Fork(node, status if point is None else None, point, forced=forced)
 
 
-def standing_of(replica: Replica) -> Standing:
+def status_of(replica: Replica) -> ReplicaStatus:
     state = replica.state
-    is_mending = state.mending or state.inexact
-    return Standing(
-        state.copy_id, state.position, state.doubt, is_mending, state.parts, state.blank, state.whole, state.seen
+    is_resyncing = state.resyncing or state.inexact
+    return ReplicaStatus(
+        state.copy_id, state.position, state.suspect, is_resyncing, state.parts, state.blank, state.whole, state.seen
     )
 
 
-def follow(replica: Replica, reign: str, fork: Fork | None) -> None:
-    """Restates the copy's position in terms that the primary of this reign can check."""
+def follow(replica: Replica, primary_term: str, fork: Fork | None) -> None:
+    """Restates the copy's position in terms that the primary of this term can check."""
     if replica.is_touched():
         replica.distrust("another process has written the image", still_whole=False)
         replica.save(touched=False)
     state = replica.state
-    if state.reign == reign:
+    if state.primary_term == primary_term:
         return
-    position, doubt = None if state.inexact else state.position, thaw(state.doubt)
-    forked_at = fork.standing.position if fork and fork.standing else None
+    position, suspect = None if state.inexact else state.position, thaw(state.suspect)
+    forked_at = fork.status.position if fork and fork.status else None
     is_ahead = position and forked_at and position.stream == forked_at.stream and position.offset > forked_at.offset
     if forked_at and is_ahead and (since := replica.changed_since(forked_at.offset)):
-        position, doubt = forked_at, doubt | since[1]
-    if state.mending:
-        # Only the primary that sent them knows which blocks the parts of a catch-up changed.
+        position, suspect = forked_at, suspect | since[1]
+    if state.resyncing:
+        # Only the primary that sent them knows which blocks the parts of a resync changed.
         fallback = replica.cow.kept.get(FALLBACK)
-        position, doubt = (position, doubt | fallback.blocks) if fallback else (None, Blocks())
-    replica.unstage_all(reign=reign, position=position, doubt=freeze(doubt), copy_id=state.copy_id + 1)
+        position, suspect = (position, suspect | fallback.blocks) if fallback else (None, Blocks())
+    replica.unstage_all(
+        primary_term=primary_term, position=position, suspect=freeze(suspect), copy_id=state.copy_id + 1
+    )
 
 
 def check_handover(replica: Replica, fork: Fork | None) -> None:
     """A switchover promises every write. A copy that has been put back since it had them all must not serve."""
-    promised, position = fork.standing.position if fork and fork.standing else None, replica.state.position
+    promised, position = fork.status.position if fork and fork.status else None, replica.state.position
     has_all = position and promised and position.offset >= promised.offset  # a stream continues its ancestors' count
     if fork and fork.planned and not has_all:
         raise Refused(
@@ -80,7 +72,7 @@ def check_handover(replica: Replica, fork: Fork | None) -> None:
         )
 
 
-def promote(replica: Replica, store: Store, followers: list[str]) -> None:
+def promote(replica: Replica, store: Store, backups: list[str]) -> None:
     """Makes the image whole and fills an empty store with a primary's state. May be repeated after a crash."""
     replica.recover()
     if not replica.state.whole:
@@ -88,46 +80,46 @@ def promote(replica: Replica, store: Store, followers: list[str]) -> None:
             "This copy was damaged before it could take over, and is no longer a whole image. "
             "Run `volrep failover` with --force on a node that has one."
         )
-    mending.roll_back(replica)
-    state, changed = replica.state, thaw(replica.state.doubt)
+    applying.roll_back(replica)
+    state, changed = replica.state, thaw(replica.state.suspect)
     position, recent = state.position, replica.changed_since()
     if position is None or recent is None or state.inexact or replica.is_touched():
         return
     # A backup that stands at the fork goes straight on, unless the image is not quite what that position says.
     start = position.offset + (HEADER.size if changed else 0)
     lineage = Lineage(0, (Ancestor(position.stream, position.offset),))
-    record = FollowerRecord(start, since=Position(position.stream, recent[0]), promotable=True)
+    record = ProgressRecord(start, since=Position(position.stream, recent[0]), promotable=True)
     dirty_map = formats.encode(DirtyMap(suspect=freeze(changed | recent[1])))
-    saved = SourceState(lineage, start, start, dict.fromkeys(followers, record), time_ns=state.time_ns)
+    saved = SourceState(lineage, start, start, dict.fromkeys(backups, record), time_ns=state.time_ns)
     saved.fingerprints = replica.disks.fingerprints()
-    maps = {MAP_PREFIX + node.encode(): dirty_map for node in followers}
+    maps = {MAP_PREFIX + node.encode(): dirty_map for node in backups}
     store.commit({STATE_KEY: formats.encode(saved), **maps})
 
 
-def demoted_state(source: Source, fork: Fork | None, copy_id: int, reign: str) -> ReplicaState:
-    """`fork` ended this source's own reign, if that is known. No more writes can come. Raises `OSError`."""
+def demoted_state(source: Source, fork: Fork | None, copy_id: int, primary_term: str) -> ReplicaState:
+    """`fork` ended this source's own term, if that is known. No more writes can come. Raises `OSError`."""
     source.sync_disks()
     sizes, head = list(source.disks.sizes), source.capture.head
-    standing = fork.standing if fork else None
-    follower = source.followers.get(fork.node) if fork else None
-    position, doubt = None, all_blocks(sizes)
-    if standing and standing.position and follower:
+    status = fork.status if fork else None
+    progress = source.backups.get(fork.node) if fork else None
+    position, suspect = None, all_blocks(sizes)
+    if status and status.position and progress:
         with source.lock:
-            leads_on = source.lineage.leads_on_from(standing.position, head)
-            if leads_on and standing.position.offset >= source.log.start and not standing.mending:
-                follower.restart(FollowerRecord(standing.position.offset, since=standing.position))
-            vouched = follower.vouches_for(standing, source.lineage, head)
+            leads_on = source.lineage.leads_on_from(status.position, head)
+            if leads_on and status.position.offset >= source.log.start and not status.resyncing:
+                progress.restart(ProgressRecord(status.position.offset, since=status.position))
+            vouched = progress.vouches_for(status, source.lineage, head)
         if vouched:
             source.fold(head)
-            position, doubt = standing.position, follower.owed_blocks()
-    frozen = freeze(doubt)
-    # A new primary that undoes a catch-up also lacks the blocks that it had acknowledged, and only it knows which.
-    inexact = bool(standing and standing.mending)
+            position, suspect = status.position, progress.owed_blocks()
+    frozen = freeze(suspect)
+    # A new primary that undoes a resync also lacks the blocks that it had acknowledged, and only it knows which.
+    inexact = bool(status and status.resyncing)
     unshipped = freeze(all_blocks(sizes)) if inexact else frozen
     # The image is as old as its last write, however much later this node has heard that it was superseded.
     now_ns = source.capture.now_ns()
     time_ns = min(max(found.modified_ns for found in source.disks.fingerprints()) or now_ns, now_ns)
     return ReplicaState(
-        copy_id, sizes, position, time_ns, whole=True, doubt=frozen, reign=reign, inexact=inexact,
-        diverged=Diverged(sizes, bytes_in(doubt), unshipped) if unshipped else None, origin=source.origin(),
+        copy_id, sizes, position, time_ns, whole=True, suspect=frozen, primary_term=primary_term, inexact=inexact,
+        diverged=Diverged(sizes, bytes_in(suspect), unshipped) if unshipped else None, origin=source.origin(),
     )  # fmt: skip

@@ -1,6 +1,6 @@
 """A backup's disks, with everything that wants the old contents of a block before it is overwritten.
 
-    fallback   the last whole image, while a catch-up is under way
+    fallback   the last whole image, while a resync is under way
     diverged   the image that this node had when it was superseded as primary
     history    recovery points
     views      exports, drills and readers
@@ -11,7 +11,7 @@ With none of them in use, a write goes straight through.
 import logging
 from collections.abc import Sequence
 
-from volrep.agent.errors import describe
+from volrep.agent.base.errors import describe
 from volrep.agent.store.blocks import blocks_of
 from volrep.agent.store.disks import Disks
 from volrep.agent.store.folder import Folder

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Protocol
 
-from volrep.agent.layout import sync_directory
+from volrep.agent.base.layout import sync_directory
 from volrep.agent.store.keyvalue import LmdbStore, Store
 
 

@@ -4,7 +4,7 @@ from typing import TypeVar
 
 import msgspec
 
-from volrep.agent.errors import Refused
+from volrep.agent.base.errors import Refused
 from volrep.agent.store.keyvalue import Damaged, Store
 
 FORMAT = 1

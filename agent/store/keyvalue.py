@@ -16,7 +16,7 @@ from typing import Protocol
 import lmdb
 import xxhash
 
-from volrep.agent.layout import sync_directory
+from volrep.agent.base.layout import sync_directory
 
 _PAGE_HEADER_BYTES = 16
 _PIECE_SIZES = ((256 << 10) - _PAGE_HEADER_BYTES, (16 << 10) - _PAGE_HEADER_BYTES)

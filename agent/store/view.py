@@ -9,7 +9,7 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 
-from volrep.agent.errors import describe
+from volrep.agent.base.errors import describe
 from volrep.agent.store.blocks import (
     Blocks,
     all_blocks,

@@ -2,9 +2,9 @@
 
 import contextlib
 
-from volrep.agent.errors import VolrepError
+from volrep.agent.base.errors import VolrepError
+from volrep.agent.base.settings import ServiceAddress, read_settings
 from volrep.agent.net import netlink
-from volrep.agent.settings import ServiceAddress, read_settings
 from volrep.agent.volume.local import Home
 
 

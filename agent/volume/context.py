@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from volrep.agent.base.layout import Layout
 from volrep.agent.cluster.cluster import Cluster
 from volrep.agent.keeper.wire import KeeperClient
-from volrep.agent.layout import Layout
 from volrep.kernel_shim.mounts import can_mount
 from volrep.kernel_shim.process import may_be_flusher, memory_limit_bytes
 

@@ -8,10 +8,10 @@ import subprocess
 import tempfile
 from collections.abc import Sequence
 
-from volrep.agent.door_names import Door, environment_of
-from volrep.agent.errors import VolrepError, describe
-from volrep.agent.layout import Layout
-from volrep.agent.units import parse_duration
+from volrep.agent.base.errors import VolrepError, describe
+from volrep.agent.base.frontend_names import Frontend, environment_of
+from volrep.agent.base.layout import Layout
+from volrep.agent.base.units import parse_duration
 
 HOOKS = ("promote", "demote", "freeze", "thaw")
 
@@ -26,12 +26,17 @@ def time_limit_seconds() -> float:
     return parse_duration(os.environ.get("VOLREP_HOOK_TIMEOUT") or "30s")
 
 
-def run_hook(layout: Layout, hook: str, volume: str, doors: Sequence[Door]) -> None:
+def run_hook(layout: Layout, hook: str, volume: str, frontends: Sequence[Frontend]) -> None:
     """A hook that is absent succeeds. One that overruns is killed with its children."""
     path, seconds = layout.hooks / hook, time_limit_seconds()
     if not os.path.lexists(path):
         return
-    variables = {"VOLREP_DIR": str(layout.root), "VOLREP_HOOK": hook, "VOLREP_VOLUME": volume, **environment_of(doors)}
+    variables = {
+        "VOLREP_DIR": str(layout.root),
+        "VOLREP_HOOK": hook,
+        "VOLREP_VOLUME": volume,
+        **environment_of(frontends),
+    }
     _log.info("%s: running the %s hook", volume, hook)
     # A file rather than a pipe, which a service that the hook starts would hold open.
     with tempfile.TemporaryFile(dir=layout.run) as output:
@@ -57,10 +62,10 @@ def run_hook(layout: Layout, hook: str, volume: str, doors: Sequence[Door]) -> N
             raise HookFailed(f"The hook {path} {outcome}{f': {said}' if said else ''}. Mend it, or remove it.")
 
 
-def try_hook(layout: Layout, hook: str, volume: str, doors: Sequence[Door]) -> str | None:
+def try_hook(layout: Layout, hook: str, volume: str, frontends: Sequence[Frontend]) -> str | None:
     """For when there is no going back. Returns the failure, if any."""
     try:
-        run_hook(layout, hook, volume, doors)
+        run_hook(layout, hook, volume, frontends)
     except HookFailed as error:
         _log.error("%s: %s", volume, error)
         return str(error)

@@ -9,9 +9,9 @@ import stat
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from volrep.agent.errors import BadValue, Refused, VolrepError, describe
-from volrep.agent.layout import sync_directory
-from volrep.agent.leftovers import is_covered, is_served
+from volrep.agent.base.errors import BadValue, Refused, VolrepError, describe
+from volrep.agent.base.layout import sync_directory
+from volrep.agent.keeper.leftovers import is_covered, is_served
 from volrep.agent.store.disks import ImageDisks
 from volrep.kernel_shim import loop
 from volrep.kernel_shim.holders import holders

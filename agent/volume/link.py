@@ -4,17 +4,18 @@ from typing import Any
 
 import msgspec
 
+from volrep.agent.cluster.positions import ReplicaStatus
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.replication.funnel.parcels import Expect, Recall, Receipt
-from volrep.agent.replication.messages import Standing, ToBackup, ToPrimary
+from volrep.agent.replication.fanout.routed_parts import Expect, Recall, Receipt
+from volrep.agent.replication.messages import ToBackup, ToPrimary
 
 PURPOSE = "link"
 
 
-class Opened(msgspec.Struct):
+class Opened(msgspec.Struct, rename={"status": "standing"}):
     """The backup's answer to the primary's descriptor: its standing, or the descriptor that supersedes it."""
 
-    standing: Standing | None = None
+    status: ReplicaStatus | None = None
     newer: Descriptor | None = None
 
 

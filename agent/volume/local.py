@@ -7,17 +7,17 @@ from typing import Any, Literal
 
 import msgspec
 
+from volrep.agent.base.layout import damaged_file, make_private, read_json, sync_directory, write_json
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.layout import damaged_file, make_private, read_json, sync_directory, write_json
 
 FILE = "volume.json"
 
 
 class Local(msgspec.Struct, frozen=True):
-    """`descriptor` is the last that was acted on, and `reign` that in which the role was taken.
+    """`descriptor` is the last that was acted on, and `primary_term` that in which the role was taken.
 
     Images are absolute paths, or names in the volume's folder. `sizes` are a primary's. While `unsettled`, a swap
-    that decides who is primary may or may not have taken effect, and no door opens until a later one has.
+    that decides who is primary may or may not have taken effect, and no frontend opens until a later one has.
     """
 
     descriptor: Descriptor

@@ -3,19 +3,19 @@
 import os
 import time
 
-from volrep.agent.clock import boot_time_ns
-from volrep.agent.errors import Refused, describe
-from volrep.agent.replication import replica as replicas
+from volrep.agent.base.clock import boot_time_ns
+from volrep.agent.base.errors import Refused, describe
 from volrep.agent.replication import succession
-from volrep.agent.replication.moments import rewind_to
-from volrep.agent.replication.replica import create_replica
+from volrep.agent.replication.backup import replica as replicas
+from volrep.agent.replication.backup.moments import rewind_to
+from volrep.agent.replication.backup.replica import create_replica
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY
 from volrep.agent.store.folder import LmdbFolder
-from volrep.agent.volume import attaching
-from volrep.agent.volume.backup import Backup, new_copy_id
-from volrep.agent.volume.diverged import write_out_diverged
+from volrep.agent.volume.backup.backup import Backup, new_copy_id
+from volrep.agent.volume.backup.diverged import write_out_diverged
 from volrep.agent.volume.local import Home
-from volrep.agent.volume.primary import Primary
+from volrep.agent.volume.primary import write_path as attaching
+from volrep.agent.volume.primary.primary import Primary
 from volrep.kernel_shim.holders import holders
 
 POINT_LOST = "The recovery point was lost, so this node took over with its latest image. Check it before you use it."
@@ -40,7 +40,7 @@ def check_promotable(home: Home, backup: Backup) -> None:
             raise Refused(f"The copy {image} is in use by {', '.join(users)}. Stop or unmount that first.")
     try:
         with backup.replica.lock:
-            if not backup.replica.is_up_to_date() and not backup.replica.state.mending:
+            if not backup.replica.is_up_to_date() and not backup.replica.state.resyncing:
                 backup.replica.recover()
     except OSError as error:
         raise Refused(f"This node cannot write its copy ({describe(error)}). Free some space first.") from None
@@ -69,10 +69,10 @@ def demote(home: Home, folder: LmdbFolder, primary: Primary) -> None:
     """The descriptor names another node. The primary is closed on return."""
     descriptor, source = home.local.descriptor, primary.source
     primary.ring.fence()
-    primary.doors.withdraw(flush=False)
+    primary.frontends.withdraw(flush=False)
     primary.stop_sending()
     fork = descriptor.fork if descriptor.generation == home.local.generation + 1 else None
-    state = succession.demoted_state(source, fork, new_copy_id(), descriptor.reign)
+    state = succession.demoted_state(source, fork, new_copy_id(), descriptor.primary_term)
     for store in _BACKUP_STORES:
         folder.delete(store)
     create_replica(folder, source.disks, state)

@@ -7,19 +7,19 @@ import threading
 import time
 from collections.abc import Callable
 
+from volrep.agent.base.errors import VolrepError, describe
 from volrep.agent.cluster.cluster import QuorumLost
 from volrep.agent.cluster.records import Descriptor, replace
-from volrep.agent.errors import VolrepError, describe
 from volrep.agent.store.folder import LmdbFolder
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume import roles
 from volrep.agent.volume.address import AddressHolder
-from volrep.agent.volume.backup import Backup
+from volrep.agent.volume.backup.backup import Backup
+from volrep.agent.volume.backup.diverged import write_out_diverged
 from volrep.agent.volume.context import Allowance, Context
-from volrep.agent.volume.diverged import write_out_diverged
 from volrep.agent.volume.hooks import try_hook
 from volrep.agent.volume.local import Home
-from volrep.agent.volume.primary import Primary
+from volrep.agent.volume.primary.primary import Primary
 
 _TICK_SECONDS, _ASKING_SECONDS = 5.0, 10.0
 _PEERS = "its peers to say whether it is still primary"
@@ -55,7 +55,7 @@ class Volume:
         self._news = threading.Event()
         self._asking_since: float | None = None if is_new else time.monotonic()
         self._promoted = self._stopped = False
-        self._reign_is_new = is_new
+        self._term_is_new = is_new
         self._tidied_at = time.monotonic()
 
     def start(self) -> None:
@@ -70,7 +70,7 @@ class Volume:
     @property
     def is_serving(self) -> bool:
         role = self.role
-        return isinstance(role, Primary) and bool(role.doors.open) and self.descriptor.primary == self._cluster.me
+        return isinstance(role, Primary) and bool(role.frontends.open) and self.descriptor.primary == self._cluster.me
 
     def notice(self, hint: Descriptor | None = None) -> None:
         """Never blocks. A superseded primary is fenced here and now."""
@@ -110,7 +110,7 @@ class Volume:
             self.folder.close()
 
     def withdraw(self, primary: Primary) -> None:
-        primary.doors.withdraw(for_good=False)
+        primary.frontends.withdraw(for_good=False)
         self.address.hold(None)
 
     def expect_promote_hook(self) -> None:
@@ -150,13 +150,13 @@ class Volume:
                 self._step_up(self.role, descriptor)
         if isinstance(self.role, Primary):
             self._serve(self.role, descriptor)
-        holds_lease = isinstance(self.role, Primary) and not self.role.warden.lacks_lease()
+        holds_lease = isinstance(self.role, Primary) and not self.role.in_sync.lacks_lease()
         self.address.hold(descriptor.settings.address if holds_lease else None)
         if self._promoted and isinstance(self.role, Primary):
             self._promoted = False
             if self.warning == roles.POINT_LOST:  # not the image that was asked for, so no service is started on it
                 return
-            self.warning = try_hook(self.context.layout, "promote", self.name, self.role.doors.open)
+            self.warning = try_hook(self.context.layout, "promote", self.name, self.role.frontends.open)
 
     def _remember(self, descriptor: Descriptor) -> None:
         """A full disk must not keep a volume from running as it did."""
@@ -164,7 +164,7 @@ class Volume:
             self.home.save(descriptor=descriptor)
         except OSError:
             saved = self.home.local.descriptor
-            if (saved.reign, saved.stored_settings) != (descriptor.reign, descriptor.stored_settings):
+            if (saved.primary_term, saved.stored_settings) != (descriptor.primary_term, descriptor.stored_settings):
                 raise
 
     def _open(self) -> None:
@@ -182,14 +182,14 @@ class Volume:
             return
         allowance = Allowance.for_volume(self._earlier_volumes())
         self.role = Primary(self.context, home, self.folder, allowance, self.notice, self._news.set)
-        if self._reign_is_new:
-            self.role.warden.begin_reign()
-        self._reign_is_new = False
+        if self._term_is_new:
+            self.role.in_sync.begin_term()
+        self._term_is_new = False
 
     def _may_serve(self, primary: Primary) -> bool:
         """A primary that has been away asks whether it was superseded meanwhile."""
         cluster, self.waiting_for = self._cluster, None
-        if primary.doors.are_offered:
+        if primary.frontends.are_offered:
             self._asking_since = None
         if self._asking_since is None and not self.unconfirmed:
             return True
@@ -216,12 +216,12 @@ class Volume:
             # The merge of a forced split has given the volume back before this node had stepped down.
             primary.ring.fence(False)
             self.notice()
-        if not primary.doors.open:
-            primary.doors.offer(descriptor.settings.sector_size, primary.allowance.fuse_threads)
-            places = ", ".join(door.device or door.nbd or "" for door in primary.doors.open)
+        if not primary.frontends.open:
+            primary.frontends.offer(descriptor.settings.sector_size, primary.allowance.fuse_threads)
+            places = ", ".join(frontend.device or frontend.nbd or "" for frontend in primary.frontends.open)
             _log.info("%s: primary in generation %d, at %s", self.name, descriptor.generation, places)
         self.home.save(generation=descriptor.generation)
-        primary.doors.set_sector_size(descriptor.settings.sector_size)
+        primary.frontends.set_sector_size(descriptor.settings.sector_size)
         primary.grow(descriptor.sizes)
         if (sizes := primary.ring.sizes) != descriptor.sizes and self._cluster.metadata.has_quorum():
             with contextlib.suppress(QuorumLost):
@@ -230,7 +230,7 @@ class Volume:
     def _step_up(self, backup: Backup, descriptor: Descriptor) -> None:
         self.warning = roles.promote(self.home, self.folder, backup)
         self.role, self._asking_since, self._promoted = None, None, True
-        self.was_promoted = self._reign_is_new = True
+        self.was_promoted = self._term_is_new = True
         _log.info("%s: taking over as primary", self.name)
         self._open()
 
@@ -240,8 +240,8 @@ class Volume:
         _log.info("%s: %s is primary now", self.name, self._cluster.name_of(descriptor.primary))
         primary.ring.fence()
         self.address.hold(None)
-        if primary.doors.are_offered:
-            self.warning = try_hook(self.context.layout, "demote", self.name, primary.doors.open)
+        if primary.frontends.are_offered:
+            self.warning = try_hook(self.context.layout, "demote", self.name, primary.frontends.open)
         roles.demote(self.home, self.folder, primary)
         self.role, self.unconfirmed, self._promoted = None, False, False
 
@@ -270,7 +270,7 @@ class Volume:
         if self.role is None and self.id in self.context.keeper.call("hello")["volumes"]:
             self._open()
         role, self.is_removed, self.waiting_for = self.role, True, None
-        if isinstance(role, Primary) and self.descriptor.primary == self._cluster.me and role.doors.users(0):
+        if isinstance(role, Primary) and self.descriptor.primary == self._cluster.me and role.frontends.users(0):
             role.follow(replace(role.descriptor, backups=[], stored_settings={}))
             return
         if isinstance(role, Backup):

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any, Protocol
 from urllib.parse import unquote, urlsplit
 
-from volrep.agent.errors import VolrepError
+from volrep.agent.base.errors import VolrepError
 
 _CHUNK_BYTES = 1 << 20
 _ANSWER_SECONDS = 30
@@ -75,23 +75,23 @@ class _NbdClient:
 
 
 @contextlib.contextmanager
-def open_disk(doors: dict[str, Any]) -> Iterator[Disk]:
+def open_disk(frontends: dict[str, Any]) -> Iterator[Disk]:
     """Takes a disk as `status --json` describes it."""
-    if doors["device"]:
-        fd = os.open(doors["device"], os.O_RDWR | os.O_DIRECT)
+    if frontends["device"]:
+        fd = os.open(frontends["device"], os.O_RDWR | os.O_DIRECT)
         try:
             yield _Device(fd)
         finally:
             os.close(fd)
         return
-    uri = urlsplit(doors["nbd"])
+    uri = urlsplit(frontends["nbd"])
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(_ANSWER_SECONDS)
         connection.connect(unquote(uri.query.removeprefix("socket="), errors="surrogateescape"))
         yield _NbdClient(connection, uri.path.lstrip("/").encode())
 
 
-def read_whole(doors: dict[str, Any]) -> bytes:
-    size_bytes = doors["size_bytes"]
-    with open_disk(doors) as disk:
+def read_whole(frontends: dict[str, Any]) -> bytes:
+    size_bytes = frontends["size_bytes"]
+    with open_disk(frontends) as disk:
         return b"".join(disk.read(at, min(_CHUNK_BYTES, size_bytes - at)) for at in range(0, size_bytes, _CHUNK_BYTES))

@@ -13,10 +13,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from volrep.agent.control import Session
-from volrep.agent.errors import NoAgent, VolrepError
-from volrep.agent.layout import Layout
-from volrep.agent.leftovers import clear_mounts
+from volrep.agent.base.errors import NoAgent, VolrepError
+from volrep.agent.base.layout import Layout
+from volrep.agent.keeper.leftovers import clear_mounts
+from volrep.agent.rpc.client import Session
 from volrep.kernel_shim.process import die_with_parent
 
 _VOLREP = (sys.executable, "-P", "-m", "volrep.cli")

@@ -8,7 +8,7 @@ from typing import Any
 
 from click import style
 
-from volrep.agent.units import about_size
+from volrep.agent.base.units import about_size
 from volrep.cli import terminal
 from volrep.cli.demo.disk import open_disk, read_whole
 from volrep.cli.demo.load import DISK_BYTES, Ledger
@@ -44,8 +44,8 @@ def _set_up(a: DemoNode, b: DemoNode) -> None:
     _run(a, "add", _VOLUME, "--size", f"{DISK_BYTES >> 20}M", "--set", f"bandwidth={_LINK}", quiet=True)
     a.run("wait", _VOLUME)
     device = _disk(a)["device"]
-    door = f"the block device {device}" if device else "served over NBD, as a block device needs root"
-    _say(f"The disk is {door}. The link is capped at {_LINK}/s.")
+    frontend = f"the block device {device}" if device else "served over NBD, as a block device needs root"
+    _say(f"The disk is {frontend}. The link is capped at {_LINK}/s.")
 
 
 def _replicate(a: DemoNode, ledger: Ledger) -> None:

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from support.machine import has_devices
 
-_DEFAULT = ["doors"]
-_ALL = ["doors", "database", "stream", "window", "seeding", "recovery", "routes", "footprint"]
+_DEFAULT = ["frontends"]
+_ALL = ["frontends", "database", "stream", "window", "seeding", "recovery", "routes", "footprint"]
 
 
 def main():

@@ -17,7 +17,7 @@ def main():
         a.add(2 * GIB)
         servers = []
         for device in (
-            a.door("device"),
+            a.frontend("device"),
             run("losetup", "--find", "--show", sparse(lab.new_path(), 2 * GIB)).stdout.strip(),
         ):
             run("mkfs.ext4", "-qF", "-E", "lazy_itable_init=0,lazy_journal_init=0", device)

@@ -37,7 +37,7 @@ def main():
 
             def load(node=a, size_bytes=size_bytes):
                 for options in _LOADS:
-                    fio(node.door("nbd"), f"--size={size_bytes} --time_based --runtime=8 {options}")
+                    fio(node.frontend("nbd"), f"--size={size_bytes} --time_based --runtime=8 {options}")
                 node.volrep("wait", "v", seconds=1200)
 
             primary, backup, _ = peaks_during([a, b], load)
@@ -57,7 +57,7 @@ def _backlogs():
         print(f"idle, one volume: primary {idle_share(a):.2%} of a core, backup {idle_share(b):.2%}")
         for offset, backlog in ((0, 200), (GIB, 2000)):
             b.stop()
-            fio(a.door("nbd"), f"--rw=write --bs=1m --offset={offset} --size={backlog}m --fsync_on_close=1")
+            fio(a.frontend("nbd"), f"--rw=write --bs=1m --offset={offset} --size={backlog}m --fsync_on_close=1")
             b.start()
             primary, backup, seconds = peaks_during([a, b], a.wait)
             print(f"backlog of {backlog} MiB: {seconds:.1f} s, primary {primary} MiB, backup {backup} MiB")

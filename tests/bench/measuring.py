@@ -17,13 +17,13 @@ def timed(action, *arguments):
 
 def fio(target, options, seconds=600):
     """Returns fio's own account of the job."""
-    door = (
+    frontend = (
         ["--ioengine=nbd", f"--uri={target}"]
         if str(target).startswith("nbd")
         else ["--ioengine=libaio", "--direct=1", f"--filename={target}"]
     )
     common = ["--name=job", "--output-format=json", "--refill_buffers", "--randrepeat=0"]
-    printed = run("fio", *common, *door, *options.split(), seconds=seconds).stdout
+    printed = run("fio", *common, *frontend, *options.split(), seconds=seconds).stdout
     return json.loads(printed[printed.index("{") :])["jobs"][0]
 
 

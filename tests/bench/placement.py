@@ -9,10 +9,10 @@ import statistics
 import timeit
 from collections import Counter, defaultdict
 
-from volrep.agent.quorum.placement.choosing import choose_backups, reader_columns
-from volrep.agent.quorum.placement.grid import lay_out, sh_map
-from volrep.agent.quorum.placement.plan import plan
-from volrep.agent.quorum.placement.shares import Host, Placed
+from volrep.agent.placement.choosing import choose_backups, reader_columns
+from volrep.agent.placement.grid import lay_out, sh_map
+from volrep.agent.placement.plan import plan
+from volrep.agent.placement.shares import Host, Placed
 
 
 def column_loads(grid, weighted=False):

@@ -37,7 +37,7 @@ def _at_size(size_bytes):
         for _ in range(_ROUNDS):
             a.stop()
             a.start()
-            put(a.door("file"), GIB, os.urandom(_CHANGED_BYTES))
+            put(a.frontend("file"), GIB, os.urandom(_CHANGED_BYTES))
             a.cut_power()
             a.restore_power()
             cuts.append(timed(lambda: (a.start(), a.wait())))
@@ -61,12 +61,12 @@ def _automatic(fault):
         a, b, _ = lab.node("a"), lab.node("b"), lab.node("w", "--witness")
         a.add(64 * MIB, "--set", "mode=sync", "--set", "failover=auto")
         writer = Writer(64 * MIB)
-        with writer.running(a.door("file")):
+        with writer.running(a.frontend("file")):
             writer.await_more()
             a.signal(fault)
             began = time.monotonic()
             eventually(lambda: "primary in generation 2" in b.log)
-            put(b.door("device"), 0, bytes(512))
+            put(b.frontend("device"), 0, bytes(512))
             seconds = time.monotonic() - began
             a.kill()
         return seconds

@@ -14,7 +14,7 @@ _MEGABITS = 100
 def throughput(primary, topology, size_bytes):
     """Megabits a second, until every backup has it all."""
     primary.volrep("set", "v", f"topology={topology}")
-    return size_bytes * 8 / 1e6 / timed(lambda: (write_noise(primary.door("file"), size_bytes), primary.wait()))
+    return size_bytes * 8 / 1e6 / timed(lambda: (write_noise(primary.frontend("file"), size_bytes), primary.wait()))
 
 
 def main():
@@ -40,7 +40,7 @@ def main():
         latency = {}
         for topology in ("chain", "auto"):
             a.volrep("set", "v", f"topology={topology}")
-            flushes = [timed(put, a.door("file"), 4096 * number, os.urandom(4096)) for number in range(60)]
+            flushes = [timed(put, a.frontend("file"), 4096 * number, os.urandom(4096)) for number in range(60)]
             latency[topology] = statistics.median(flushes) * 1000
         auto, chain = latency["auto"], latency["chain"]
         print(

@@ -73,7 +73,7 @@ def main():
             change_one_percent(image, -1 - number)
             seconds += [measure(rsync, "--inplace", image), measure(lambda: (a.start(), a.wait()))]
             assert_same(a, b)
-            copy = b.door("image")
+            copy = b.frontend("image")
             a.volrep("remove", "v")
             for used in (copy, image, folder / "copy"):
                 os.unlink(used)

@@ -33,7 +33,7 @@ def main():
         a.add(512 * MIB)
         job = []
         options = "--rw=randwrite --bs=4k --rate_iops=5000 --time_based --runtime=30"
-        lags = lags_during(a, lambda: job.append(fio(a.door("device"), options)))
+        lags = lags_during(a, lambda: job.append(fio(a.frontend("device"), options)))
         median, p99 = statistics.median(lags) * 1000, lags[len(lags) * 99 // 100] * 1000
         print(
             f"{job[0]['write']['iops']:.0f} writes/s: "
@@ -44,7 +44,7 @@ def main():
         a, b = network.node("a"), network.node("b")
         a.add(_WAN_BYTES)
         network.limit(a, _WAN_MEGABITS)
-        ours = timed(lambda: (write_noise(a.door("file"), _WAN_BYTES), a.wait()))
+        ours = timed(lambda: (write_noise(a.frontend("file"), _WAN_BYTES), a.wait()))
         assert_same(a, b)
         megabits, bare = (_WAN_BYTES * 8 / 1e6 / seconds for seconds in (ours, _bare_tcp_seconds(a, b)))
         print(

@@ -19,7 +19,7 @@ def main():
         for window in _WINDOWS:
             a.volrep("set", "v", f"window={window}")
             written, sent = a.volume()["written_bytes"], sent_bytes(a)
-            lags = lags_during(a, lambda: fio(a.door("device"), _LOAD))
+            lags = lags_during(a, lambda: fio(a.frontend("device"), _LOAD))
             a.wait()
             share, mean = (sent_bytes(a) - sent) / (a.volume()["written_bytes"] - written), statistics.mean(lags)
             print(

@@ -4,7 +4,7 @@ import shlex
 
 import pytest
 
-from volrep.agent.errors import BadValue
+from volrep.agent.base.errors import BadValue
 from volrep.cli import nodes
 from volrep.cli.env_file import VARIABLES, read_env_file
 from volrep.cli.installation import SHIPPED

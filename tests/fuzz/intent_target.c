@@ -3,7 +3,7 @@
 #include "harness.h"
 
 #define DISKS 2
-#define MARK_BITS (VR_MARK_BYTES * 8ull)
+#define INTENT_BITS (VR_INTENT_BYTES * 8ull)
 #define FILE_BYTES (DISKS * 144 * 512)
 #define MAX_WRITES 32
 
@@ -19,7 +19,7 @@ struct write {
 
 static void load(struct map *map, int fd) {
     *map = (struct map){.shared.disk_count = DISKS};
-    map->intent = (struct vr_intent){fd, &map->shared, calloc(DISKS, VR_MARK_BYTES), calloc(DISKS, VR_MARK_BYTES),
+    map->intent = (struct vr_intent){fd, &map->shared, calloc(DISKS, VR_INTENT_BYTES), calloc(DISKS, VR_INTENT_BYTES),
                                      malloc(VR_BLOCK_BYTES)};
     REQUIRE(!vr_intent_load(&map->intent));
 }
@@ -40,7 +40,7 @@ static void damage(struct input *input, int fd, uint8_t *file) {
 static void check(const struct map *map, const struct write *write, const uint8_t *before, const uint8_t *after) {
     uint64_t first = write->offset / VR_REGION_BYTES, last = (write->offset + write->length - 1) / VR_REGION_BYTES;
     for (uint64_t region = first; region <= last; region += 1 + (last - region) / 64) {
-        uint64_t bit = write->disk * MARK_BITS + region % MARK_BITS;
+        uint64_t bit = write->disk * INTENT_BITS + region % INTENT_BITS;
         uint64_t plain = (bit / 1920 * 512 + 32) * 8 + bit % 1920, inverted = plain + 1920;
         REQUIRE(bit_at(before, plain) && !bit_at(before, inverted));
         REQUIRE(bit_at(map->intent.marks, bit) || (!bit_at(after, plain) && bit_at(after, inverted)));
@@ -64,7 +64,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length) {
         write->disk = choices & 1, write->period = period;
         write->offset = draw(&input, 3) << 20;
         write->length = 1 + (draw(&input, 2) << (choices & 8 ? 25 : 12));
-        REQUIRE(!vr_intent_mark(&map.intent, write->disk, write->offset, write->length));
+        REQUIRE(!vr_intent_set(&map.intent, write->disk, write->offset, write->length));
     }
     unload(&map);
     REQUIRE(pread(fd, before, FILE_BYTES, 0) == FILE_BYTES);

@@ -11,8 +11,8 @@ from volrep.agent.net.channel import Closed
 from volrep.agent.net.endpoint import Hello, Reply, decode
 from volrep.agent.net.framing import FrameReader, OversizedFrame
 from volrep.agent.quorum import messages as quorum_messages
-from volrep.agent.replication.funnel import parcels
-from volrep.agent.replication.messages import Group, Mend, ProtocolError
+from volrep.agent.replication.fanout import routed_parts as routed_parts
+from volrep.agent.replication.messages import Group, ProtocolError, ResyncPart
 from volrep.agent.store.packing import Malformed
 from volrep.agent.volume import link
 from volrep.kernel_shim.nbd_handshake import Export, Handshake, HandshakeFailed
@@ -50,16 +50,16 @@ def frames(given: bytes) -> None:
 def _decode_in_every_way(frame: memoryview) -> None:
     with contextlib.suppress(ValueError):
         quorum_messages.decode(bytes(frame))
-    if parcels.is_parcel(frame):
+    if routed_parts.is_routed_part(frame):
         with contextlib.suppress(ProtocolError):
-            frame = parcels.unwrap(frame)[1]
+            frame = routed_parts.unwrap(frame)[1]
     for kind in (Hello, Reply, link.Opened, link.Upward, link.Downward):
         with contextlib.suppress(Closed, Malformed):
-            if isinstance(message := decode(frame, kind), Group | Mend):
+            if isinstance(message := decode(frame, kind), Group | ResyncPart):
                 _unpack(message)
 
 
-def _unpack(message: Group | Mend) -> None:
+def _unpack(message: Group | ResyncPart) -> None:
     patch, data_bytes = message.patch.unpack(message.sizes), 0
     for extent, data in patch.pieces():
         assert extent.offset + extent.length <= message.sizes[extent.disk]

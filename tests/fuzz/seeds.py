@@ -5,9 +5,10 @@ import struct
 
 import msgspec
 
+from volrep.agent.cluster.positions import IntentVersion, Position
 from volrep.agent.net.framing import header_of
 from volrep.agent.replication import messages
-from volrep.agent.replication.funnel import parcels
+from volrep.agent.replication.fanout import routed_parts as routed_parts
 from volrep.agent.store.packing import pack
 from volrep.kernel_shim.patches import DATA, ZERO, Extent, Patch, table_of
 from volrep.kernel_shim.records import GAP, HEADER, STALE
@@ -64,19 +65,19 @@ def intent() -> list[bytes]:
 
 
 def frames() -> list[bytes]:
-    sizes, stamp, position = [40_000, 8192], messages.Stamp(1, 2), messages.Position(1, 64)
+    sizes, intent_version, position = [40_000, 8192], IntentVersion(1, 2), Position(1, 64)
     long, short = Patch(table_of(_EXTENTS * 4), b"abcd" * 17202), Patch(table_of([Extent(1, 3, 1)]), b"abc")
-    groups = [messages.Group(0, 64, 0, True, 5, stamp, sizes, pack(patch, 1)) for patch in (long, short)]
+    groups = [messages.Group(0, 64, 0, True, 5, intent_version, sizes, pack(patch, 1)) for patch in (long, short)]
     sent = [
         *groups,
-        messages.Mend(stamp, sizes, pack(short, None)),
-        messages.Commit(position, 5, stamp, sizes),
+        messages.ResyncPart(intent_version, sizes, pack(short, None)),
+        messages.Commit(position, 5, intent_version, sizes),
         messages.Probe(sizes, table_of(_EXTENTS), [b"digest"]),
         messages.Answer({1: b"digest"}, b""),
         messages.Ack(position, None, 1, 2),
         messages.Label("name", 64),
-        parcels.Committed({"a": parcels.Held(2, 1, messages.Ack(position, position, 0, 0))}),
+        routed_parts.Committed({"a": routed_parts.Held(2, 1, messages.Ack(position, position, 0, 0))}),
     ]
-    label = parcels.ParcelLabel(1, {"a": "b"}, "a")
-    payloads = [*map(msgspec.msgpack.encode, sent), bytes(parcels.wrap(label, groups[1])), b"\1\x92\x90\x80"]
+    label = routed_parts.RouteLabel(1, {"a": "b"}, "a")
+    payloads = [*map(msgspec.msgpack.encode, sent), bytes(routed_parts.wrap(label, groups[1])), b"\1\x92\x90\x80"]
     return [b"\x40" + header_of(payload) + payload + header_of(b"") for payload in payloads]

@@ -2,7 +2,7 @@
  *
  *   stress FOLDER SECONDS DIRECT FUSE RING_BYTES
  *
- * Writers go in directly, over NBD and through FUSE, while the doors are paused and resumed, the intent map is
+ * Writers go in directly, over NBD and through FUSE, while the frontends are paused and resumed, the intent map is
  * swept, and a consumer builds copies from the ring as an agent would. In the end the copies equal the images. */
 #include "harness.h"
 

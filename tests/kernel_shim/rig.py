@@ -10,7 +10,7 @@ from volrep.kernel_shim import records
 from volrep.kernel_shim.capture import Capture, CaptureFiles, create_memory, open_intent
 from volrep.kernel_shim.images import reopen_direct
 from volrep.kernel_shim.native import ffi, lib
-from volrep.kernel_shim.nbd_door import NbdDoor, listen
+from volrep.kernel_shim.nbd_frontend import NbdFrontend, listen
 from volrep.kernel_shim.nbd_handshake import Export
 from volrep.kernel_shim.patches import DATA, ZERO
 from volrep.kernel_shim.ring import Ring
@@ -48,8 +48,8 @@ class Rig(contextlib.ExitStack):
         self.callback(self.capture.close)
         self.ring = Ring(memory, self.capture.sweep, self.capture.report_gap)
 
-    def close_later(self, close_door):
-        self.callback(close_door)
+    def close_later(self, close_frontend):
+        self.callback(close_frontend)
         self.callback(self.capture.abort_waits)
 
     def write(self, offset, data, disk=0):
@@ -67,8 +67,8 @@ class Rig(contextlib.ExitStack):
     def image(self, offset=0, length=None, disk=0):
         return os.pread(self.fds[disk], self.capture.sizes()[disk] if length is None else length, offset)
 
-    def marked(self):
-        return {(extent.disk, extent.offset // REGION) for extent in self.ring.marked()}
+    def intent_regions(self):
+        return {(extent.disk, extent.offset // REGION) for extent in self.ring.intent_regions()}
 
     def take(self):
         """Empties the ring. Parses it without the C that is being tested."""
@@ -113,7 +113,7 @@ class Rig(contextlib.ExitStack):
         path = str(self.folder / "nbd")
         if self.nbd is None:
             self.close_later(lambda: self.nbd.close())
-        self.nbd = NbdDoor(self.nbd.listener if self.nbd else listen(path), exports, opener, paused or ())
+        self.nbd = NbdFrontend(self.nbd.listener if self.nbd else listen(path), exports, opener, paused or ())
         return path
 
 

@@ -1,6 +1,6 @@
 """The file over the image's path, and a loop device on it.
 
-The door's threads never take the GIL, so unlike a keeper this process can use the file that it serves.
+The frontend's threads never take the GIL, so unlike a keeper this process can use the file that it serves.
 """
 
 import contextlib
@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 from volrep.kernel_shim import loop
-from volrep.kernel_shim.fuse_door import FuseDoor
+from volrep.kernel_shim.fuse_frontend import FuseFrontend
 from volrep.kernel_shim.patches import DATA, ZERO
 
 from .nbd_client import Client
@@ -34,8 +34,8 @@ def serve(make_rig, folder):
     def mount(size_bytes=SIZE, threads=4, **options):
         rig = make_rig(size_bytes, ring_bytes=48 * MIB, **options)
         rig.path = str(rig.paths[0])
-        rig.door = FuseDoor.mount(rig.path, "test", rig.capture.device(0), threads)
-        rig.close_later(lambda: rig.door.close())
+        rig.frontend = FuseFrontend.mount(rig.path, "test", rig.capture.device(0), threads)
+        rig.close_later(lambda: rig.frontend.close())
         return rig
 
     watchdog = threading.Timer(WATCHDOG_SECONDS, abort_fuse_under, [folder])
@@ -114,8 +114,8 @@ def test_the_size_is_fixed(serve):
 @pytest.mark.parametrize("through_loop", [False, True], ids=["file", "loop"])
 def test_every_way_to_ask_for_durability_waits_for_a_flush(serve, flags, write, through_loop):
     rig = serve()
-    door = loop.attached(rig.path, 512) if through_loop else contextlib.nullcontext(rig.path)
-    with door as path, opened(path, flags) as fd:
+    frontend = loop.attached(rig.path, 512) if through_loop else contextlib.nullcontext(rig.path)
+    with frontend as path, opened(path, flags) as fd:
         rig.ring.hold_flushes(0)
         try:
             writing = in_background(write, fd, aligned(b"x" * 4096))
@@ -191,11 +191,11 @@ def test_overlapping_writes_through_file_and_device_keep_one_order_across_pauses
     with loop.attached(rig.path, 512) as device:
         writers = [in_background(scribble, path, seed) for seed, path in enumerate([rig.path, device] * 2)]
         while not all(writer.done() for writer in writers):
-            rig.door = FuseDoor(rig.path, rig.door.fd, rig.capture.device(0), 4, rig.door.pause())
+            rig.frontend = FuseFrontend(rig.path, rig.frontend.fd, rig.capture.device(0), 4, rig.frontend.pause())
             time.sleep(0.01)
     assert [writer.result() for writer in writers] == [None] * 4
     rig.assert_ring_rebuilds_images()
-    eventually(lambda: rig.door.open_files() == 0)
+    eventually(lambda: rig.frontend.open_files() == 0)
 
 
 @pytest.mark.parametrize("idle_seconds", [0, 0.2])
@@ -214,12 +214,12 @@ def test_a_small_write_that_has_to_wait_does_not_hold_up_reads(serve, idle_secon
 
 def test_one_thread_is_enough_and_closing_uncovers_the_image(make_rig):
     rig = make_rig(MIB)
-    door = FuseDoor.mount(path := str(rig.paths[0]), "test", rig.capture.device(0), 1)
+    frontend = FuseFrontend.mount(path := str(rig.paths[0]), "test", rig.capture.device(0), 1)
     try:
         run("dd", "if=/dev/urandom", f"of={path}", "bs=4k", "count=9", "conv=notrunc,fsync")
         fd = os.open(path, os.O_RDONLY)
     finally:
-        door.close()
+        frontend.close()
     with pytest.raises(OSError, match="not connected"):
         os.pread(fd, 1, 0)
     with contextlib.suppress(OSError):

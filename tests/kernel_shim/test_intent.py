@@ -14,12 +14,12 @@ WRAP_BYTES = 144 * REGIONS_PER_SECTOR * REGION
 
 def marks_after_restart(folder, *sizes):
     with Rig(folder, *sizes) as rig:
-        return rig.marked()
+        return rig.intent_regions()
 
 
 def test_marks_outlive_the_process(folder):
     with Rig(folder, GIB, GIB) as rig:
-        assert not rig.marked()
+        assert not rig.intent_regions()
         assert fcntl.fcntl(rig.files.intent, fcntl.F_GETFL) & os.O_DSYNC
         rig.write(20 * REGION + 5, b"x")
         rig.zero(100 * REGION + 1, 100, disk=1)
@@ -31,7 +31,7 @@ def test_a_write_that_cannot_be_marked_is_not_made(make_rig):
     with rig.replaced(rig.files.intent, "/dev/full", os.O_WRONLY):
         assert rig.write(5, b"data") != 0
         assert rig.write(5, b"data") != 0
-    assert (rig.image(5, 4), rig.take(), rig.marked()) == (bytes(4), [], set())
+    assert (rig.image(5, 4), rig.take(), rig.intent_regions()) == (bytes(4), [], set())
 
 
 def test_a_marked_region_costs_no_more_syncs_and_a_sequential_writer_few(make_rig):
@@ -50,12 +50,12 @@ def test_a_sweep_clears_only_what_was_idle_since_the_previous_one(folder):
         rig.write(10 * REGION + 1, b"idle")
         rig.write(50 * REGION + 1, b"busy")
         assert rig.capture.sweep(True) == rig.ring.head
-        assert rig.marked() == {(0, 10), (0, 50)}
+        assert rig.intent_regions() == {(0, 10), (0, 50)}
         rig.write(50 * REGION + 1, b"busy")
         rig.capture.sweep(True)
     with Rig(folder, GIB) as rig:
         rig.capture.sweep(True)
-        assert rig.marked() == {(0, 50)}, "marks found at the start count as recent"
+        assert rig.intent_regions() == {(0, 50)}, "marks found at the start count as recent"
         rig.capture.sweep(True)
     assert not marks_after_restart(folder, GIB)
 

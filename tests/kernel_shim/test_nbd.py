@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from volrep.kernel_shim.nbd_door import NbdDoor, listen
+from volrep.kernel_shim.nbd_frontend import NbdFrontend, listen
 from volrep.kernel_shim.nbd_handshake import Export
 from volrep.kernel_shim.patches import ZERO
 from volrep.kernel_shim.view_device import ViewDevice
@@ -54,7 +54,7 @@ def test_bad_requests_get_errors_and_change_nothing(make_rig, structured):
     ]:
         reply = client.ask(kind, offset, length, flags, data=b"x" * length if kind == nbd.WRITE else b"")
         assert (reply.error, reply.structured) == (error, structured and kind in (nbd.READ, nbd.BLOCK_STATUS))
-    assert (rig.take(), rig.marked(), rig.image()) == ([], set(), bytes(size))
+    assert (rig.take(), rig.intent_regions(), rig.image()) == ([], set(), bytes(size))
     assert client.write(0, b"alive") == 0
 
 
@@ -169,14 +169,16 @@ def test_a_read_only_view_refuses_changes_and_reports_failed_reads(folder):
             return b"v" * length
 
     view, path = ViewDevice(Backing(), MIB, read_only=True), str(folder / "nbd")
-    door = NbdDoor(listen(path), lambda: {"v": Export(MIB, read_only=True)}, lambda _: (view.pointer, lambda: None))
+    frontend = NbdFrontend(
+        listen(path), lambda: {"v": Export(MIB, read_only=True)}, lambda _: (view.pointer, lambda: None)
+    )
     try:
         client = Client(path).go(structured=True)
         assert [client.write(0, b"x"), client.ask(nbd.TRIM, 0, 1).error] == [nbd.EPERM] * 2
         assert client.ask(nbd.READ, 1, 1)[1:] == (nbd.EIO, b"", True)
         assert client.read(0, 2) == b"vv" and client.ask(nbd.FLUSH).error == 0
     finally:
-        door.close()
+        frontend.close()
 
 
 def test_a_client_in_mid_traffic_notices_no_pause(make_rig):

@@ -6,7 +6,7 @@ import struct
 
 import pytest
 
-from volrep.kernel_shim.nbd_door import MAX_CLIENTS
+from volrep.kernel_shim.nbd_frontend import MAX_CLIENTS
 
 from . import nbd_client as nbd
 from .nbd_client import Client, context_query, export_query, option_bytes
@@ -103,7 +103,7 @@ def test_clients_are_limited_and_a_leaving_one_makes_room(rig, path):
 
 
 def test_a_handshake_that_ends_during_a_pause_is_handed_over(rig, path, monkeypatch):
-    monkeypatch.setattr("volrep.kernel_shim.nbd_door._HANDSHAKE_GRACE_SECONDS", 60)
+    monkeypatch.setattr("volrep.kernel_shim.nbd_frontend._HANDSHAKE_GRACE_SECONDS", 60)
     client = Client(path)
     pausing = in_background(rig.nbd.pause)
     client.go()

@@ -48,7 +48,7 @@ def test_a_filling_ring_keeps_less_and_never_stops_a_write(make_rig):
     assert rig.image(0, 200_000) == b"".join(bytes([number]) * 1000 for number in range(200))
     assert rig.ring.hole_end == rig.ring.head == 4096
     assert [record.kind for record in rig.take()] == [DATA] * 3 + [STALE] * 28 + [GAP]
-    assert (0, 10) in rig.marked()
+    assert (0, 10) in rig.intent_regions()
     rig.write(0, b"room again")
     assert [record.kind for record in rig.take()] == [DATA]
 

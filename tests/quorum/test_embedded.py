@@ -7,7 +7,7 @@ import pytest
 from quorum.clusters import PATIENCE_SECONDS as WAIT
 from quorum.clusters import EmbeddedCluster, eventually, increment
 
-from volrep.agent.errors import Refused
+from volrep.agent.base.errors import Refused
 from volrep.agent.quorum.interface import NoQuorum
 
 from support.memory_store import MemoryStore

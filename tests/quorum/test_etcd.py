@@ -10,7 +10,7 @@ import pytest
 from quorum.clusters import PATIENCE_SECONDS as WAIT
 from quorum.clusters import EtcdCluster, EtcdServer, eventually, increment, write_certificates
 
-from volrep.agent.errors import BadValue, Refused
+from volrep.agent.base.errors import BadValue, Refused
 from volrep.agent.quorum.etcd.cache import Cache
 from volrep.agent.quorum.etcd.gateway import Gateway
 from volrep.agent.quorum.etcd.metadata import EtcdMetadata, EtcdOptions

@@ -9,11 +9,11 @@ from collections import Counter
 import msgspec
 import pytest
 
-from volrep.agent.errors import BadValue
-from volrep.agent.quorum.placement.choosing import choose_backups, reader_columns
-from volrep.agent.quorum.placement.grid import columns_of, lay_out, sh_map
-from volrep.agent.quorum.placement.plan import Plan, plan
-from volrep.agent.quorum.placement.shares import Host, Placed, Shares
+from volrep.agent.base.errors import BadValue
+from volrep.agent.placement.choosing import choose_backups, reader_columns
+from volrep.agent.placement.grid import columns_of, lay_out, sh_map
+from volrep.agent.placement.plan import Plan, plan
+from volrep.agent.placement.shares import Host, Placed, Shares
 from volrep.cli.plan_text import render_plan
 
 from bench.placement import column_loads, distinct_map, draw_servers, random_map, read_loads, worst_overload

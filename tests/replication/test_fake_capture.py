@@ -29,7 +29,7 @@ def records_in(ring):
 
 
 def observed(ring, serial):
-    marks = list(ring.marked()), ring.has_marks(), ring.has_marks(idle_only=True)
+    marks = list(ring.intent_regions()), ring.has_intent_bits(), ring.has_intent_bits(idle_only=True)
     return ring.head, ring.hole_end, ring.intent_serial > serial, marks, records_in(ring)
 
 

@@ -5,7 +5,7 @@ from random import Random
 from hypothesis import given
 from hypothesis import strategies as st
 
-from volrep.agent.replication.groups import Cutter
+from volrep.agent.replication.primary.groups import Cutter
 from volrep.agent.store.log import Log
 from volrep.kernel_shim.patches import BLOCK_BYTES
 

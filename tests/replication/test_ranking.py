@@ -1,6 +1,7 @@
 import pytest
 
-from volrep.agent.replication.messages import Origin, Position, Standing
+from volrep.agent.cluster.positions import Position, ReplicaStatus
+from volrep.agent.replication.messages import Origin
 from volrep.agent.replication.ranking import Copy, is_ahead, worth_pulling
 
 LATE_NS = 1 << 62
@@ -9,7 +10,7 @@ LATE_NS = 1 << 62
 def copy(generation, streams, offset, time_ns=0, **status):
     """A generation of None is a copy of the first release, which has no origin."""
     origin = Origin(generation, streams) if generation else None
-    return Copy(Standing(1, Position(streams[-1], offset), promotable=True, **status), time_ns, origin)
+    return Copy(ReplicaStatus(1, Position(streams[-1], offset), promotable=True, **status), time_ns, origin)
 
 
 @pytest.mark.parametrize(
@@ -33,7 +34,7 @@ def test_lineage_decides_whatever_the_clocks_say(later, earlier):
         (copy(1, (7,), 200, LATE_NS), copy(1, (3,), 100)),
         (copy(2, (7,), 200, LATE_NS), copy(None, (3,), 100)),
         (copy(2, (7,), 200, LATE_NS), copy(1, (7,), 200)),
-        (Copy(Standing(1, Position(9, 64)), 0, Origin(1, (7,))), copy(2, (3,), 100, LATE_NS)),
+        (Copy(ReplicaStatus(1, Position(9, 64)), 0, Origin(1, (7,))), copy(2, (3,), 100, LATE_NS)),
     ],
     ids=["lost log", "first release", "same position", "outdated origin"],
 )
@@ -42,7 +43,7 @@ def test_neither_is_ahead_where_lineage_cannot_tell(one, other):
 
 
 def test_the_latest_exact_copy_is_pulled():
-    others = {"c": copy(1, (7,), 200), "d": copy(1, (7,), 300), "e": copy(1, (7,), 400, mending=True)}
+    others = {"c": copy(1, (7,), 200), "d": copy(1, (7,), 300), "e": copy(1, (7,), 400, resyncing=True)}
     assert worth_pulling(copy(1, (7,), 100), others, is_current=True) == "d"
 
 

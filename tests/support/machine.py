@@ -8,7 +8,7 @@ import subprocess
 import time
 from pathlib import Path
 
-from volrep.agent import leftovers
+from volrep.agent.keeper import leftovers
 from volrep.kernel_shim import loop
 from volrep.kernel_shim.mounts import FILESYSTEM, can_mount, mounts, unmount
 

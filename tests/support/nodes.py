@@ -11,9 +11,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from volrep.agent.control import Session
-from volrep.agent.errors import NoAgent
-from volrep.agent.layout import Layout
+from volrep.agent.base.errors import NoAgent
+from volrep.agent.base.layout import Layout
+from volrep.agent.rpc.client import Session
 
 from support import machine
 from support.machine import eventually, run
@@ -101,7 +101,7 @@ class Node:
         """What this node's status says of one of a volume's backups."""
         return next(found for found in self.volume(name)["backups"] if node is None or found["node"] == node.name)
 
-    def door(self, kind, name="v", disk=0):
+    def frontend(self, kind, name="v", disk=0):
         return eventually(lambda: (volume := self.volume(name)) and volume["disks"][disk][kind])
 
     def folder(self, name="v"):
@@ -210,5 +210,5 @@ def assert_same(primary, *backups, name="v", disk=0):
     primary.wait(name)
     for backup in backups:
         copy = backup.export("--disk", disk, name=name)
-        run("cmp", primary.door("file", name, disk), copy)
+        run("cmp", primary.frontend("file", name, disk), copy)
         copy.unlink()

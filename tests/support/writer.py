@@ -70,7 +70,7 @@ class Writer:
             time.sleep(0.01)
 
     def moment_of(self, *images):
-        """The k for which the images hold just the first k writes. A door may split write k, as a disk would."""
+        """The k for which the images hold just the first k writes. A frontend may split write k, as a disk would."""
         found = self._read(images)
         last = max(found.values(), default=0)
         assert last <= len(self.writes), f"write {last} was never made"

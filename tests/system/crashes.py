@@ -47,8 +47,8 @@ def torment(lab, rounds, seed, report=lambda _: None):
     primary, backup = lab.node("a", disk_bytes=2 * GIB), lab.node("b", disk_bytes=2 * GIB)
     primary.volrep("add", "v", *(word for size in _SIZES for word in ("--size", size)), "--set", "log-size=4MiB")
     primary.volrep("add", "db", "--size", "32M")
-    run("mkfs.ext4", "-qF", primary.door("device", "db"))
-    with lab.mounted(primary.door("device", "db")) as folder:
+    run("mkfs.ext4", "-qF", primary.frontend("device", "db"))
+    with lab.mounted(primary.frontend("device", "db")) as folder:
         run("sqlite3", folder / "bank", _ACCOUNTS)
     writer, faults = Writer(*_SIZES, seed=seed), []
     for number in range(rounds):
@@ -62,12 +62,12 @@ def _round(lab, primary, backup, writer, victim, fault, seconds):
     for name in ("v", "db"):
         primary.wait(name)
     (folder := lab.new_path()).mkdir()
-    run("mount", "-o", "errors=continue", primary.door("device", "db"), folder)
-    doors, survives = (
-        [primary.door("device", disk=0), primary.door("file", disk=1)],
+    run("mount", "-o", "errors=continue", primary.frontend("device", "db"), folder)
+    frontends, survives = (
+        [primary.frontend("device", disk=0), primary.frontend("file", disk=1)],
         victim is backup or fault == "agent",
     )
-    with writer.running(doors), background(sys.executable, "-c", _TRANSFERS, folder / "bank") as bank:
+    with writer.running(frontends), background(sys.executable, "-c", _TRANSFERS, folder / "bank") as bank:
         time.sleep(seconds)
         {"agent": victim.kill_agent, "kill": victim.kill, "power": victim.cut_power}[fault]()
         if victim is backup and fault != "agent":
@@ -87,7 +87,7 @@ def _round(lab, primary, backup, writer, victim, fault, seconds):
         _recover_primary(lab, primary, backup, writer, fault)
     for name, disk in (("v", 0), ("v", 1), ("db", 0)):
         assert_same(primary, backup, name=name, disk=disk)
-    images = [primary.door("file", disk=disk) for disk in range(2)]
+    images = [primary.frontend("file", disk=disk) for disk in range(2)]
     assert not survives or writer.moment_of(*images) == len(writer.writes)
     writer.go_on_from(*images)
     for path in lab.root.glob("file-*"):
@@ -104,7 +104,7 @@ def _recover_primary(lab, primary, backup, writer, fault):
     if fault == "power":
         primary.restore_power()
     primary.start()
-    writer.assert_has_flushed(*(primary.door("file", disk=disk) for disk in range(2)))
+    writer.assert_has_flushed(*(primary.frontend("file", disk=disk) for disk in range(2)))
     _check_database(lab, primary.export(name="db"))
 
 

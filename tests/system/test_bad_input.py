@@ -8,14 +8,14 @@ import subprocess
 import msgspec
 import pytest
 
-from volrep.agent.errors import VolrepError
-from volrep.agent.layout import Layout
+from volrep.agent.base.errors import VolrepError
+from volrep.agent.base.layout import Layout
+from volrep.agent.cluster.options import load_identity
 from volrep.agent.net import endpoint
 from volrep.agent.net.addresses import parse_address
 from volrep.agent.net.channel import Channel, Closed
 from volrep.agent.net.identity import Identity
 from volrep.agent.net.tokens import parse_token
-from volrep.agent.options import load_identity
 
 from support.machine import MIB, run, sparse
 from support.nodes import Node, assert_same
@@ -37,8 +37,8 @@ def test_images_that_will_not_do(lab):
     refused(a, 2, "qemu-img convert", "add", "x", "--image", qcow)
     refused(a, 4, "already replicated", "add", "x", "--image", replicated)
     refused(b, 4, "already replicated", "add", "x", "--image", replicated)
-    refused(a, 4, "already replicated", "add", "x", "--image", b.door("image"))
-    refused(a, 4, "already replicated", "add", "x", "--image", a.door("device"))
+    refused(a, 4, "already replicated", "add", "x", "--image", b.frontend("image"))
+    refused(a, 4, "already replicated", "add", "x", "--image", a.frontend("device"))
     with lab.mounted(mounted) as folder:
         refused(a, 4, folder, "add", "x", "--image", mounted)
     with mounted.open("rb"):
@@ -101,13 +101,13 @@ def test_a_lone_node_can_still_join_and_a_member_cannot_be_lured_away(lab):
 def test_stop_is_refused_while_a_disk_is_in_use(lab):
     a = lab.node("a")
     a.add(16 * MIB, wait=False)
-    run("mkfs.ext4", "-qF", a.door("device"))
-    with lab.mounted(a.door("device")) as folder:
+    run("mkfs.ext4", "-qF", a.frontend("device"))
+    with lab.mounted(a.frontend("device")) as folder:
         refused(a, 4, folder, "stop")
-    with open(a.door("file"), "rb"):
+    with open(a.frontend("file"), "rb"):
         refused(a, 4, f"process {os.getpid()}", "stop")
     with subprocess.Popen(
-        ["qemu-io", "-f", "raw", a.door("nbd")], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+        ["qemu-io", "-f", "raw", a.frontend("nbd")], stdin=subprocess.PIPE, stdout=subprocess.PIPE
     ) as client:
         client.stdout.read(1)
         refused(a, 4, f"process {client.pid}", "stop")

@@ -34,11 +34,11 @@ def test_clocks_that_jump_a_day_and_back(lab):
         node.environment |= {"LD_PRELOAD": str(library), "SHIFT": str(node.home / "shift")}
         node.start(*node.options, "--join", w.volrep("invite").stdout)
     a.add(MIB, "--set", "history=1h", "--set", "mode=sync", "--set", "failover=auto")
-    put(a.door("file"), 0, b"marked")
+    put(a.frontend("file"), 0, b"marked")
     a.volrep("mark", "v", "today")
     for node, shift in ((b, _DAY), (a, _DAY), (b, 0), (a, 0)):
         sparse(node.home / "shift", shift)
-        put(a.door("file"), 0, f"{node.name} {shift}".encode())
+        put(a.frontend("file"), 0, f"{node.name} {shift}".encode())
         assert_same(a, b)
         b.volrep("status", "--check")
         assert b.export("--at", "today").read_bytes().startswith(b"marked")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from volrep.agent.layout import Layout
+from volrep.agent.base.layout import Layout
 from volrep.agent.operations.doctor.examining import judge_peer
 from volrep.agent.operations.doctor.host import check_hooks, check_kernel, check_privileges
 from volrep.agent.operations.doctor.space import judge_space

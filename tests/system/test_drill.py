@@ -22,8 +22,8 @@ def test_a_drill_replays_the_journal_of_a_mounted_filesystem(lab):
     a, b = lab.node("a"), lab.node("b")
     a.add(64 * MIB)
     assert not b.json("drill", "v")["checked"]
-    run("mkfs.ext4", "-qF", a.door("device"))
-    with lab.mounted(a.door("device")) as folder:
+    run("mkfs.ext4", "-qF", a.frontend("device"))
+    with lab.mounted(a.frontend("device")) as folder:
         (folder / "file").write_bytes(os.urandom(MIB))
         run("sync", "-f", folder)
         a.wait()
@@ -31,7 +31,7 @@ def test_a_drill_replays_the_journal_of_a_mounted_filesystem(lab):
         report = b.json("drill", "v")
     assert verdicts(report) == [(None, "ext4", True)] and report["rto_seconds"] > 0 <= report["rpo_seconds"]
     assert a.volume()["last_drill"]["passed"]
-    run("debugfs", "-w", "-R", "clri file", a.door("device"))
+    run("debugfs", "-w", "-R", "clri file", a.frontend("device"))
     assert_same(a, b)
     assert verdicts(b.json("drill", "v", code=1)) == [(None, "ext4", False)]
     a.volrep("status", "--check", code=1)
@@ -41,13 +41,13 @@ def test_a_drill_replays_the_journal_of_a_mounted_filesystem(lab):
 def test_a_drill_finds_the_filesystems_in_partitions(lab):
     a, b = lab.node("a"), lab.node("b")
     a.add(600 * MIB)
-    run("sfdisk", "--no-reread", a.door("file"), input="label: gpt\n1M,32M\n33M,320M\n353M,200M\n553M,8M\n")
+    run("sfdisk", "--no-reread", a.frontend("file"), input="label: gpt\n1M,32M\n33M,320M\n353M,200M\n553M,8M\n")
     for start, size, maker in ((1, 32, "mkfs.ext4"), (33, 320, "mkfs.xfs"), (353, 200, "mkfs.btrfs")):
-        with loop.attached(a.door("file"), 512, offset=start * MIB, length=size * MIB) as device:
+        with loop.attached(a.frontend("file"), 512, offset=start * MIB, length=size * MIB) as device:
             run(maker, "-q", device)
     a.wait()
     assert verdicts(b.json("drill", "v")) == [(1, "ext4", True), (2, "xfs", True), (3, "btrfs", True), (4, None, None)]
-    put(a.door("file"), 33 * MIB + 512, bytes(MIB))
+    put(a.frontend("file"), 33 * MIB + 512, bytes(MIB))
     a.wait()
     assert (2, "xfs", False) in verdicts(b.json("drill", "v", code=1))
 
@@ -55,10 +55,10 @@ def test_a_drill_finds_the_filesystems_in_partitions(lab):
 def test_a_view_takes_writes_and_stands_still_while_replication_goes_on(lab):
     a, b = lab.node("a"), lab.node("b")
     a.add(4 * MIB)
-    run("qemu-io", "-f", "raw", "-c", "write -P 1 0 4M", a.door("nbd"))
+    run("qemu-io", "-f", "raw", "-c", "write -P 1 0 4M", a.frontend("nbd"))
     a.wait()
     check = f"""set -e
-        qemu-io -f raw -c 'write -P 2 0 2M' '{a.door("nbd")}'
+        qemu-io -f raw -c 'write -P 2 0 2M' '{a.frontend("nbd")}'
         {VOLREP} wait v --dir {a.directory}
         qemu-io -f raw -c 'write -P 3 1000 1M' -c flush "$VOLREP_DEVICE"
         qemu-io -f raw -c 'read -P 1 0 1000' -c 'read -P 3 1000 1M' -c 'read -P 1 1536k 2M' "$VOLREP_NBD"

@@ -22,15 +22,15 @@ def test_twenty_switchovers_lose_and_recopy_nothing(lab):
     nodes = [lab.node(name) for name in "abc"]
     nodes[0].add(16 * MIB, "--copies", "2")
     writer = Writer(16 * MIB)
-    writer.write(nodes[0].door("device"), 1000)
+    writer.write(nodes[0].frontend("device"), 1000)
     for turn in range(20):
         old, new = nodes[turn % 3], nodes[(turn + 1) % 3]
-        writer.write(old.door("device"), 5)
+        writer.write(old.frontend("device"), 5)
         nodes[turn // 3 % 3].volrep("switchover", "v", "--to", new.name)
         assert serving(*nodes) == [new] and new.volume()["generation"] == turn + 2
         new.wait()
         assert sum(backup["sent_bytes"] for backup in new.volume()["backups"]) < 64 * KIB
-    assert writer.moment_of(nodes[2].door("file")) == len(writer.writes)
+    assert writer.moment_of(nodes[2].frontend("file")) == len(writer.writes)
     assert_same(nodes[2], *nodes[:2])
     assert not any(node.volume()["diverged_bytes"] or "every block" in node.log for node in nodes)
 
@@ -38,14 +38,14 @@ def test_twenty_switchovers_lose_and_recopy_nothing(lab):
 def test_a_refused_switchover_changes_nothing(lab):
     a, b, _ = lab.node("a"), lab.node("b"), lab.node("w", "--witness")
     a.add(16 * MIB)
-    device = a.door("device")
+    device = a.frontend("device")
     with open(device, "rb"):
         assert str(os.getpid()) in b.volrep("switchover", "v", "--to", "b", code=4).stderr
     a.volrep("switchover", "v", "--to", "w", code=2)
     a.volrep("switchover", "v", "--to", "a")
     b.kill()
     a.volrep("switchover", "v", "--to", "b", code=4)
-    assert (a.door("device"), a.volume()["generation"]) == (device, 1)
+    assert (a.frontend("device"), a.volume()["generation"]) == (device, 1)
 
 
 @pytest.mark.parametrize("victim", [0, 1], ids=["old", "new"])
@@ -62,19 +62,19 @@ def test_an_interrupted_switchover_leaves_one_primary(lab, hook, victim):
     nodes[victim].start()
     eventually(lambda: len({node.volume()["primary"] for node in nodes}) == 1 and serving(*nodes))
     (primary,) = serving(*nodes)
-    assert get(primary.door("file"), 0, MIB) == data
+    assert get(primary.frontend("file"), 0, MIB) == data
     assert_same(primary, b if primary is a else a)
 
 
 def test_hooks_let_a_mounted_volume_move(lab):
     nodes = a, b = lab.node("a"), lab.node("b")
     a.add(32 * MIB)
-    run("mkfs.ext4", "-qF", a.door("device"))
+    run("mkfs.ext4", "-qF", a.frontend("device"))
     for node in nodes:
         (node.home / "mnt").mkdir()
         node.hook("promote", f'mountpoint -q {node.home}/mnt || mount "$VOLREP_DEVICE" {node.home}/mnt')
         node.hook("demote", f'test "$1" = v && umount {node.home}/mnt')
-    run("mount", a.door("device"), a.home / "mnt")
+    run("mount", a.frontend("device"), a.home / "mnt")
     (a.home / "mnt/note").write_text("moves along")
     with open(a.home / "mnt/note"):
         assert "busy" in a.volrep("switchover", "v", "--to", "b", code=1).stderr
@@ -104,17 +104,17 @@ def test_a_superseded_primary_is_fenced_and_its_writes_are_set_aside(lab):
     assert b.json("failover", "v", "--dry-run")["loss"]["primary_answers"]
     b.volrep("failover", "v", "--force", code=4)
     network.cut([a], [b])
-    put(a.door("device"), 8 * KIB, b"never shipped".ljust(4 * KIB))
+    put(a.frontend("device"), 8 * KIB, b"never shipped".ljust(4 * KIB))
     b.volrep("failover", "v", code=4)
     b.volrep("failover", "v", "--force")
-    put(b.door("device"), 4 * KIB, os.urandom(12 * KIB))
+    put(b.frontend("device"), 4 * KIB, os.urandom(12 * KIB))
     a.volrep("set", "v", "rpo=7s", code=None)
-    with open(a.door("file"), "r+b", buffering=0) as stale:
+    with open(a.frontend("file"), "r+b", buffering=0) as stale:
         network.heal()
         eventually(lambda: a.volume()["role"] == "backup")
         with pytest.raises(OSError):
             stale.write(b"fenced")
-    put(b.door("file"), 20 * MIB, b"long after")
+    put(b.frontend("file"), 20 * MIB, b"long after")
     assert_same(b, a)
     assert a.volume()["diverged_bytes"] == 4 * KIB and b.backup()["sent_bytes"] < 256 * KIB
     stranded = shared[: 8 * KIB] + b"never shipped".ljust(4 * KIB) + shared[12 * KIB :]
@@ -130,7 +130,7 @@ def test_set_aside_writes_can_be_discarded(lab):
     a, b, _ = lab.node("a"), lab.node("b"), lab.node("w", "--witness")
     a.add(8 * MIB)
     b.stop()
-    put(a.door("file"), 0, b"stranded")
+    put(a.frontend("file"), 0, b"stranded")
     a.stop()
     b.start()
     b.volrep("failover", "v")
@@ -150,7 +150,7 @@ def test_a_primary_that_hears_nobody_serves_and_says_so(lab):
     a.stop()
     a.start()
     assert a.volume()["waiting_for"] and not serving(a)
-    a.door("file")
+    a.frontend("file")
     assert any("confirmed" in text for text in a.volume()["attention"])
     b.start()
     eventually(lambda: not a.volume()["attention"])
@@ -160,17 +160,17 @@ def test_failover_first_pulls_what_a_fresher_backup_has(lab):
     a, b, c = lab.node("a"), lab.node("b"), lab.node("c")
     a.add(16 * MIB, "--copies", "2")
     writer = Writer(16 * MIB)
-    writer.write(a.door("file"), 500)
+    writer.write(a.frontend("file"), 500)
     a.wait()
     b.stop()
-    writer.write(a.door("file"), 50)
+    writer.write(a.frontend("file"), 50)
     eventually(lambda: a.backup(c)["lag_bytes"] == 0)
     b.launch()
     a.kill()
     b.await_agent()
     eventually(lambda: b.status()["nodes"][2]["online"])
     assert b.json("failover", "v", "--force")["loss"]["pulled_from"] == "c"
-    assert writer.moment_of(b.door("file")) == 550
+    assert writer.moment_of(b.frontend("file")) == 550
     a.start()
     assert_same(b, a, c)
     assert b.backup(c)["sent_bytes"] < 4 * KIB and a.volume()["diverged_bytes"] == 0
@@ -183,13 +183,13 @@ def test_failover_does_not_pull_the_older_image_of_a_former_primary(lab, mode):
     a.wait()
     a.stop()
     c.volrep("failover", "v")
-    put(c.door("file"), 0, b"new")
+    put(c.frontend("file"), 0, b"new")
     eventually(lambda: get(b.export(), 0, 3) == b"new" and (mode == "async" or c.backup(b)["current"]))
     c.kill()
     a.start()
     eventually(lambda: a.volume()["copy_time"])
     assert b.json("failover", "v", "--force")["loss"]["pulled_from"] is None
-    assert get(b.door("file"), 0, 3) == b"new"
+    assert get(b.frontend("file"), 0, 3) == b"new"
 
 
 def test_backups_ahead_and_behind_follow_a_new_primary_by_difference(lab):
@@ -198,7 +198,7 @@ def test_backups_ahead_and_behind_follow_a_new_primary_by_difference(lab):
     a.wait()
     for leaving, staying in ((behind, b), (b, ahead)):
         leaving.stop()
-        put(a.door("file"), len(leaving.name) * MIB, os.urandom(64 * KIB))
+        put(a.frontend("file"), len(leaving.name) * MIB, os.urandom(64 * KIB))
         eventually(lambda staying=staying: a.backup(staying)["lag_bytes"] == 0)
     ahead.stop()
     a.kill()
@@ -213,12 +213,12 @@ def test_backups_ahead_and_behind_follow_a_new_primary_by_difference(lab):
 def test_sync_mode_goes_on_without_a_backup_only_after_the_quorum_knows(lab):
     a, b, w = lab.node("a"), lab.node("b"), lab.node("w", "--witness")
     a.add(4 * MIB, "--set", "mode=sync")
-    live = b.door("nbd").replace("///v?", "///v@live?")
+    live = b.frontend("nbd").replace("///v?", "///v@live?")
     for pattern in range(1, 20):
-        put(a.door("device"), 0, bytes([pattern]) * 512)
+        put(a.frontend("device"), 0, bytes([pattern]) * 512)
         run("qemu-io", "-r", "-f", "raw", "-c", f"read -P {pattern} 0 512", live)
     b.kill()
-    put(a.door("device"), 0, b"b lacks this")
+    put(a.frontend("device"), 0, b"b lacks this")
     assert not w.backup()["current"]
     a.kill()
     b.start()
@@ -233,7 +233,7 @@ def test_sync_flushes_wait_while_there_is_no_quorum(lab):
     a.add(4 * MIB, "--set", "mode=sync")
     network.cut([a], [b, w])
     with subprocess.Popen(
-        ["dd", "if=/dev/urandom", f"of={a.door('file')}", "count=1", "conv=notrunc,fsync"]
+        ["dd", "if=/dev/urandom", f"of={a.frontend('file')}", "count=1", "conv=notrunc,fsync"]
     ) as flusher:
         eventually(lambda: a.volume()["waiting_for"])
         assert flusher.poll() is None
@@ -250,12 +250,12 @@ def test_automatic_failover_never_has_two_writers(lab, fault):
     a.add(8 * MIB, "--set", "mode=sync", "--set", "failover=auto", "--set", "address=192.0.2.100/24%eth0")
     knock = [*client, "bash", "-c", "exec 3<>/dev/tcp/192.0.2.100/7440"]
     run(*knock)
-    writer, stale = Writer(8 * MIB), a.door("file")
+    writer, stale = Writer(8 * MIB), a.frontend("file")
     b.hook("promote", f"cp $VOLREP_FILE {lab.root}/taken-over")
     with writer.running(stale):
         writer.await_more()
         a.signal(signal.SIGSTOP) if fault == "frozen" else network.cut([a], [b, w])
-        b.door("file")
+        b.frontend("file")
         completed = writer.completed
         run(*knock)
         hardware = run(*b.prefix, "ip", "-brief", "link", "show", "eth0").stdout.split()[2]
@@ -302,7 +302,7 @@ def test_automatic_failover_needs_three_voters_and_spares_a_healthy_primary(lab)
     a.volrep("set", "v", "failover=auto")
     a.wait()
     writer = Writer(4 * MIB)
-    with writer.running(a.door("device")):
+    with writer.running(a.frontend("device")):
         b.kill()
         eventually(lambda: not a.backup()["current"])
         writer.await_more()
@@ -320,9 +320,9 @@ def test_a_mark_undoes_what_came_after_it(lab):
     a.hook("thaw", f"echo thaw >> {lab.root}/hooks")
     writer = Writer(8 * MIB)
     for label in ("first", "second"):
-        writer.write(a.door("file"), 300)
+        writer.write(a.frontend("file"), 300)
         b.volrep("mark", "v", label)
-    writer.write(a.door("file"), 300)
+    writer.write(a.frontend("file"), 300)
     a.wait()
     b.kill_agent()
     assert (lab.root / "hooks").read_text().split() == ["freeze", "v", "thaw"] * 2
@@ -335,7 +335,7 @@ def test_a_mark_undoes_what_came_after_it(lab):
     assert writer.moment_of(lab.root / "drilled") == 600
     a.stop()
     b.volrep("failover", "v", "--at", "second")
-    assert writer.moment_of(b.door("file")) == 600
+    assert writer.moment_of(b.frontend("file")) == 600
     a.start()
     assert_same(b, a)
     assert writer.moment_of(a.export("--diverged")) == 900
@@ -346,9 +346,9 @@ def test_history_is_bounded(lab, bound):
     a, b = lab.node("a"), lab.node("b")
     put(a.add(4 * MIB, "--set", "history=1h"), 0, os.urandom(4 * MIB))
     a.volrep("mark", "v", "old")
-    put(a.door("file"), 0, os.urandom(4 * MIB))
+    put(a.frontend("file"), 0, os.urandom(4 * MIB))
     a.volrep("mark", "v", "new")
     a.volrep("set", "v", bound)
     eventually(lambda: "old" not in [point["label"] for point in b.json("points", "v")["points"]])
     assert "oldest" in b.volrep("export", "v", "x", "--at", "old", code=1).stderr
-    run("cmp", b.export("--at", "new"), a.door("file"))
+    run("cmp", b.export("--at", "new"), a.frontend("file"))

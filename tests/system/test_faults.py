@@ -57,11 +57,12 @@ def test_io_goes_on_through_a_reload_and_a_dead_agent(lab):
     a, b = lab.node("a"), lab.node("b")
     a.add(8 * MIB)
     a.volrep("add", "n", "--size", "8M")
-    fio = f"fio --thread --name=x --ioengine=nbd --uri={a.door('nbd', 'n')} --rw=randwrite --verify=crc32c --loops=1000"
+    uri = a.frontend("nbd", "n")
+    fio = f"fio --thread --name=x --ioengine=nbd --uri={uri} --rw=randwrite --verify=crc32c --loops=1000"
     client = lab.enter_context(
         crashes.background(*fio.split(), "--iodepth=8", "--verify_state_save=0", "--rate_iops=2000")
     )
-    writer, device = Writer(8 * MIB), a.door("device")
+    writer, device = Writer(8 * MIB), a.frontend("device")
     with writer.running(device):
         for disturb in (a.kill_agent, lambda: a.volrep("reload"), b.kill_agent, a.kill_agent):
             writer.await_more()
@@ -70,7 +71,7 @@ def test_io_goes_on_through_a_reload_and_a_dead_agent(lab):
         a.process.send_signal(signal.SIGHUP)
         a.await_agent(other_than=pid)
         writer.await_more()
-    assert writer.error is None and client.poll() is None and a.door("device") == device
+    assert writer.error is None and client.poll() is None and a.frontend("device") == device
     a.wait()
     assert writer.moment_of(b.export()) == len(writer.writes)
 
@@ -84,7 +85,7 @@ def test_what_a_killed_keeper_left_is_cleared(lab, command):
         get(image, 0, 7)
     if command == "start":
         a.start()
-        assert get(a.door("device"), 0, 7) == b"flushed"
+        assert get(a.frontend("device"), 0, 7) == b"flushed"
         a.signal(signal.SIGTERM)
         assert a.process.wait(30) == 0
     else:
@@ -110,8 +111,8 @@ def test_a_power_cut_costs_only_what_changed(lab):
     put(a.add(64 * MIB), 0, os.urandom(32 * MIB))
     a.stop()
     a.start()
-    put(a.door("file"), 9 * MIB, os.urandom(8 * KIB))
-    with open(a.door("file"), "r+b", buffering=0) as unflushed:
+    put(a.frontend("file"), 9 * MIB, os.urandom(8 * KIB))
+    with open(a.frontend("file"), "r+b", buffering=0) as unflushed:
         unflushed.write(b"the backup gets this, and the image loses it")
     a.wait()
     a.cut_power()
@@ -125,9 +126,9 @@ def test_overflow_keeps_the_backup_promotable_and_status_says_why(lab):
     a, b = lab.node("a"), lab.node("b")
     a.add(16 * MIB, "--set", "log-size=1MiB", "--set", "bandwidth=512KiB/s", "--set", "rpo=2s")
     writer = Writer(16 * MIB)
-    writer.write(a.door("file"), 20)
+    writer.write(a.frontend("file"), 20)
     a.wait()
-    with writer.running(a.door("file")):
+    with writer.running(a.frontend("file")):
         eventually(lambda: a.backup()["state"] == "catching-up" and a.backup()["warning"], 60)
         assert a.backup()["promotable"] and a.volume()["log_bytes"] <= MIB
         assert writer.moment_of(b.export()) >= 20
@@ -136,7 +137,7 @@ def test_overflow_keeps_the_backup_promotable_and_status_says_why(lab):
         a.volrep("status", "--check", code=1)
     a.kill()
     b.volrep("failover", "v", "--force")
-    assert 20 <= writer.moment_of(b.door("file")) < len(writer.writes)
+    assert 20 <= writer.moment_of(b.frontend("file")) < len(writer.writes)
     b.volrep("set", "v", "bandwidth=unlimited")
     a.start()
     assert_same(b, a)
@@ -146,10 +147,10 @@ def test_a_full_backup_costs_only_lag(lab):
     a, b = lab.node("a"), lab.node("b", disk_bytes=96 * MIB)
     a.add(16 * MIB)
     writer = Writer(16 * MIB)
-    writer.write(a.door("file"), 100)
+    writer.write(a.frontend("file"), 100)
     a.wait()
     fill(b)
-    writer.write(a.door("file"), 3000)
+    writer.write(a.frontend("file"), 3000)
     eventually(lambda: a.backup()["state"] == "failed")
     assert "space" in a.backup()["error"]
     assert writer.moment_of(b.export()) >= 100
@@ -161,7 +162,7 @@ def test_a_full_backup_costs_only_lag(lab):
 def test_a_full_state_directory_on_the_primary_costs_only_the_log(lab):
     a, b = full_primary_and_absent_backup(lab)
     writer = Writer(16 * MIB)
-    writer.write(a.door("file"), 6000)
+    writer.write(a.frontend("file"), 6000)
     eventually(lambda: any("space" in text for text in a.volume()["attention"]))
     a.kill_agent()
     b.start()
@@ -173,7 +174,7 @@ def test_a_full_state_directory_on_the_primary_costs_only_the_log(lab):
 
 def test_the_warning_of_a_full_log_ends_with_its_cause(lab):
     a, b = full_primary_and_absent_backup(lab)
-    Writer(16 * MIB).write(a.door("file"), 600)
+    Writer(16 * MIB).write(a.frontend("file"), 600)
     eventually(lambda: any("log cannot be written" in text for text in a.volume()["attention"]))
     b.start()
     a.wait()
@@ -206,7 +207,7 @@ def test_the_warning_of_a_backup_without_a_home_ends_with_the_volume(lab):
 def test_a_write_that_the_primarys_disk_refuses_diverges_nothing(lab):
     a, b = lab.node("a", disk_bytes=48 * MIB), lab.node("b")
     a.add(256 * MIB)
-    assert run("dd", "if=/dev/urandom", f"of={a.door('file')}", "bs=1000k", "conv=notrunc", check=False).returncode
+    assert run("dd", "if=/dev/urandom", f"of={a.frontend('file')}", "bs=1000k", "conv=notrunc", check=False).returncode
     assert_same(a, b)
 
 
@@ -214,13 +215,13 @@ def test_a_damaged_log_is_never_applied(lab):
     a, b = lab.node("a"), lab.node("b")
     a.add(8 * MIB)
     b.stop()
-    put(a.door("file"), MIB, data := os.urandom(MIB))
+    put(a.frontend("file"), MIB, data := os.urandom(MIB))
     a.stop()
     flip_every(a.folder() / "log.mdb", data[1000:1032])
     b.start()
     a.start()
     assert_same(a, b)
-    assert get(b.door("image"), MIB, MIB) == data
+    assert get(b.frontend("image"), MIB, MIB) == data
 
 
 @pytest.mark.parametrize("name", ["log.mdb", "intent.map", "staged.mdb"])
@@ -229,7 +230,7 @@ def test_a_ruined_file_is_rebuilt(lab, name):
     put(a.add(8 * MIB), 0, os.urandom(8 * MIB))
     a.wait()
     b.stop()
-    put(a.door("file"), 0, b"the backup has not got this")
+    put(a.frontend("file"), 0, b"the backup has not got this")
     a.stop()
     for path in (*a.directory.rglob(name), *b.directory.rglob(name))[:1]:
         path.write_bytes(os.urandom(path.stat().st_size))
@@ -248,7 +249,7 @@ def test_a_ruined_metadata_store_is_learnt_again(lab, had_the_only_vote):
     a.stop()
     (a.directory / "cluster.mdb").write_bytes(os.urandom(64 * KIB))
     a.start()
-    put(a.door("file"), 0, b"served meanwhile")
+    put(a.frontend("file"), 0, b"served meanwhile")
     assert_same(a, b)
     if had_the_only_vote:
         assert "--force" in a.volrep("set", "v", "rpo=1m", code=4).stderr
@@ -263,18 +264,18 @@ def test_an_image_changed_while_stopped_is_compared(lab, side, how):
     nodes = a, b = lab.node("a"), lab.node("b")
     put(a.add(16 * MIB), 0, os.urandom(MIB))
     a.wait()
-    image, node = nodes[side].door("image"), nodes[side]
+    image, node = nodes[side].frontend("image"), nodes[side]
     if how == "kill":
         node.stop()
         node.start()
-        put(a.door("file"), 0, b"leaves a mark") if node is a else a.wait()
+        put(a.frontend("file"), 0, b"leaves a mark") if node is a else a.wait()
         node.kill()
     node.volrep("stop", code=None)
     time.sleep(0.05)  # file times move in ticks
     put(image, 13 * MIB, b"behind its back")
     node.start()
     assert_same(a, b)
-    assert (get(b.door("image"), 13 * MIB, 6) == b"behind") == (node is a)
+    assert (get(b.frontend("image"), 13 * MIB, 6) == b"behind") == (node is a)
 
 
 def test_a_truncated_primary_leaves_the_backup_alone(lab):
@@ -285,7 +286,7 @@ def test_a_truncated_primary_leaves_the_backup_alone(lab):
     a.start()
     assert "cut" in a.volrep("wait", "v", code=1).stderr
     b.volrep("failover", "v")
-    assert get(b.door("file"), 0, 8 * MIB) == data
+    assert get(b.frontend("file"), 0, 8 * MIB) == data
     eventually(lambda: a.volume()["role"] == "backup")
     a.volrep("adopt", "v", "--image", image, code=2)
     os.truncate(image, 0)
@@ -298,7 +299,7 @@ def test_a_backup_that_lost_its_image_is_seeded_again(lab, loss):
     a, b = lab.node("a"), lab.node("b")
     put(a.add(8 * MIB), 0, os.urandom(8 * MIB))
     a.wait()
-    image = b.door("image")
+    image = b.frontend("image")
     b.stop()
     os.truncate(image, MIB) if loss == "truncated" else os.unlink(image)
     b.start()
@@ -314,7 +315,7 @@ def test_a_state_directory_restored_from_an_old_copy(lab, side):
     node.stop()
     run("cp", "-a", node.directory, old := lab.new_path())
     node.start()
-    put(a.door("file"), 3 * MIB, b"after the copy")
+    put(a.frontend("file"), 3 * MIB, b"after the copy")
     a.volrep("set", "v", "rpo=11s")
     a.wait()
     for stopped in nodes:
@@ -323,9 +324,9 @@ def test_a_state_directory_restored_from_an_old_copy(lab, side):
     run("cp", "-a", old, node.directory)
     for started in nodes:
         started.start()
-    put(a.door("file"), 5 * MIB, b"after the restore")
+    put(a.frontend("file"), 5 * MIB, b"after the restore")
     assert_same(a, b)
-    assert get(b.door("image"), 3 * MIB, 14) == b"after the copy"
+    assert get(b.frontend("image"), 3 * MIB, 14) == b"after the copy"
     eventually(lambda: a.volume()["settings"]["rpo"] == b.volume()["settings"]["rpo"] == "11s")
 
 
@@ -333,10 +334,10 @@ def test_verify_is_exact_under_load(lab):
     a, b = lab.node("a"), lab.node("b")
     a.add(24 * MIB)
     writer = Writer(16 * MIB)
-    with writer.running(a.door("file")):
+    with writer.running(a.frontend("file")):
         writer.await_more()
         assert a.json("verify", "v")["differences"] == []
-        put(b.door("image"), 20 * MIB + 5000, b"rot")
+        put(b.frontend("image"), 20 * MIB + 5000, b"rot")
         rot = [{"node": "b", "disk": 0, "offset_bytes": 20 * MIB + 4096, "length_bytes": 4096}]
         assert b.json("verify", "v", code=1)["differences"] == rot
         b.volrep("status", "--check", code=1)
@@ -351,7 +352,7 @@ def test_verify_is_exact_under_load(lab):
 def test_a_write_to_the_copy_does_not_pass_in_silence(lab):
     a, b = lab.node("a"), lab.node("b")
     a.add(MIB)
-    put(b.door("image"), 0, b"by mistake")
+    put(b.frontend("image"), 0, b"by mistake")
     assert "verify" in b.volrep("status", "--check", code=1).stderr
     a.volrep("verify", "v", "--repair")
     b.volrep("status", "--check")
@@ -362,21 +363,21 @@ def test_a_node_changes_its_name_and_address(lab):
     a.add(MIB)
     b.stop()
     b.start("--name", "renamed", "--listen", moved := f"127.0.0.2:{b.port}")
-    put(a.door("file"), 0, b"finds it")
+    put(a.frontend("file"), 0, b"finds it")
     assert_same(a, b)
     eventually(lambda: ("renamed", moved) in [(node["name"], node["address"]) for node in a.status()["nodes"]])
     assert a.backup()["node"] == "renamed" and a.backup()["sent_bytes"] < 16 * KIB
 
 
-def test_a_write_around_the_primarys_doors_does_not_pass_in_silence(lab):
+def test_a_write_around_the_primarys_frontends_does_not_pass_in_silence(lab):
     a, b = lab.node("a"), lab.node("b")
-    os.link(image := sparse(a.home / "v.img", 4 * MIB), side_door := a.home / "link")
+    os.link(image := sparse(a.home / "v.img", 4 * MIB), side_frontend := a.home / "link")
     a.volrep("add", "v", "--image", image)
     os.utime(image)
     put(image, 0, b"by the door")
     a.wait()
     a.volrep("status", "--check")
     time.sleep(0.05)  # file times move in ticks
-    put(side_door, MIB, b"around it")
+    put(side_frontend, MIB, b"around it")
     assert_same(a, b)
     a.volrep("status", "--check", code=1)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from volrep.agent.replication.recovery import saved_state
+from volrep.agent.replication.primary.recovery import saved_state
 from volrep.agent.store import formats
 from volrep.agent.store.keyvalue import LmdbStore
 from volrep.agent.store.log import stored_chunks
@@ -32,7 +32,7 @@ def image_of(*words):
 
 
 def write(node, slot, word):
-    put(node.door("file"), slot * 4 * KIB, word.ljust(4 * KIB, b"."))
+    put(node.frontend("file"), slot * 4 * KIB, word.ljust(4 * KIB, b"."))
 
 
 def make_fixture():
@@ -41,7 +41,7 @@ def make_fixture():
         network = Network(lab)
         b, a = network.node("b"), network.node("a", "--site", "north", "--capacity", "2")
         a.volrep("add", "v", "--size", "1M", "--set", "history=500w", "--set", "rpo=45s")
-        put(a.door("file"), MIB - len(_NOISE), _NOISE)
+        put(a.frontend("file"), MIB - len(_NOISE), _NOISE)
         write(a, 0, b"shared")
         a.wait()
         b.stop()
@@ -84,7 +84,7 @@ def test_a_released_state_directory_opens_whole(lab, archive):
     (chunk,) = stored_chunks(store)
     records = store.get(chunk.key)
     assert bytes(Survivors(scan(records, chunk.start).entries).pack(records, chunk.start).data).startswith(b"logged")
-    assert [record.floor for record in saved_state(store).followers.values()] == [chunk.start]
+    assert [record.replay_from for record in saved_state(store).backups.values()] == [chunk.start]
     store.close()
 
     a.start()

@@ -22,7 +22,7 @@ def test_only_one_side_of_a_partition_writes(lab):
     refusal = a.volrep("set", "v", "rpo=12s", code=4).stderr
     assert "c, d, e" in refusal
     assert (b.status()["stale"], b.volume()["settings"]["rpo"]) == (True, "30s")
-    put(a.door("file"), 0, b"replication needs no quorum")
+    put(a.frontend("file"), 0, b"replication needs no quorum")
     assert_same(a, b)
     network.heal()
     eventually(lambda: not any(node.status()["stale"] for node in nodes))
@@ -37,7 +37,7 @@ def test_a_silent_link_is_noticed_and_a_returning_one_is_used(lab):
     assert [node["address"] for node in b.status()["nodes"]] == ["192.0.2.1:7440", "192.0.2.2:7440"]
     a.add(4 * MIB)
     run(*a.prefix, "ip", "link", "set", "eth0", "down")
-    put(a.door("file"), 0, os.urandom(MIB))
+    put(a.frontend("file"), 0, os.urandom(MIB))
     eventually(lambda: a.backup()["state"] == "offline" and not b.status()["nodes"][0]["online"])
     run(
         *a.prefix, "ip", "-batch", "-", input="addr flush dev eth0\naddr add 192.0.2.77/24 dev eth0\nlink set eth0 up\n"
@@ -81,7 +81,7 @@ def test_the_survivor_of_two_enrols_a_replacement(lab, burnt):
     (survivor,) = nodes
     if burnt == 0:
         survivor.volrep("failover", "v", "--force")
-    with open(survivor.door("device"), "r+b", buffering=0) as held:
+    with open(survivor.frontend("device"), "r+b", buffering=0) as held:
         survivor.volrep("node", "remove", gone.name, "--force")
         replacement = lab.node("c")
         held.seek(512)

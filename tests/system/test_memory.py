@@ -100,14 +100,14 @@ def test_buffered_writes_from_a_tight_cgroup(make_cgroup, lab, node_inside):
     primary = lab.node("a", prefix=cgroup.prefix if node_inside else ())
     backup = lab.node("b")
     primary.add(VOLUME_BYTES)
-    agent_pid, device = primary.status()["agent_pid"], primary.door("device")
+    agent_pid, device = primary.status()["agent_pid"], primary.frontend("device")
     run("mkfs.ext4", "-q", "-m0", "-Elazy_itable_init=0", "-N64", device)
     with lab.mounted(device) as folder:
         write_watched(lab, cgroup, device, folder / "data")
         assert (folder / "data").stat().st_size == WRITTEN_BYTES
     assert cgroup.times_full() > 0, "the limit was never reached"
     primary.wait()
-    with open(primary.door("file"), "rb") as original, open(backup.export(), "rb") as copy:
+    with open(primary.frontend("file"), "rb") as original, open(backup.export(), "rb") as copy:
         differing = [at for at in range(VOLUME_BYTES // MIB) if original.read(MIB) != copy.read(MIB)]
     assert not differing, "these mebibytes differ on the backup"
     assert cgroup.kills() == 0 and primary.status()["agent_pid"] == agent_pid

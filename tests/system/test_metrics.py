@@ -10,7 +10,7 @@ import urllib.request
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from volrep.agent.metrics import MAX_CONNECTIONS
+from volrep.agent.node.metrics import MAX_CONNECTIONS
 from volrep.cli.installation import SHIPPED
 
 from support.machine import MIB, eventually, run, unused_port

@@ -18,9 +18,9 @@ _SUMS = """select (select sum(abalance) from pgbench_accounts), (select sum(bbal
 def test_the_database_starts_on_the_backup_and_its_balances_add_up(lab, mode):
     a, b, _ = lab.node("a"), lab.node("b"), lab.node("w", "--witness")
     a.add(400 * MIB, "--set", f"mode={mode}")
-    run("mkfs.ext4", "-qF", a.door("device"))
+    run("mkfs.ext4", "-qF", a.frontend("device"))
     (folder := lab.new_path()).mkdir()
-    run("mount", a.door("device"), folder)
+    run("mount", a.frontend("device"), folder)
     with postgres.Postgres(lab, folder).running() as server:
         run(*server.pgbench("--initialize", "--quiet"))
         load = server.pgbench("--client=4", "--time=600")
@@ -32,7 +32,7 @@ def test_the_database_starts_on_the_backup_and_its_balances_add_up(lab, mode):
             committed = int(re.search(r"actually processed: (\d+)", clients.communicate(timeout=120)[0])[1])
     eventually(lambda: run("umount", folder, check=False).returncode == 0)
     b.volrep("failover", "v")
-    run("mount", b.door("device"), folder)
+    run("mount", b.frontend("device"), folder)
     with postgres.Postgres(lab, folder).running() as server:
         *sums, recovered = server.ask(_SUMS).split("|")
     eventually(lambda: run("umount", folder, check=False).returncode == 0)

@@ -26,7 +26,7 @@ def test_the_readmes_commands(lab):
         host, (program, *arguments) = hosts[name], shlex.split(line, comments=True)
         if program != "volrep":
             # The link's name is shared by the whole machine, and only the test's own device may be written.
-            device = host.door("device", "disk")
+            device = host.frontend("device", "disk")
             run(program, *(device if word == "/dev/volrep/disk" else word for word in arguments))
         elif arguments[0] == "start":
             host.start(*(token if word == "TOKEN" else word for word in arguments[1:]))

@@ -1,4 +1,4 @@
-"""The main job, through every door."""
+"""The main job, through every frontend."""
 
 import os
 import stat
@@ -16,7 +16,7 @@ def test_three_commands_replicate_a_filesystem(lab):
     image = sparse(lab.root / "my disk.img", 128 * MIB)
     backup = lab.node("backup")
     primary = lab.node("primary", image)
-    run("mkfs.ext4", "-qF", device := primary.door("device", "my-disk"))
+    run("mkfs.ext4", "-qF", device := primary.frontend("device", "my-disk"))
     with lab.mounted(device) as folder:
         (folder / "kept").write_bytes(data := os.urandom(3 * MIB))
     primary.wait("my-disk")
@@ -43,7 +43,7 @@ def test_several_disks_share_one_order(lab):
     a.wait()
     assert [disk["size_bytes"] for disk in b.volume()["disks"]] == [4 * MIB, 2 * MIB, MIB]
     writer = Writer(4 * MIB, 2 * MIB, MIB)
-    with writer.running([a.door("device", disk=0), a.door("file", disk=1), a.door("device", disk=2)]):
+    with writer.running([a.frontend("device", disk=0), a.frontend("file", disk=1), a.frontend("device", disk=2)]):
         writer.await_more(1500)
         eventually(lambda: a.backup()["sent_bytes"] > MIB)
         a.kill()
@@ -57,8 +57,8 @@ def test_a_block_device_is_an_image_on_both_sides(lab):
     ours, theirs = (run("losetup", "--find", "--show", lab.root / name).stdout.strip() for name in ("ours", "theirs"))
     a.volrep("add", "v", "--image", ours)
     b.volrep("adopt", "v", "--image", theirs)
-    put(a.door("device"), 5 * MIB, data)
-    run("blkdiscard", "--offset", MIB, "--length", 512 * KIB, a.door("device"))
+    put(a.frontend("device"), 5 * MIB, data)
+    run("blkdiscard", "--offset", MIB, "--length", 512 * KIB, a.frontend("device"))
     assert_same(a, b)
     assert get(theirs, 0, 8 * MIB) == get(ours, 0, 8 * MIB)
     assert get(theirs, MIB, MIB) == bytes(512 * KIB) + data[512 * KIB :]
@@ -66,7 +66,7 @@ def test_a_block_device_is_an_image_on_both_sides(lab):
     a.volrep("resize", "v", "16M", code=1)
     a.volrep("switchover", "v", "--to", "b")
     assert b.volume()["disks"][0]["size_bytes"] == 8 * MIB
-    put(b.door("file"), 7, b"from the other side")
+    put(b.frontend("file"), 7, b"from the other side")
     assert_same(b, a)
 
 
@@ -85,20 +85,20 @@ def test_seeding_under_load_skips_zeros_and_resumes(lab):
     b.kill()
     eventually(lambda: a.backup()["state"] == "offline")
     broken_off = a.backup()
-    put(a.door("file"), 201 * MIB, b"written while seeding")
+    put(a.frontend("file"), 201 * MIB, b"written while seeding")
     a.volrep("set", "v", "bandwidth=60MiB/s")
     b.start()
-    put(a.door("file"), 900 * MIB, b"and after")
+    put(a.frontend("file"), 900 * MIB, b"and after")
     assert_same(a, b)
     assert a.backup()["sent_bytes"] - broken_off["sent_bytes"] < broken_off["lag_bytes"] - zero_bytes + MIB
-    assert allocated_bytes(b.door("image")) < noise_bytes + 2 * MIB
+    assert allocated_bytes(b.frontend("image")) < noise_bytes + 2 * MIB
 
 
 def test_a_clean_stop_and_start_sends_nothing_and_leaves_plain_images(lab):
     a, b = lab.node("a"), lab.node("b")
     image = a.add(16 * MIB)
     put(image, 0, data := os.urandom(16 * MIB))
-    device = a.door("device")
+    device = a.frontend("device")
     for node in (a, b):
         node.stop()
     assert image.read_bytes() == data and not os.path.ismount(image)
@@ -114,7 +114,7 @@ def test_writes_made_while_the_backup_was_away_survive_a_stop(lab):
     a, b = lab.node("a"), lab.node("b")
     a.add(32 * MIB)
     b.stop()
-    put(a.door("file"), MIB, os.urandom(2 * MIB))
+    put(a.frontend("file"), MIB, os.urandom(2 * MIB))
     a.stop()
     b.start()
     a.start()
@@ -128,7 +128,7 @@ def test_the_window_decides_how_much_of_a_backlog_is_sent(lab, window, least, mo
     a.add(MIB, "--set", f"window={window}")
     b.stop()
     for _ in range(128):
-        put(a.door("file"), 0, os.urandom(64 * KIB))
+        put(a.frontend("file"), 0, os.urandom(64 * KIB))
     b.start()
     assert_same(a, b)
     assert least < a.backup()["sent_bytes"] < most
@@ -137,11 +137,11 @@ def test_the_window_decides_how_much_of_a_backlog_is_sent(lab, window, least, mo
 def test_compression_follows_its_setting(lab):
     a, b = lab.node("a"), lab.node("b")
     a.add(4 * MIB)
-    put(a.door("file"), 0, b"sixteen bytes.. " * (MIB // 16))
+    put(a.frontend("file"), 0, b"sixteen bytes.. " * (MIB // 16))
     a.wait()
     assert a.backup()["sent_bytes"] < 32 * KIB < a.backup()["saved_by_compression_bytes"]
     b.volrep("set", "v", "compression=off")
-    put(a.door("file"), MIB, b"sixteen bytes.. " * (MIB // 16))
+    put(a.frontend("file"), MIB, b"sixteen bytes.. " * (MIB // 16))
     assert_same(a, b)
     assert a.backup()["sent_bytes"] > MIB
 
@@ -150,7 +150,7 @@ def test_export_is_a_moment_of_the_past_from_any_node(lab):
     a, b, c = lab.node("a"), lab.node("b"), lab.node("c")
     a.add(8 * MIB, "--backup", "b")
     writer = Writer(8 * MIB)
-    with writer.running(a.door("file")):
+    with writer.running(a.frontend("file")):
         writer.await_more()
         a.wait()
         copies = [node.export() for node in (b, c, a)]
@@ -169,24 +169,24 @@ def test_a_backup_serves_each_reader_a_still_image(lab):
     a, b = lab.node("a"), lab.node("b")
     a.add(8 * MIB)
     writer = Writer(8 * MIB)
-    with writer.running(a.door("file")):
+    with writer.running(a.frontend("file")):
         writer.await_more()
         a.wait()
-        run("qemu-img", "convert", "-r", "8M", "-f", "raw", "-O", "raw", b.door("nbd"), copy := lab.new_path())
+        run("qemu-img", "convert", "-r", "8M", "-f", "raw", "-O", "raw", b.frontend("nbd"), copy := lab.new_path())
     assert 300 <= writer.moment_of(copy) < len(writer.writes)
-    assert run("qemu-io", "-f", "raw", "-c", "write 0 512", b.door("nbd"), check=False).returncode != 0
+    assert run("qemu-io", "-f", "raw", "-c", "write 0 512", b.frontend("nbd"), check=False).returncode != 0
 
 
 def test_resize_grows_a_mounted_disk_while_the_backup_is_away(lab):
     a, b, _ = lab.node("a"), lab.node("b"), lab.node("w", "--witness")
     a.add(32 * MIB)
-    run("mkfs.ext4", "-qF", device := a.door("device"))
+    run("mkfs.ext4", "-qF", device := a.frontend("device"))
     with lab.mounted(device):
         b.stop()
         a.volrep("resize", "v", "16M", code=4)
         a.volrep("resize", "v", "+32M")
         assert run("blockdev", "--getsize64", device).stdout.strip() == str(64 * MIB)
-        put(a.door("file"), 64 * MIB - 3, b"new")
+        put(a.frontend("file"), 64 * MIB - 3, b"new")
     b.start()
     assert_same(a, b)
     b.volrep("resize", "v", "1G")
@@ -205,7 +205,7 @@ def test_adopt_takes_a_shipped_copy_and_sends_the_difference(lab):
     a.volrep("adopt", "v", "--image", shipped, code=2)
     b.volrep("adopt", "v", "--image", "shipped.img")
     a.wait()
-    assert b.door("image") == str(shipped) and shipped.read_bytes() == image.read_bytes()
+    assert b.frontend("image") == str(shipped) and shipped.read_bytes() == image.read_bytes()
     assert not list(b.folder().glob("*.img"))
     sent_bytes = a.backup()["sent_bytes"]
     assert sent_bytes < 4 * MIB
@@ -218,10 +218,10 @@ def test_adopt_takes_a_shipped_copy_and_sends_the_difference(lab):
 def test_remove_leaves_every_image_and_spares_a_mounted_filesystem(lab):
     a, b = lab.node("a"), lab.node("b")
     image = a.add(32 * MIB)
-    run("mkfs.ext4", "-qF", a.door("device"))
+    run("mkfs.ext4", "-qF", a.frontend("device"))
     a.wait()
-    copy = b.door("image")
-    with lab.mounted(a.door("device")) as folder:
+    copy = b.frontend("image")
+    with lab.mounted(a.frontend("device")) as folder:
         b.volrep("remove", "v")
         assert b.volume() is None
         put(sparse(folder / "later", 0), 0, b"still writable")
@@ -235,12 +235,12 @@ def test_remove_leaves_every_image_and_spares_a_mounted_filesystem(lab):
 def test_backups_come_and_go_online(lab):
     a, b, c = lab.node("a"), lab.node("b"), lab.node("c")
     a.add(4 * MIB, "--backup", "b")
-    put(a.door("file"), 0, os.urandom(4 * MIB))
+    put(a.frontend("file"), 0, os.urandom(4 * MIB))
     c.volrep("set", "v", "backups=b, c")
     assert_same(a, b, c)
     a.volrep("set", "v", "backups=c")
     assert b.volume()["role"] == "none" and b.volume()["disks"][0]["image"] is None
-    put(a.door("file"), 0, b"b misses this")
+    put(a.frontend("file"), 0, b"b misses this")
     a.volrep("set", "v", "backups=c,b")
     assert_same(a, b, c)
     assert a.backup(b)["sent_bytes"] < 64 * KIB
@@ -249,9 +249,9 @@ def test_backups_come_and_go_online(lab):
 def test_sector_size_is_the_same_after_a_move(lab):
     a, b = lab.node("a"), lab.node("b")
     a.add(8 * MIB, "--set", "sector-size=4096")
-    assert run("blockdev", "--getss", a.door("device")).stdout.strip() == "4096"
+    assert run("blockdev", "--getss", a.frontend("device")).stdout.strip() == "4096"
     a.volrep("switchover", "v", "--to", "b")
-    assert run("blockdev", "--getss", b.door("device")).stdout.strip() == "4096"
+    assert run("blockdev", "--getss", b.frontend("device")).stdout.strip() == "4096"
 
 
 def test_ipv6_and_a_deep_state_directory(lab):
@@ -261,7 +261,7 @@ def test_ipv6_and_a_deep_state_directory(lab):
     b.directory = deep
     b.start(*b.options, "--join", f" {a.volrep('invite').stdout.upper()}\r\n")
     b.add(MIB)
-    run("qemu-io", "-f", "raw", "-c", "write -P 7 0 4k", b.door("nbd"))
+    run("qemu-io", "-f", "raw", "-c", "write -P 7 0 4k", b.frontend("nbd"))
     assert_same(b, a)
 
 

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.root
 
 def copies_sent(primary, write_bytes, *backups):
     before = sum(backup["sent_bytes"] for backup in primary.volume()["backups"])
-    put(primary.door("file"), 0, os.urandom(write_bytes))
+    put(primary.frontend("file"), 0, os.urandom(write_bytes))
     assert_same(primary, *backups)
     return (sum(backup["sent_bytes"] for backup in primary.volume()["backups"]) - before) / write_bytes
 
@@ -56,7 +56,7 @@ def test_a_chain_goes_on_without_a_relay(lab, fault):
     a, b, c, d = (network.node(name) for name in "abcd")
     a.add(8 * MIB, "--set", "backups=b,c,d", "--set", "topology=chain", "--set", "history=1h")
     writer = Writer(8 * MIB)
-    with writer.running(a.door("file")):
+    with writer.running(a.frontend("file")):
         eventually(lambda: routes(a) == {"b": None, "c": "b", "d": "c"})
         a.volrep("mark", "v", "under-load")
         assert a.json("verify", "v")["passed"]
@@ -75,12 +75,12 @@ def test_sync_flushes_go_on_without_the_tail(lab, fault):
     network = Network(lab)
     a, b, c, d = (network.node(name) for name in "abcd")
     a.add(8 * MIB, "--set", "backups=b,c,d", "--set", "topology=chain", "--set", "mode=sync")
-    door, block = a.door("file"), os.urandom(4096)
-    eventually(lambda: put(door, 0, block) or tail(a) == "d")
+    frontend, block = a.frontend("file"), os.urandom(4096)
+    eventually(lambda: put(frontend, 0, block) or tail(a) == "d")
     assert "commits as tail" in a.volrep("status").stdout
     {"killed": d.kill, "frozen": lambda: d.signal(signal.SIGSTOP)}.get(fault, lambda: network.cut([b], [d]))()
-    put(door, 4096, block)
-    eventually(lambda: put(door, 0, block) or tail(a) != "d")
+    put(frontend, 4096, block)
+    eventually(lambda: put(frontend, 0, block) or tail(a) != "d")
     a.kill()
     assert get(b.export(), 0, 8192) == get(c.export(), 0, 8192) == block * 2
 

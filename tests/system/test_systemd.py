@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from volrep.agent.layout import Layout
+from volrep.agent.base.layout import Layout
 from volrep.kernel_shim import loop
 from volrep.kernel_shim.mounts import FILESYSTEM, mounts
 

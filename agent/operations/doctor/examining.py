@@ -9,18 +9,18 @@ from typing import Any
 
 import msgspec
 
+from volrep.agent.base.errors import NoAgent, VolrepError, describe
+from volrep.agent.base.layout import Layout, damaged_file, read_json
+from volrep.agent.base.units import about_duration
+from volrep.agent.cluster.options import load_options
 from volrep.agent.cluster.records import Member, Members
-from volrep.agent.control import Session
-from volrep.agent.errors import NoAgent, VolrepError, describe
-from volrep.agent.launch import is_running
-from volrep.agent.layout import Layout, damaged_file, read_json
+from volrep.agent.keeper.launch import is_running
 from volrep.agent.net import endpoint
 from volrep.agent.net.addresses import parse_address
 from volrep.agent.operations.doctor import host
 from volrep.agent.operations.doctor.findings import Finding
 from volrep.agent.operations.doctor.space import check_space
-from volrep.agent.options import load_options
-from volrep.agent.units import about_duration
+from volrep.agent.rpc.client import Session
 from volrep.agent.volume.local import FILE, Home
 from volrep.kernel_shim.mounts import FILESYSTEM, mounts
 

@@ -7,8 +7,8 @@ import stat
 from collections.abc import Iterator
 from pathlib import Path
 
-from volrep.agent.layout import Layout
-from volrep.agent.names import nearest
+from volrep.agent.base.layout import Layout
+from volrep.agent.base.names import nearest
 from volrep.agent.operations.doctor.findings import Finding
 from volrep.agent.volume.hooks import HOOKS
 from volrep.kernel_shim import loop

@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from volrep.agent.layout import Layout
-from volrep.agent.leftovers import is_covered
+from volrep.agent.base.layout import Layout
+from volrep.agent.base.units import about_size
+from volrep.agent.keeper.leftovers import is_covered
 from volrep.agent.operations.doctor.findings import Finding
-from volrep.agent.units import about_size
 from volrep.agent.volume.local import Home
 from volrep.kernel_shim.mounts import FILESYSTEM, Mount, mounts
 

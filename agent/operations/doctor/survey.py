@@ -4,9 +4,9 @@ import importlib.metadata
 import time
 from typing import Any
 
-from volrep.agent.control_server import Caller
-from volrep.agent.node import Node
+from volrep.agent.node.node import Node
 from volrep.agent.operations.doctor.host import abilities, mount_namespace
+from volrep.agent.rpc.server import Caller
 
 # Read as the agent starts, since an upgrade changes what is installed but not what runs.
 _VERSION = importlib.metadata.version("volrep")

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from hashlib import blake2b
 from types import MappingProxyType
 
-from volrep.agent.errors import describe
+from volrep.agent.base.errors import describe
 from volrep.agent.quorum.interface import Records
 from volrep.agent.store import formats
 from volrep.agent.store.keyvalue import Store

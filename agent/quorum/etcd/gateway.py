@@ -14,7 +14,7 @@ from urllib.parse import urlsplit
 import msgspec
 from msgspec import Struct
 
-from volrep.agent.errors import BadValue, describe
+from volrep.agent.base.errors import BadValue, describe
 
 T = TypeVar("T")
 

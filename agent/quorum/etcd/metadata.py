@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable, Collection, Mapping
 from typing import TypeVar
 
-from volrep.agent.errors import Refused
+from volrep.agent.base.errors import Refused
 from volrep.agent.quorum.etcd.cache import Cache
 from volrep.agent.quorum.etcd.gateway import EtcdOptions, Gateway, KeyValue, Unanswered, Watch, span
 from volrep.agent.quorum.interface import Change, NoQuorum, Records, Voter, check_key

@@ -5,7 +5,7 @@ import itertools
 
 import pytest
 
-from volrep.agent.errors import Refused
+from volrep.agent.base.errors import Refused
 from volrep.agent.quorum.interface import NoQuorum, Voter
 from volrep.agent.quorum.messages import Accepted
 

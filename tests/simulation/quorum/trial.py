@@ -7,7 +7,7 @@ import string
 from collections import Counter
 from random import Random
 
-from volrep.agent.errors import Refused
+from volrep.agent.base.errors import Refused
 from volrep.agent.quorum.context import Timing
 from volrep.agent.quorum.interface import NoQuorum
 from volrep.agent.quorum.messages import Accept, Accepted, Commit, Invalidate, Invalidated
@@ -68,7 +68,7 @@ class Trial:
     def _choose_faults(self):
         common = [self._split, self._isolate, self._cut_links, self._crash, self._restart, self._retire]
         rare = [fault for fault in (self._force, self._wipe, self._power_cut) if self.random.random() < 0.08]
-        return [*self.random.sample(common, self.random.randint(1, 4)), *rare, self._mend]
+        return [*self.random.sample(common, self.random.randint(1, 4)), *rare, self._resync]
 
     def _repeat(self, mean_seconds, action):
         def again():
@@ -157,7 +157,7 @@ class Trial:
         self.world.cut = {(a, b) for a in names for b in names if self.random.random() < 0.25}
         self._changed("links cut")
 
-    def _mend(self):
+    def _resync(self):
         self.world.cut = set()
         self._changed("mended")
 

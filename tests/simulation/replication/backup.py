@@ -1,18 +1,18 @@
 """What `agent/volume/backup.py` does with its threads, one call at a time, and the checks of what a backup offers."""
 
-from volrep.agent.replication import replica as replicas
-from volrep.agent.replication.guard import GivenLease
+from volrep.agent.replication.backup import replica as replicas
+from volrep.agent.replication.backup.moments import Moment, open_view, sizes_at
+from volrep.agent.replication.backup.receiver import Receiver
+from volrep.agent.replication.backup.replica import Replica, create_replica
+from volrep.agent.replication.backup.replica_state import STATE_KEY, ReplicaState
 from volrep.agent.replication.messages import ProtocolError
-from volrep.agent.replication.moments import Moment, open_view, sizes_at
-from volrep.agent.replication.receiver import Receiver
-from volrep.agent.replication.replica import Replica, create_replica
-from volrep.agent.replication.replica_state import STATE_KEY, ReplicaState
+from volrep.agent.replication.primary.in_sync import GivenLease
 from volrep.agent.store.blocks import data_blocks
 from volrep.agent.store.copy_on_write import HISTORY
 from volrep.agent.store.keyvalue import Damaged
 from volrep.kernel_shim.patches import BLOCK_BYTES, Extent, table_of
 
-from simulation.replication.links import Junction
+from simulation.replication.links import Relay
 from simulation.replication.machine import Violation
 from simulation.replication.oracle import digest_of
 from simulation.replication.storage import FakeDisks, File
@@ -38,49 +38,49 @@ class Backup:
     def __init__(self, node):
         self._node, self._world = node, node.world
         self.descriptor, self.lease = node.local.descriptor, GivenLease(node.machine.boot_ns())
-        self.junction = self._receiver = self.digest = None
+        self.relay = self._receiver = self.digest = None
         self.is_sealed, self.held_views = False, []
         self.disks = FakeDisks(node.machine, node.files)
         self.replica = self._open_replica()
         self._guarded(self.replica.recover)
 
     def follow(self, descriptor):
-        if descriptor.reign != self.descriptor.reign:
+        if descriptor.primary_term != self.descriptor.primary_term:
             self.hang_up()
         self.descriptor = descriptor
 
     def accept(self, link, descriptor):
         def open_receiver():
-            self._receiver = Receiver(self.replica, descriptor.reign, descriptor.fork, self.junction.funnel.reply)
-            link.reply(self._receiver.standing)
+            self._receiver = Receiver(self.replica, descriptor.primary_term, descriptor.fork, self.relay.acks.reply)
+            link.reply(self._receiver.status)
 
         def to_tail(tail, held):
-            self._world.reports.append((self._node.name, tail, descriptor.reign, held))
+            self._world.reports.append((self._node.name, tail, descriptor.primary_term, held))
 
         self.hang_up()
-        self.junction = Junction(self._node.name, link, descriptor.reign, to_tail)
+        self.relay = Relay(self._node.name, link, descriptor.primary_term, to_tail)
         self._guarded(open_receiver)
 
     def receive(self, count):
-        if junction := self.junction:
-            junction.arrive(count)
-            self._guarded(lambda: junction.deal_with(self._receiver.receive))
-            if junction.link.is_closed and not junction.link.down:
+        if relay := self.relay:
+            relay.arrive(count)
+            self._guarded(lambda: relay.deal_with(self._receiver.receive))
+            if relay.link.is_closed and not relay.link.down:
                 self.hang_up()
 
-    def relay(self, count):
-        junction = self.junction
-        for name, frames in list(junction.onward.items()) if junction else ():
+    def pass_on(self, count):
+        relay = self.relay
+        for name, frames in list(relay.onward.items()) if relay else ():
             child = self._world.nodes[name]
-            if child.backup and child.backup.junction and child.backup.junction.reign == junction.reign:
+            if child.backup and child.backup.relay and child.backup.relay.primary_term == relay.primary_term:
                 for _ in range(min(count, len(frames))):
-                    child.backup.junction.arrive_from_relay(frames.popleft())
+                    child.backup.relay.arrive_from_relay(frames.popleft())
                     self._world.note("parcel relayed")
             elif not child.is_frozen:
-                junction.lose_way_to(name)
+                relay.lose_way_to(name)
 
     def rest(self):
-        self._guarded(self._receiver.rest if self.junction else self.replica.checkpoint)
+        self._guarded(self._receiver.rest if self.relay else self.replica.checkpoint)
 
     def tidy(self):
         replica = self.replica
@@ -88,8 +88,8 @@ class Backup:
             history.prune(replica.state.time_ns - replica.keeping.history_ns, replica.keeping.history_bytes)
 
     def hang_up(self):
-        if self.junction:
-            self.junction.link.is_closed, self.junction = True, None
+        if self.relay:
+            self.relay.link.is_closed, self.relay = True, None
 
     def view(self, moment):
         overlay = FakeDisks(self._node.machine, [File(bytes(size)) for size in sizes_at(self.replica, moment)])
@@ -117,7 +117,7 @@ class Backup:
         if state.whole and (images := self.offered()):
             self.digest = digest_of(images)
             oracle.check_past(
-                f"the image of {node.name}", self.digest, None if state.doubt or state.inexact else state.position
+                f"the image of {node.name}", self.digest, None if state.suspect or state.inexact else state.position
             )
         if node.set_aside:
             self._check_set_aside(*node.set_aside)
@@ -129,7 +129,7 @@ class Backup:
         if state.diverged:
             if self.offered(Moment(diverged=True)) not in (images, None):
                 raise Violation(f"what {node.name} set aside is not the image that it had as primary")
-        elif inherited and not (node.has_rot or state.doubt or state.inexact):
+        elif inherited and not (node.has_rot or state.suspect or state.inexact):
             node.set_aside = None
             if _differences(images, inherited) & _differences(images, self.offered()):
                 raise Violation(f"writes that {node.name} made as primary were dropped")

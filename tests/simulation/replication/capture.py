@@ -39,7 +39,7 @@ class FakeCapture:
         self._ring, self._recent = bytearray(self.ring_bytes), set(intent.marks)
         self._clock_offset_ns = max(machine.wall_ns(), earliest_ns) - machine.boot_ns()
         if not intent.serial:
-            self._store_marks(frozenset())
+            self._store_bits(frozenset())
 
     @property
     def intent_serial(self):
@@ -68,19 +68,19 @@ class FakeCapture:
         while count and self.hole_end <= self.tail < self.head:
             self.tail, count = self.tail + span_of(self._ring[self.tail % self.ring_bytes :]), count - 1
 
-    def marked(self):
+    def intent_regions(self):
         region_bytes = self._geometry.region_bytes
         for disk, region in sorted(self._intent.marks):
             if (offset := region * region_bytes) < self.sizes[disk]:
                 yield Extent(offset, min(region_bytes, self.sizes[disk] - offset), disk)
 
-    def has_marks(self, *, idle_only=False):
+    def has_intent_bits(self, *, idle_only=False):
         return bool(self._intent.marks - self._recent if idle_only else self._intent.marks)
 
     def sweep(self, clear):
         self._machine.step()
-        if clear and self.has_marks(idle_only=True):
-            self._store_marks(self._intent.marks & self._recent)
+        if clear and self.has_intent_bits(idle_only=True):
+            self._store_bits(self._intent.marks & self._recent)
         self._recent, head = set(), self.head
         self._machine.step()
         return head
@@ -104,7 +104,7 @@ class FakeCapture:
                 walks_in = offset <= region * region_bytes and (disk, region - 1) in self._recent
                 added = {(disk, ahead) for ahead in range(region, last + 1 + walks_in * self._geometry.regions_ahead)}
                 self._recent |= added
-                self._store_marks(self._intent.marks | added)
+                self._store_bits(self._intent.marks | added)
                 return
             self._recent.add((disk, region))
 
@@ -127,7 +127,7 @@ class FakeCapture:
         if kind not in (DATA, ZERO):
             self.hole_end = self.head
 
-    def _store_marks(self, marks):
+    def _store_bits(self, marks):
         intent = self._intent
         intent.marks, intent.serial = marks, intent.serial + 1
         intent.written_ns = intent.changed_ns = self._machine.wall_ns()

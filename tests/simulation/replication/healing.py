@@ -68,7 +68,7 @@ def _replace_leader(world):
 
 def _work(world, node):
     primary = node.primary
-    primary.tend()
+    primary.drain_ring()
     for name in world.descriptor.backups:
         world.exchange(node, name)
         world.exchange(node, name)
@@ -90,7 +90,7 @@ def _is_at_rest(world):
     if descriptor.rules and set(descriptor.current) != set(descriptor.backups):
         return False
     backups = [world.nodes[name].backup for name in descriptor.backups]
-    is_quiet = all(backup and backup.junction and backup.junction.is_idle() for backup in backups)
+    is_quiet = all(backup and backup.relay and backup.relay.is_idle() for backup in backups)
     return is_quiet and all(primary.has_applied(name, primary.capture.head) for name in descriptor.backups)
 
 

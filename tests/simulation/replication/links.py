@@ -1,11 +1,11 @@
-"""Links between nodes, and what `agent/volume/relaying.py` does with the parcels on them."""
+"""Links between nodes, and what `agent/volume/relaying.py` does with the routed parts on them."""
 
 from collections import defaultdict, deque
 
 import msgspec
 
-from volrep.agent.replication.funnel.acks import Funnel
-from volrep.agent.replication.funnel.parcels import Arrived, Expect, Undelivered, is_parcel, unwrap
+from volrep.agent.replication.fanout.acks import AckRouter
+from volrep.agent.replication.fanout.routed_parts import Arrived, Expect, Undelivered, is_routed_part, unwrap
 from volrep.agent.replication.messages import Group
 from volrep.agent.volume.link import Downward
 
@@ -29,18 +29,18 @@ class Link:
             self.up.append(msgspec.msgpack.encode(message))
 
 
-class Junction:
-    """A backup's end of a link. `onward` holds the parcels that are on their way to each child."""
+class Relay:
+    """A backup's end of a link. `onward` holds the routed parts that are on their way to each child."""
 
-    def __init__(self, name, link, reign, to_tail):
-        self.funnel = Funnel(name, link.reply, to_tail)
-        self.link, self.reign, self.onward = link, reign, defaultdict(deque)
+    def __init__(self, name, link, primary_term, to_tail):
+        self.acks = AckRouter(name, link.reply, to_tail)
+        self.link, self.primary_term, self.onward = link, primary_term, defaultdict(deque)
         self._name, self._inbox, self._pool, self._last_passed, self._taken = name, deque(), {}, {}, 0
 
     def arrive(self, count):
         for _ in range(min(count, len(self.link.down))):
             frame = self.link.down.popleft()
-            self._inbox.append(self._pass_on(frame) if is_parcel(frame) else (None, _DOWNWARD.decode(frame)))
+            self._inbox.append(self._pass_on(frame) if is_routed_part(frame) else (None, _DOWNWARD.decode(frame)))
 
     def arrive_from_relay(self, frame):
         label, group = self._pass_on(frame)
@@ -52,7 +52,7 @@ class Junction:
         self.link.reply(Undelivered(child, self._last_passed[child]))
 
     def deal_with(self, receive):
-        """In the primary's order, as far as the parcels that it announced are here."""
+        """In the primary's order, as far as the routed parts that it announced are here."""
         run = []
         while self._inbox:
             _, message = delivery = self._inbox[0]
@@ -62,7 +62,7 @@ class Junction:
                 self._taken, delivery = message.number, self._pool.pop(message.number)
             self._inbox.popleft()
             run.append(delivery)
-        self.funnel.deliver(run, receive)
+        self.acks.deliver(run, receive)
 
     def is_idle(self):
         return not (self._inbox or self.link.down or self.link.is_closed)

@@ -2,7 +2,7 @@
 
 import copy
 
-from volrep.agent.replication import replica as replicas
+from volrep.agent.replication.backup import replica as replicas
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication.machine import SECOND
@@ -31,15 +31,15 @@ def freeze(world, node):
 
 def drop_link(world, node):
     """Either end may notice first, and what is in flight is lost from some message on."""
-    junction = node.backup and node.backup.junction
+    relay = node.backup and node.backup.relay
     if world.reports and world.random.random() < 0.3:
         world.note("reports lost")
         world.reports.clear()
-    elif junction and junction.onward and world.random.random() < 0.5:
+    elif relay and relay.onward and world.random.random() < 0.5:
         world.note("relay link drop", node.name)
-        junction.lose_way_to(world.random.choice(list(junction.onward)))
-    elif junction:
-        link = junction.link
+        relay.lose_way_to(world.random.choice(list(relay.onward)))
+    elif relay:
+        link = relay.link
         world.note("link drop", node.name)
         link.is_closed = True
         for queue in (link.down, link.up):
@@ -86,7 +86,7 @@ def tamper(world, node, *, syncs=True):
 
 
 def bypass(world, node):
-    """A write that reaches a running primary's image by another way than its doors, and is noticed at once."""
+    """A write that reaches a running primary's image by another way than its frontends, and is noticed at once."""
     if node.primary and node.keeper.is_offered and node.machine.fuse is None and not node.machine.failures.total():
         file = world.random.choice(node.files)
         file.write(world.random.randrange(len(file.data) - 8), world.random.randbytes(8), node.machine.wall_ns())
@@ -97,7 +97,7 @@ def bypass(world, node):
 
 def restore(world, node):
     """First takes a copy of the node. Later puts back the whole machine, or only its state directory."""
-    if node.old_copy is None or node.old_copy[0].descriptor.reign != world.descriptor.reign:
+    if node.old_copy is None or node.old_copy[0].descriptor.primary_term != world.descriptor.primary_term:
         is_at_rest = node.local.role == "primary" or (node.backup and node.backup.replica.state.quiet)
         stores = {name: dict(records) for name, records in node.folder.stores.items()}
         if node.local.descriptor.primary != node.name or replicas.STORE not in stores:

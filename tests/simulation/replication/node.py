@@ -4,10 +4,11 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from volrep.agent.errors import Refused
-from volrep.agent.replication import moments, succession
-from volrep.agent.replication import replica as replicas
-from volrep.agent.replication.guard import Guard
+from volrep.agent.base.errors import Refused
+from volrep.agent.replication import succession
+from volrep.agent.replication.backup import moments
+from volrep.agent.replication.backup import replica as replicas
+from volrep.agent.replication.primary.in_sync import InSyncSet
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.local import Local
@@ -180,7 +181,7 @@ class Node:
         self.world.note("promotion", self.name)
         self._drop_role()
         self._open()
-        self.primary.guard = Guard(self.primary.guard.rules, (), self.machine.boot_ns())
+        self.primary.in_sync = InSyncSet(self.primary.in_sync.rules, (), self.machine.boot_ns())
 
     def _demote(self, descriptor):
         primary = self.primary
@@ -188,7 +189,7 @@ class Node:
         for name in list(primary.links):
             primary.hang_up(name)
         fork = descriptor.fork if descriptor.generation == self.local.generation + 1 else None
-        state = succession.demoted_state(primary.source, fork, self.world.new_id(), descriptor.reign)
+        state = succession.demoted_state(primary.source, fork, self.world.new_id(), descriptor.primary_term)
         for store in _BACKUP_STORES:
             self.folder.delete(store)
         replicas.create_replica(self.folder, primary.disks, state)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from volrep.agent.replication.replica import Keeping
-from volrep.agent.replication.source import Policy
+from volrep.agent.replication.backup.replica import Keeping
+from volrep.agent.replication.primary.source import Policy
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication.machine import SECOND

@@ -2,13 +2,14 @@
 
 import msgspec
 
-from volrep.agent.replication import recovery
-from volrep.agent.replication.funnel.convoy import Convoy
-from volrep.agent.replication.funnel.parcels import Committed, Recall, Receipt
-from volrep.agent.replication.funnel.sender import Rerouted, RoutedSender
-from volrep.agent.replication.guard import Guard, Reach
-from volrep.agent.replication.messages import Commit, Mend, Probe, Standing, ToPrimary
-from volrep.agent.replication.sender import Tally
+from volrep.agent.cluster.positions import ReplicaStatus
+from volrep.agent.replication.fanout.fanout_set import FanoutSet
+from volrep.agent.replication.fanout.routed_parts import Committed, Recall, Receipt
+from volrep.agent.replication.fanout.sender import Rerouted, RoutedSender
+from volrep.agent.replication.messages import Commit, Probe, ResyncPart, ToPrimary
+from volrep.agent.replication.primary import recovery
+from volrep.agent.replication.primary.in_sync import InSyncSet, Reach
+from volrep.agent.replication.primary.sender import Tally
 from volrep.agent.store.keyvalue import Damaged
 
 from simulation.replication.capture import FakeCapture, Geometry, IntentFile
@@ -18,7 +19,7 @@ from simulation.replication.storage import FakeDisks
 
 LOG = "log"
 
-_UPWARD = msgspec.msgpack.Decoder(ToPrimary | Receipt | Standing)
+_UPWARD = msgspec.msgpack.Decoder(ToPrimary | Receipt | ReplicaStatus)
 
 
 class Primary:
@@ -36,15 +37,15 @@ class Primary:
             self.source = self._open_source()
         if not self.source.is_saved:
             self.source.save()
-        self.guard = Guard(self.descriptor.rules, self.descriptor.backups, node.machine.boot_ns())
-        self.convoy = Convoy(self.source, lambda: None)
+        self.in_sync = InSyncSet(self.descriptor.rules, self.descriptor.backups, node.machine.boot_ns())
+        self.fanout = FanoutSet(self.source, lambda: None)
         self.listed, self.swap = self.descriptor, None
 
     def follow(self, descriptor):
         self.descriptor = descriptor
-        self.convoy.router.topology, self.convoy.router.sites = descriptor.settings.topology, {"c": "far", "d": "far"}
-        self.source.set_followers(descriptor.backups)
-        self.guard.change_rules(descriptor.rules)
+        self.fanout.router.topology, self.fanout.router.sites = descriptor.settings.topology, {"c": "far", "d": "far"}
+        self.source.set_backups(descriptor.backups)
+        self.in_sync.change_rules(descriptor.rules)
         self.tell_shim()
 
     def grow(self, sizes):
@@ -58,15 +59,15 @@ class Primary:
 
     def is_streaming(self, name):
         link = self.links.get(name)
-        return bool(link and link.sender) and not self.source.followers[name].record.mending
+        return bool(link and link.sender) and not self.source.backups[name].record.resyncing
 
     def has_applied(self, name, offset):
-        return self.is_streaming(name) and (self.source.followers[name].applied or 0) >= offset
+        return self.is_streaming(name) and (self.source.backups[name].applied or 0) >= offset
 
     def send(self, name, count):
         link = self.links[name]
         while count and link.sender and (message := link.sender.next_routed()):
-            if isinstance(message, Mend | Probe | Commit) and self.source.followers[name].record.mending:
+            if isinstance(message, ResyncPart | Probe | Commit) and self.source.backups[name].record.resyncing:
                 self._world.catching_up(self._node, message)
             if isinstance(message, Recall):
                 self._world.note("recall")
@@ -80,9 +81,9 @@ class Primary:
             self._world.trace("from", name, message := _UPWARD.decode(link.up.popleft()))
             if isinstance(message, Committed):
                 self._world.note("tail commits")
-            if isinstance(message, Standing):
-                follower = self.source.followers[name]
-                link.sender = RoutedSender(self.source, follower, message, Tally(), self.convoy, name)
+            if isinstance(message, ReplicaStatus):
+                progress = self.source.backups[name]
+                link.sender = RoutedSender(self.source, progress, message, Tally(), self.fanout, name)
             else:
                 link.sender.receive_routed(message)
         if link.is_closed and not link.up:
@@ -111,40 +112,45 @@ class Primary:
             if link.sender:
                 link.sender.close()
 
-    def tend(self):
-        self.source.tend()
+    def drain_ring(self):
+        self.source.drain_ring()
         stored_bytes = sum(len(value or b"") for key, value in self._node.folder.stores[LOG].items() if b"log/" in key)
         if stored_bytes > self.source.policy.log_bytes + self.capture.ring_bytes:
             raise Violation("the log has outgrown its limit")
 
     def tell_shim(self):
-        self.capture.held, self.capture.lease_until_ns = self.guard.held(self._reach()), self.guard.lease_until_ns()
-        self.guard.published(self.capture.head)
+        self.capture.held, self.capture.lease_until_ns = self.in_sync.held(self._reach()), self.in_sync.lease_until_ns()
+        self.in_sync.published(self.capture.head)
         self._node.keeper.finish_flushes()
 
     def propose(self):
         """Begins a swap of the current backups, if one is due."""
         self.listed = max(self.listed, self.descriptor, key=lambda descriptor: descriptor.revision)
-        wanted = self.guard.propose(self.listed.current, self._reach(), self._node.machine.boot_ns())
+        wanted = self.in_sync.propose(self.listed.current, self._reach(), self._node.machine.boot_ns())
         self.tell_shim()
         if wanted is not None:
-            self.swap = (wanted, self.guard.rules, self.listed.revision)
+            self.swap = (wanted, self.in_sync.rules, self.listed.revision)
 
     def finish_swap(self, *, lands, is_heard):
         (wanted, rules, revision), self.swap, found = self.swap, None, self._world.descriptor
-        if not lands or found.reign != self.descriptor.reign or found.rules != rules or found.revision != revision:
+        if (
+            not lands
+            or found.primary_term != self.descriptor.primary_term
+            or found.rules != rules
+            or found.revision != revision
+        ):
             return
         self._world.swap(current=wanted)
         if is_heard:
             self.listed = self._world.descriptor
-            if self.guard.rules == rules:
-                self.guard.swapped(wanted)
+            if self.in_sync.rules == rules:
+                self.in_sync.swapped(wanted)
             self.tell_shim()
 
     def _reach(self):
         reach = {}
-        for name, follower in self.source.followers.items():
-            since = follower.record.since
+        for name, progress in self.source.backups.items():
+            since = progress.record.since
             durable = since.offset if since and since.stream == self.capture.stream else 0
             reach[name] = Reach(durable, self.is_streaming(name))
         return reach

@@ -3,8 +3,8 @@
 from contextlib import ExitStack, contextmanager
 from unittest.mock import patch
 
-from volrep.agent.replication import compare
-from volrep.agent.replication.funnel import routes
+from volrep.agent.replication.fanout import routes
+from volrep.agent.replication.resync import compare
 from volrep.agent.store import blocks, kept
 from volrep.kernel_shim.patches import BLOCK_BYTES
 

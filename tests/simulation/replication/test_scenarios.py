@@ -2,10 +2,10 @@
 
 import pytest
 
-from volrep.agent.replication.funnel.routes import PRIMARY
-from volrep.agent.replication.messages import Commit, Mend, Probe
-from volrep.agent.replication.replica import Keeping
-from volrep.agent.replication.source import Policy
+from volrep.agent.replication.backup.replica import Keeping
+from volrep.agent.replication.fanout.routes import PRIMARY
+from volrep.agent.replication.messages import Commit, Probe, ResyncPart
+from volrep.agent.replication.primary.source import Policy
 from volrep.agent.store.copy_on_write import DIVERGED
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
@@ -141,7 +141,7 @@ def block_matches_from_the_page_cache(seed):
     world, a, b = begin(seed)
     world.is_thrifty = False
     write(a, 4)
-    a.primary.source.followers[b.name].fall_back(0, 1)
+    a.primary.source.backups[b.name].fall_back(0, 1)
     world.exchange(a, b.name, lambda: 1)
     a.primary.source.distrust()
     exchange_until_commit(a, b)
@@ -152,7 +152,7 @@ def block_matches_from_the_page_cache(seed):
 def store_fails_as_a_catch_up_begins(seed):
     world, a, b = begin(seed)
     write(a, 4)
-    a.primary.source.followers[b.name].fall_back(0, 1)
+    a.primary.source.backups[b.name].fall_back(0, 1)
     b.machine.failures["store"] = 1
     world.exchange(a, b.name)
     converge(world)
@@ -288,7 +288,7 @@ def pass_along(world, primary):
         primary.primary.send(name, 100)
     for name in names:
         world.nodes[name].backup.receive(100)
-        world.nodes[name].backup.relay(100)
+        world.nodes[name].backup.pass_on(100)
 
 
 def reports_to_the_tail_are_lost(seed):
@@ -300,11 +300,11 @@ def reports_to_the_tail_are_lost(seed):
 
 def commit_overtakes_an_acknowledgement(seed):
     world, a, b, c = begin(seed, backups=2, topology="chain")
-    a.primary.convoy.router.topology = "star"
+    a.primary.fanout.router.topology = "star"
     world.exchange(a, b.name)
     world.exchange(a, c.name)
     pass_along(world, a)
-    a.primary.convoy.router.topology = "chain"
+    a.primary.fanout.router.topology = "chain"
     for name in "bc":
         a.primary.send(name, 100)
     pass_along(world, a)
@@ -358,7 +358,7 @@ def test_a_switchover_copies_and_compares_nothing():
     finish(a, operations.switchover(a, b))
     converge(world)
     assert world.leader is b
-    assert not [word for word in sent if isinstance(word, Mend | Probe) or str(word).startswith("Probe")]
+    assert not [word for word in sent if isinstance(word, ResyncPart | Probe) or str(word).startswith("Probe")]
 
 
 def test_a_failover_reaches_backups_ahead_and_behind_by_difference():
@@ -383,7 +383,7 @@ def test_only_the_tails_commit_frees_the_log_and_completes_a_flush():
     pass_along(world, a)
     for name in "bcd":
         primary.on_link(name, primary.take_replies, 100)
-    assert {follower.record.floor for follower in primary.source.followers.values()} == {before}
+    assert {progress.record.replay_from for progress in primary.source.backups.values()} == {before}
     world.deliver_reports(100)
     assert not primary.links["b"].up and not primary.links["c"].up
     primary.on_link("d", primary.take_replies, 100)
@@ -400,7 +400,7 @@ def test_the_loss_of_the_tail_needs_no_timeout_and_makes_another_the_tail():
         world.exchange(a, node.name)
         assert a.primary.has_applied(node.name, a.keeper.capture.head)
     pass_along(world, a)
-    assert a.primary.convoy.tail == c.name
+    assert a.primary.fanout.tail == c.name
 
 
 @pytest.mark.parametrize(("trouble", "tail"), [("lost reports", PRIMARY), ("a slow disk", "d")])
@@ -408,7 +408,7 @@ def test_the_tail_is_passed_over_only_for_its_own_fault(trouble, tail):
     world, a, b, *_ = begin(backups=3, topology="chain")
     for _ in range(3):
         if trouble == "a slow disk":
-            b.backup.junction.deal_with = lambda _: None
+            b.backup.relay.deal_with = lambda _: None
         pass_along(world, a)
         world.reports.clear()
         for name in "bcd":
@@ -417,20 +417,20 @@ def test_the_tail_is_passed_over_only_for_its_own_fault(trouble, tail):
         for name in "bcd":
             world.exchange(a, name)
     assert world.events["recall"] >= 6
-    assert a.primary.convoy.tail == tail
+    assert a.primary.fanout.tail == tail
 
 
 def test_the_round_trip_is_measured_also_if_a_wait_asks_for_the_first_echo():
     world, a, b = begin()
     a.primary.hang_up(b.name)
-    a.primary.convoy.router.round_trips_ns.clear()
+    a.primary.fanout.router.round_trips_ns.clear()
     world.connect(a, b.name)
     a.primary.take_replies(b.name, 1)
     a.primary.links[b.name].sender.echo_wanted = 12345
     a.primary.send(b.name, 10)
     world.clock.now_ns += SECOND // 25
     world.exchange(a, b.name)
-    assert a.primary.convoy.router.round_trips_ns[b.name] == pytest.approx(SECOND // 25, rel=0.2)
+    assert a.primary.fanout.router.round_trips_ns[b.name] == pytest.approx(SECOND // 25, rel=0.2)
 
 
 def test_a_spool_that_cannot_be_read_costs_a_comparison():
@@ -439,9 +439,9 @@ def test_a_spool_that_cannot_be_read_costs_a_comparison():
     for block in range(2, 10):
         write(a, block)
     a.machine.failures["spool"] = 1000
-    while not a.primary.source.followers["b"].suspect:
+    while not a.primary.source.backups["b"].suspect:
         write(a, 2)
-        a.primary.tend()
+        a.primary.drain_ring()
     converge(world)
 
 

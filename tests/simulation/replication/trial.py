@@ -4,10 +4,10 @@ from itertools import count
 
 from msgspec.structs import replace
 
-from volrep.agent.replication import transfer
+from volrep.agent.replication.backup.moments import Moment
 from volrep.agent.replication.messages import Commit
-from volrep.agent.replication.moments import Moment
-from volrep.agent.replication.verification import Verification
+from volrep.agent.replication.resync import transfer
+from volrep.agent.replication.resync.verification import Verification
 from volrep.agent.store.blocks import Blocks, all_blocks
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
@@ -30,8 +30,15 @@ class Trial:
 
     def run(self):
         world, random = self.world, self._random
-        weights = {self._write: 16, self._exchange: 30, self._tend: 8, self._wait: 7, self._rest: 4, self._tick: 5}
-        weights |= {self._recover: 12, self._guard: 10 if world.descriptor.rules else 2}
+        weights = {
+            self._write: 16,
+            self._exchange: 30,
+            self._drain_ring: 8,
+            self._wait: 7,
+            self._rest: 4,
+            self._tick: 5,
+        }
+        weights |= {self._recover: 12, self._in_sync: 10 if world.descriptor.rules else 2}
         weights |= {self._stream: 12} if world.plan.backups > 1 else {}
         optional = {self._switch_over: 2, self._fail_over: 3, self._grow: 1, self._mark: 2, self._look: 3}
         optional |= {self._verify: 2, self._export: 0.5, self._change_settings: 1}
@@ -68,7 +75,7 @@ class Trial:
                     node.keeper.flush()
 
     def _exchange(self, _):
-        if (node := self._a_primary()) and node.primary.source.followers and node.known.primary == node.name:
+        if (node := self._a_primary()) and node.primary.source.backups and node.known.primary == node.name:
             name = self._random.choice(node.primary.descriptor.backups)
             self.world.trace("exchange", node.name, name)
             self.world.pass_time(SECOND // 25)
@@ -80,13 +87,13 @@ class Trial:
         self._write(node)
         self.world.pass_time(SECOND // 10)
         for name in self._random.sample(self.world.descriptor.backups, self.world.plan.backups):
-            if (leader := self.world.leader).primary and name in leader.primary.source.followers:
+            if (leader := self.world.leader).primary and name in leader.primary.source.backups:
                 self.world.exchange(leader, name, lambda: self._random.choice([1, 50, 50, 50]))
 
-    def _tend(self, _):
+    def _drain_ring(self, _):
         if node := self._a_primary():
             self.world.trace("tend", node.name)
-            node.run(node.primary.tend)
+            node.run(node.primary.drain_ring)
 
     def _wait(self, _):
         self.world.pass_time(int(self._random.choice([0.1, 0.1, 0.4, 1.1, 2.7]) * SECOND))
@@ -109,7 +116,7 @@ class Trial:
                 node.learn(self.world.descriptor)
             node.run(node.reconcile)
 
-    def _guard(self, _):
+    def _in_sync(self, _):
         world, random = self.world, self._random
         if node := self._a_primary():
             world.ask_for_leases(node)
@@ -199,7 +206,7 @@ class Trial:
                     world.write(node)
                 elif turn == 200:  # no copy can end while writes keep overflowing the ring
                     node.machine.meddle = None
-                node.primary.tend()
+                node.primary.drain_ring()
 
             for message in transfer.live_copy(node.primary.source, go_on):
                 target.grow(message.sizes)
@@ -224,7 +231,7 @@ class Trial:
             peer.files[0].data[BLOCK_BYTES + 7] ^= 0x40
             while not run.is_over():
                 world.exchange(node, peer.name, lambda: self._random.choice([1, 3]))
-                node.run(node.primary.tend)
+                node.run(node.primary.drain_ring)
                 world.pass_time(SECOND // 100)
                 if not run.interrupted:
                     world.write(node, tiny=True)
@@ -232,7 +239,7 @@ class Trial:
             if run.differences != Blocks([1]) - run.unchecked:
                 raise Violation(f"verify found blocks {list(run.differences)}, and block 1 is the rotten one")
             world.is_thrifty = False
-            node.primary.source.followers[peer.name].fall_back(0, node.keeper.capture.now_ns(), dirty=Blocks([1]))
+            node.primary.source.backups[peer.name].fall_back(0, node.keeper.capture.now_ns(), dirty=Blocks([1]))
             converge(world, checks=False)
             if run.differences:
                 world.note("rot found and repaired")

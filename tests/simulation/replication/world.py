@@ -85,7 +85,7 @@ class World:
         peer.run(peer.reconcile)
         if peer.known.generation > primary.descriptor.generation:
             node.learn(peer.known)
-        elif peer.backup and peer.backup.descriptor.reign == primary.descriptor.reign:
+        elif peer.backup and peer.backup.descriptor.primary_term == primary.descriptor.primary_term:
             primary.links[name] = link = Link()
             peer.run(peer.backup.accept, link, primary.descriptor)
 
@@ -98,7 +98,7 @@ class World:
         if peer.backup:
             peer.run(peer.backup.receive, amount())
         if peer.backup:
-            peer.backup.relay(amount())
+            peer.backup.pass_on(amount())
         if self.reports:
             self.deliver_reports(amount())
         if node.primary:
@@ -108,26 +108,31 @@ class World:
 
     def deliver_reports(self, count):
         for _ in range(min(count, len(self.reports))):
-            name, tail, reign, held = self.reports.pop(self.random.randrange(len(self.reports)))
+            name, tail, primary_term, held = self.reports.pop(self.random.randrange(len(self.reports)))
             backup = not self.nodes[tail].is_frozen and self.nodes[tail].backup
-            if backup and backup.junction and backup.junction.reign == reign:
-                backup.junction.funnel.tail.hear(name, held)
+            if backup and backup.relay and backup.relay.primary_term == primary_term:
+                backup.relay.acks.tail.hear(name, held)
 
     def ask_for_leases(self, node):
         primary = node.primary
-        if primary.guard.rules.lease:
-            asked = (node, primary.descriptor.reign, primary.capture.stream, node.machine.boot_ns())
+        if primary.in_sync.rules.lease:
+            asked = (node, primary.descriptor.primary_term, primary.capture.stream, node.machine.boot_ns())
             self.leases += [(self.nodes[name], False, *asked) for name in primary.descriptor.backups]
 
     def deliver_lease(self, index):
         """A request comes back as a grant."""
-        peer, is_granted, node, reign, stream, asked_at_ns = self.leases.pop(index)
+        peer, is_granted, node, primary_term, stream, asked_at_ns = self.leases.pop(index)
         if is_granted and node.primary and node.primary.capture.stream == stream:
-            node.primary.guard.granted(peer.name, asked_at_ns)
+            node.primary.in_sync.granted(peer.name, asked_at_ns)
             node.primary.tell_shim()
-        elif not is_granted and peer.backup and not peer.backup.is_sealed and peer.backup.descriptor.reign == reign:
+        elif (
+            not is_granted
+            and peer.backup
+            and not peer.backup.is_sealed
+            and peer.backup.descriptor.primary_term == primary_term
+        ):
             peer.backup.lease.renew(peer.machine.boot_ns())
-            self.leases.append((peer, True, node, reign, stream, asked_at_ns))
+            self.leases.append((peer, True, node, primary_term, stream, asked_at_ns))
 
     def pass_time(self, duration_ns):
         self.clock.now_ns += duration_ns
@@ -174,7 +179,7 @@ class World:
         )
 
     def catching_up(self, node, message):
-        """A catch-up from a superseded primary takes its successor, or a third copy, away from the fork."""
+        """A resync from a superseded primary takes its successor, or a third copy, away from the fork."""
         self.is_unbroken = False
         self.is_thrifty &= node is self.leader
         if self.is_thrifty and not isinstance(message, Commit):
@@ -194,19 +199,19 @@ class World:
             if choice < 2 or not primary or not primary.links or primary.source.lock._is_owned():
                 self.write(node)
                 return
-            name, is_tending = self.random.choice(list(primary.links)), primary.source._tending._is_owned()
+            name, is_draining = self.random.choice(list(primary.links)), primary.source._draining._is_owned()
             self.trace("meddling", choice, name)
-            if choice < 4 and primary.convoy.lock._is_owned():
+            if choice < 4 and primary.fanout.lock._is_owned():
                 self.write(node)
             elif choice == 2:
                 primary.on_link(name, primary.send, 2)
-            elif choice == 3 and (primary.links[name].sender or not is_tending):
+            elif choice == 3 and (primary.links[name].sender or not is_draining):
                 primary.on_link(name, primary.take_replies, 3)
-            elif choice == 4 and not is_tending:
+            elif choice == 4 and not is_draining:
                 primary.source.release()
-            elif not is_tending:
+            elif not is_draining:
                 with suppress(OSError):
-                    primary.tend()
+                    primary.drain_ring()
         finally:
             self._is_meddling = False
 

@@ -1,0 +1,74 @@
+"""Starting and stopping a node from outside: the lock on its directory, and the step into the keeper."""
+
+import contextlib
+import fcntl
+import os
+import signal
+import time
+from typing import Any, NoReturn
+
+from volrep.agent.base.errors import Refused, VolrepError, describe
+from volrep.agent.base.layout import Layout, make_private
+from volrep.agent.keeper.handover import become_keeper
+
+
+def start(layout: Layout, request: dict[str, Any]) -> NoReturn:
+    from volrep.agent.keeper.leftovers import clear_mounts
+
+    try:
+        if not layout.root.is_dir() or not any(layout.root.iterdir()):
+            make_private(layout.root)
+        lock = _take_lock(layout, patience_seconds=1)
+        if lock is None:
+            raise Refused(
+                f"A node is already running in {layout.root}. Use `volrep status` and `volrep add` with it, "
+                "or give a second node a --dir of its own."
+            )
+        for folder in (layout.run, layout.volumes):
+            make_private(folder)
+        clear_mounts(layout.label)
+    except OSError as error:
+        raise VolrepError(f"Cannot use the state directory ({describe(error)}). Choose another with --dir.") from None
+    # The keeper unblocks these once it can handle them.
+    signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGTERM, signal.SIGINT, signal.SIGHUP))
+    become_keeper(str(layout.root), {"lock": lock, "request": request})
+
+
+def clear_after_kill(layout: Layout) -> list[str] | None:
+    """The paths that were uncovered, or None if the node is still running."""
+    from volrep.agent.keeper.leftovers import clear_mounts
+
+    if not layout.lock.exists():
+        return []
+    if (lock := _take_lock(layout, patience_seconds=0)) is None:
+        return None
+    try:
+        return clear_mounts(layout.label)
+    finally:
+        os.close(lock)
+
+
+def await_exit(layout: Layout, seconds: float) -> bool:
+    lock = _take_lock(layout, seconds)
+    if lock is not None:
+        os.close(lock)
+    return lock is not None
+
+
+def is_running(layout: Layout) -> bool:
+    with contextlib.suppress(OSError):
+        return layout.lock.exists() and not await_exit(layout, 0)
+    return False
+
+
+def _take_lock(layout: Layout, patience_seconds: float) -> int | None:
+    fd, deadline = os.open(layout.lock, os.O_RDWR | os.O_CREAT, 0o600), time.monotonic() + patience_seconds
+    while True:
+        try:
+            fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return fd
+        except BlockingIOError:
+            if time.monotonic() >= deadline:
+                os.close(fd)
+                return None
+            time.sleep(0.02)

@@ -1,0 +1,1 @@
+"""The running node, which joins the other layers."""

@@ -1,0 +1,71 @@
+"""The moments that a backup can offer while replication goes on: as views, or by going back to one."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from volrep.agent.replication.backup.replica import Replica
+from volrep.agent.replication.resync import applying
+from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK
+from volrep.agent.store.disks import Disks
+from volrep.agent.store.history import Point
+from volrep.agent.store.view import View
+from volrep.kernel_shim.patches import Patch
+
+
+@dataclass(frozen=True)
+class Moment:
+    """The latest whole image, unless it names a `point` or the image that was set aside."""
+
+    point: Point | None = None
+    diverged: bool = False
+
+
+def sizes_at(replica: Replica, moment: Moment) -> list[int]:
+    if moment.diverged and replica.state.diverged:
+        return replica.state.diverged.sizes
+    return moment.point.sizes if moment.point else replica.state.sizes
+
+
+def open_view(replica: Replica, moment: Moment, overlay: Disks) -> View:
+    """The caller holds the replica's lock. The view owns the overlay. Raises `Damaged` and `OSError`."""
+    view = View(replica.disks, overlay)
+    try:
+        for patch in _way_to(replica, moment):
+            view.apply(patch)
+    except BaseException:
+        view.close()
+        raise
+    replica.cow.add_view(view)
+    return view
+
+
+def rewind_to(replica: Replica, number: int) -> bool:
+    """Takes the copy itself back to a point, as one resync. False if it no longer has that point."""
+    cow = replica.cow
+    cow.history_is_needed = True
+    try:
+        replica.recover()
+        history = cow.history
+        point = next((point for point in history.points if point.number == number), None) if history else None
+        if history is None or point is None:
+            return False
+        for patch in history.patches_back_to(point, replica.disks.sizes):
+            applying.apply_part(replica, patch, replica.state.sizes, None)
+        applying.commit(replica, point)
+        return True
+    finally:
+        cow.history_is_needed = False
+
+
+def _way_to(replica: Replica, moment: Moment) -> Iterator[Patch]:
+    """A part that is staged but not applied has left no old blocks behind, so nothing would lead back past it."""
+    cow, sizes = replica.cow, replica.disks.sizes
+    history = cow.history if moment.point else None
+    if not moment.diverged:
+        for number, patch in replica.pending():
+            if not history or number < history.points[-1].first_part:
+                yield patch
+    if kept := cow.kept.get(DIVERGED if moment.diverged else FALLBACK):
+        yield from kept.patches(sizes)
+    if moment.point and history:
+        yield from history.patches_back_to(moment.point, sizes)

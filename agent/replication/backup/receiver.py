@@ -1,0 +1,83 @@
+"""The backup's end of one link: takes messages in order, and says what has become durable and what is applied."""
+
+from collections.abc import Callable, Sequence
+from itertools import groupby
+
+from volrep.agent.cluster.positions import Fork, ReplicaStatus
+from volrep.agent.replication.backup.replica import Replica
+from volrep.agent.replication.messages import Ack, Commit, Group, Label, Probe, ResyncPart, ToBackup, ToPrimary
+from volrep.agent.replication.resync import applying
+from volrep.agent.replication.resync.compare import answer
+from volrep.agent.replication.succession import follow, status_of
+from volrep.agent.store.blocks import blocks_of
+
+_RESYNC_CHECKPOINT_SHARE = 4
+
+
+class Receiver:
+    """`OSError` and `ProtocolError` end the link. The next one begins by recovering."""
+
+    def __init__(
+        self, replica: Replica, primary_term: str, fork: Fork | None, reply: Callable[[ToPrimary], None]
+    ) -> None:
+        self._replica, self._reply = replica, reply
+        self._commits = 0
+        with replica.lock:
+            replica.recover()
+            follow(replica, primary_term, fork)
+            if replica.state.resyncing and not replica.state.quiet:
+                # Parts of an earlier link may be in the page cache alone. Comparisons will count on them.
+                replica.parts += 1
+                replica.checkpoint()
+            self.status: ReplicaStatus = status_of(replica)
+        self._acknowledged = Ack(self.status.position, self.status.position, self.status.parts, 0)
+
+    def receive(self, messages: Sequence[ToBackup]) -> None:
+        """Neighbouring groups share one transaction."""
+        with self._replica.lock:
+            for are_groups, run in groupby(messages, lambda message: isinstance(message, Group)):
+                if are_groups:
+                    self._take_groups([message for message in run if isinstance(message, Group)])
+                else:
+                    for message in run:
+                        self._take(message)
+
+    def rest(self) -> None:
+        """For when the link is idle."""
+        with self._replica.lock:
+            self._replica.checkpoint()
+            self._acknowledge()
+
+    def _take_groups(self, groups: list[Group]) -> None:
+        staged = self._replica.stage(groups)
+        self._acknowledge(applied=False)
+        self._replica.apply(staged)
+        self._acknowledge()
+
+    def _take(self, message: ToBackup) -> None:
+        replica = self._replica
+        if isinstance(message, ResyncPart):
+            applying.apply_part(replica, replica.unpack(message), message.sizes, message.intent_version)
+            if replica.unsynced_bytes >= replica.keeping.unsynced_bytes // _RESYNC_CHECKPOINT_SHARE:
+                self.rest()
+        elif isinstance(message, Commit):
+            applying.commit(replica, message)
+            self._commits += 1
+            self._acknowledge()
+        elif isinstance(message, Probe):
+            replica.grow(message.sizes)
+            found = answer(replica.disks, message)
+            applying.sync_parts(replica, blocks_of(message.table))
+            self._acknowledge()
+            self._reply(found)
+        elif isinstance(message, Label):
+            replica.add_point(message.name)
+        elif not isinstance(message, Group):
+            self._reply(message)
+
+    def _acknowledge(self, *, applied: bool = True) -> None:
+        state = self._replica.state
+        ack = Ack(state.position, state.position if applied else self._acknowledged.applied, state.parts, self._commits)
+        if ack != self._acknowledged:
+            self._acknowledged = ack
+            self._reply(ack)

@@ -1,0 +1,269 @@
+"""A backup's copy of a volume, and the order in which it changes on disk.
+
+    a group is staged durably, all its parts -> applied -> (later) image synced -> unstaged
+
+So after any crash, replaying what is staged gives a whole image. For resyncs, see `resyncing`.
+A method that raises `OSError` leaves it so, and `recover` gets the copy going again.
+"""
+
+import logging
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from volrep.agent.replication.backup.assembly import Assembly, reach
+from volrep.agent.replication.backup.replica_state import STATE_KEY, ReplicaState, Trust, judge
+from volrep.agent.replication.backup.staged_groups import changed_since, read_part
+from volrep.agent.replication.messages import Group, ProtocolError, ResyncPart
+from volrep.agent.store import formats
+from volrep.agent.store.blocks import Blocks, all_blocks, freeze
+from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, CopyOnWrite
+from volrep.agent.store.disks import Disks
+from volrep.agent.store.folder import Folder
+from volrep.agent.store.keyvalue import Damaged
+from volrep.agent.store.packing import Malformed
+from volrep.agent.store.staging import Staging
+from volrep.kernel_shim.patches import Patch
+
+STORE = "staged"
+
+_RETAINED_PARTS = 4096
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Keeping:
+    """`retained_bytes` of applied groups stay staged, to tell other backups what they lack after a failover."""
+
+    history_ns: int = 0
+    history_bytes: int = 0
+    retained_bytes: int = 0
+    unsynced_bytes: int = 256 << 20
+
+    @property
+    def point_spacing_ns(self) -> int:
+        return max(1_000_000_000, self.history_ns // 3600)
+
+
+def create_replica(folder: Folder, disks: Disks, state: ReplicaState) -> None:
+    """A comparison must not count on what is only in the page cache, as after a copy or a kill."""
+    disks.sync()
+    folder.delete(STORE)
+    folder.delete(FALLBACK)
+    state = msgspec.structs.replace(state, fingerprints=disks.fingerprints())
+    folder.open(STORE).commit({STATE_KEY: formats.encode(state)})
+
+
+class Replica:
+    """Callers hold `lock`. Opening raises `Damaged` if the state cannot be read; `recover` comes next."""
+
+    def __init__(self, folder: Folder, disks: Disks, keeping: Keeping, wall_clock_ns: Callable[[], int]) -> None:
+        self.lock = threading.RLock()
+        self.disks, self.keeping = disks, keeping
+        self.state = formats.require(folder.open(STORE), STATE_KEY, ReplicaState)
+        self.cow = CopyOnWrite(folder, disks)
+        self.unsynced_bytes = 0
+        self.parts = self.state.parts
+        self._staging, self._wall_clock_ns = Staging(folder.open(STORE)), wall_clock_ns
+        self._applied, self._applied_time_ns, self._applied_sizes = self.state.synced, 0, self.state.sizes
+        self._unfinished: Assembly | None = None
+        self.unsynced_blocks = Blocks()
+        self._point_due_ns = 0
+        # Before anything is saved, as the time of the last save is what gives a foreign write away.
+        if (trust := judge(self.state, disks.fingerprints())) is not Trust.AS_LEFT:
+            self.distrust(f"the image {trust.value}", still_whole=trust is Trust.COPIED)
+        self._resume_keeping()
+
+    def recover(self) -> None:
+        """Applies whatever is staged and not yet in the image."""
+        self._unfinished, self.parts = None, self.state.parts
+        if self._applied < self.state.staged:
+            last_point = self.cow.history.points[-1:] if self.cow.history else []
+            try:
+                for number, patch in self.pending():
+                    # Parts from before the last point left their old blocks in earlier steps.
+                    self.write(patch, in_history=all(number >= point.first_part for point in last_point))
+            except Damaged as error:
+                self.distrust(str(error), still_whole=False)
+        self.count_as_applied()
+
+    def count_as_applied(self) -> None:
+        """The image has all that the state says."""
+        state, self._unfinished = self.state, None
+        self._applied, self._applied_time_ns, self._applied_sizes = state.staged, state.time_ns, state.sizes
+
+    def pending(self) -> Iterator[tuple[int, Patch]]:
+        for number in range(self._applied, self.state.staged):
+            yield number, read_part(self._staging, number, self.disks.sizes)[1]
+
+    def distrust(self, reason: str, *, still_whole: bool) -> None:
+        _log.warning("%s, so every block will be compared with the primary", reason)
+        if still_whole:
+            self.cow.sync()
+            self.save(suspect=freeze(all_blocks(self.state.sizes)), fingerprints=self.disks.fingerprints())
+            return
+        self.cow.drop_history()
+        self.disks.grow(self.state.sizes)
+        self.cow.sync()
+        self.save(
+            self._staging.numbers(), copy_id=self.state.copy_id + 1, position=None, whole=False, blank=False,
+            resyncing=False, suspect=b"", synced=self.state.staged, fingerprints=self.disks.fingerprints(), quiet=True,
+        )  # fmt: skip
+        self._applied, self._unfinished = self.state.staged, None
+        self.cow.discard(FALLBACK)
+
+    def stage(self, groups: Sequence[Group]) -> list[tuple[int, Group, Patch]]:
+        """Makes parts durable, and returns those that `apply` will want."""
+        state = self.state
+        if state.position is None or state.resyncing or state.suspect or state.inexact:
+            raise ProtocolError("a group came for a copy that must catch up first")
+        made = self._unfinished or Assembly(state.position, state.time_ns, state.sizes, state.staged, state.sizes)
+        received: dict[int, tuple[Group, Patch]] = {}
+        for group in groups:
+            made = made.with_part(group, patch := self.unpack(group))
+            received[made.next_number - 1] = group, patch
+        received = {number: part for number, part in sorted(received.items()) if number < made.next_number}
+        self.grow(made.partial_sizes)
+        changed = self._changed(
+            position=made.position, time_ns=made.time_ns, staged=made.staged, sizes=made.sizes,
+            seen=groups[-1].intent_version, quiet=False,
+            origin=next((g.origin for g in groups if g.origin), state.origin),
+        )  # fmt: skip
+        encoded = {number: formats.encode_large(group) for number, (group, _) in received.items()}
+        self._staging.commit({STATE_KEY: formats.encode(changed)}, encoded)
+        self.state, self._unfinished = changed, made if made.parts else None
+        return [(number, group, patch) for number, (group, patch) in received.items()]
+
+    def apply(self, at_hand: Iterable[tuple[int, Group, Patch]]) -> None:
+        """Applies every group that is staged whole."""
+        known = {number: (group, patch) for number, group, patch in at_hand}
+        for number in range(self._applied, self.state.staged):
+            try:
+                group, patch = known.get(number) or read_part(self._staging, number, self.disks.sizes)
+            except Damaged as error:
+                self.distrust(str(error), still_whole=False)
+                raise ProtocolError(str(error)) from error
+            if group.index == 0 and patch.table and group.time_ns >= self._point_due_ns:
+                self.add_point(first_part=number, next_time_ns=group.time_ns)
+            self.write(patch)
+            if group.sizes != self._applied_sizes:
+                self._applied_sizes = reach(patch, self._applied_sizes)
+            if group.last:
+                self._applied, self._applied_time_ns = number + 1, max(self._applied_time_ns, group.time_ns)
+        if self.unsynced_bytes >= self.keeping.unsynced_bytes:
+            self.checkpoint()
+
+    def unpack(self, message: Group | ResyncPart) -> Patch:
+        if len(message.sizes) != len(self.state.sizes):
+            raise ProtocolError("a message is for another number of disks")
+        try:
+            return message.patch.unpack(message.sizes)
+        except Malformed as error:
+            raise ProtocolError(str(error)) from error
+
+    def write(self, patch: Patch, *, in_history: bool = True) -> None:
+        self._mark_writing()
+        self.unsynced_bytes += len(patch.data) + len(patch.table) + 4096
+        self.cow.write(patch, in_history=in_history)
+        self.cow.limit_history(self.keeping.history_bytes)
+
+    def cut_back(self) -> None:
+        """Drops what the images hold past the sizes in the state."""
+        self._mark_writing()
+        self.cow.cut_back(self.state.sizes)
+
+    def grow(self, sizes: Sequence[int]) -> None:
+        if len(sizes) != len(self.state.sizes):
+            raise ProtocolError("a message is for another number of disks")
+        if any(size > have for size, have in zip(sizes, self.disks.sizes, strict=True)):
+            self._mark_writing()
+            self.disks.grow(sizes)
+            self.checkpoint()  # the state is about to name the new sizes
+
+    def checkpoint(self) -> None:
+        """Syncs the image. Until the next write, a change to it is known to be someone else's."""
+        if self.state.quiet:
+            return
+        try:
+            self.cow.sync()
+        except OSError:
+            self._applied, self.parts = self.state.synced, self.state.parts
+            raise
+        surplus = self._staging.beyond(self.keeping.retained_bytes, _RETAINED_PARTS)
+        self.save(
+            [number for number in surplus if number < self._applied],
+            synced=self._applied, parts=self.parts, fingerprints=self.disks.fingerprints(), quiet=True,
+        )  # fmt: skip
+        self.unsynced_bytes, self.unsynced_blocks = 0, Blocks()
+
+    def add_point(self, label: str | None = None, *, first_part: int | None = None, next_time_ns: int = 0) -> None:
+        """The image is as its last applied group left it."""
+        keeping, cow = self.keeping, self.cow
+        if not keeping.history_ns or not self.state.whole or self.state.resyncing:
+            return
+        try:
+            cow.keep_history()
+            if cow.history:
+                part = self._applied if first_part is None else first_part
+                cow.history.add_point(self._applied_time_ns, self._applied_sizes, part, label)
+        except OSError as error:
+            cow.drop_history(error)
+        self._point_due_ns = next_time_ns + keeping.point_spacing_ns
+
+    def changed_since(self, offset: int | None = None) -> tuple[int, Blocks] | None:
+        """The blocks that retained groups wrote from `offset` on, or from as far back as they reach."""
+        return changed_since(self._staging, self.state, offset)
+
+    def save(self, dropped: Iterable[int] = (), **changes: Any) -> None:
+        changed = self._changed(**changes)
+        self._staging.commit({STATE_KEY: formats.encode(changed)}, dropped=dropped)
+        self.state = changed
+
+    def unstage_all(self, **changes: Any) -> None:
+        self.checkpoint()
+        self.save(self._staging.numbers(), **changes)
+
+    def discard_diverged(self) -> int:
+        """Returns the bytes that had been set aside."""
+        diverged = self.state.diverged
+        self.save(diverged=None)
+        self.cow.discard(DIVERGED)
+        return diverged.size_bytes if diverged else 0
+
+    def is_up_to_date(self) -> bool:
+        """Whether the image itself is whole, and has everything that was acknowledged."""
+        state = self.state
+        return state.whole and not state.resyncing and not state.suspect and self._applied == state.staged
+
+    def is_touched(self) -> bool:
+        state = self.state
+        return state.touched or (state.quiet and judge(state, self.disks.fingerprints()) is Trust.CHANGED)
+
+    def _changed(self, **changes: Any) -> ReplicaState:
+        if self.state.quiet and changes.get("quiet") is False:
+            changes |= {"touched": self.is_touched(), "successors": []}
+        now_ns = self._wall_clock_ns()
+        if not self.state.quiet and now_ns < self.state.saved_at_ns:
+            # The clock was set back, and this node's own last writes must not look like later ones.
+            changes["fingerprints"] = self.disks.fingerprints()
+        return msgspec.structs.replace(self.state, saved_at_ns=now_ns, **changes)
+
+    def _mark_writing(self) -> None:
+        """Call before each write to the images. One long after the last save would look like someone else's."""
+        if self.state.quiet or abs(self._wall_clock_ns() - self.state.saved_at_ns) > 2_000_000_000:
+            self.save(quiet=False)
+
+    def _resume_keeping(self) -> None:
+        state, cow = self.state, self.cow
+        try:
+            cow.keep(DIVERGED) if state.diverged else cow.discard(DIVERGED)
+        except Damaged as error:
+            _log.error("the writes that were set aside are lost: %s", error)
+            self.discard_diverged()
+        try:
+            cow.keep(FALLBACK) if state.resyncing and state.whole else cow.discard(FALLBACK)
+        except Damaged as error:
+            self.distrust(str(error), still_whole=False)

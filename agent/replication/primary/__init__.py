@@ -1,0 +1,1 @@
+"""The primary's side of the protocol: its log, and what it sends to each backup."""

@@ -1,0 +1,54 @@
+"""Where to take up with a backup that has just connected.
+
+the backup                                        gets
+is at a position from which the log leads on      the log
+is the copy that its dirty map describes          that map, and the blocks that it doubts itself
+is blank                                          every block that is not a hole
+is anything else                                  a comparison of every block
+"""
+
+from volrep.agent.cluster.positions import ReplicaStatus
+from volrep.agent.replication.messages import ProtocolError
+from volrep.agent.replication.primary.progress import BackupProgress, ProgressRecord
+from volrep.agent.replication.primary.source import Source
+from volrep.agent.store.blocks import all_blocks, data_blocks, thaw
+from volrep.agent.store.keyvalue import Damaged
+
+
+def greet(source: Source, progress: BackupProgress, status: ReplicaStatus) -> None:
+    """If this changes what the map takes for granted, that is durable on return. Raises `OSError`."""
+    try:
+        suspect = thaw(status.suspect) & all_blocks(source.disks.sizes)
+    except Damaged as error:
+        raise ProtocolError(str(error)) from error
+    with source.lock:
+        head, now_ns, position = source.capture.head, source.capture.now_ns(), status.position
+        progress.applied = None
+        if position and _can_stream(source, status, head):
+            progress.restart(ProgressRecord(position.offset, resyncing=False, since=position, promotable=True))
+            progress.applied = position.offset
+            return
+        if progress.vouches_for(status, source.lineage, head):
+            progress.record.promotable = status.promotable
+            progress.record.since = position if progress.record.since else None
+            if status.resyncing:
+                progress.record.copy_id, progress.record.parts = status.copy_id, status.parts
+            progress.fall_back(0, source.log.time_at(progress.record.replay_from) or now_ns, suspect=suspect)
+            return
+        replay_from, behind_since_ns = source.fresh_replay_from(), progress.record.behind_since_ns or now_ns
+        progress.restart(ProgressRecord(replay_from, behind_since_ns=behind_since_ns, promotable=status.promotable))
+    # The floor is set, so whatever is written during this scan is in the log. Until the copy is named
+    # below, the record vouches for nobody.
+    dirty = data_blocks(source.disks) if status.blank else None
+    with source.lock:
+        progress.fall_back(0, now_ns, dirty=dirty, suspect=None if status.blank else all_blocks(source.disks.sizes))
+        progress.record.copy_id, progress.record.parts = status.copy_id, status.parts
+    if progress not in source.guests:
+        source.save()
+
+
+def _can_stream(source: Source, status: ReplicaStatus, head: int) -> bool:
+    position = status.position
+    if position is None or status.resyncing or status.suspect or not status.promotable:
+        return False
+    return position.offset >= source.log.start and source.lineage.leads_on_from(position, head)

@@ -1,0 +1,85 @@
+"""What the primary knows of one backup, including its dirty map.
+
+The invariant: provided the backup is the copy we think it is (`vouches_for`), it differs from the
+primary's image only in `dirty`, `suspect`, the blocks in flight, and the writes from `replay_from` on.
+Dirty blocks are sent; suspect ones are compared first.
+"""
+
+import msgspec
+
+from volrep.agent.cluster.positions import Position, ReplicaStatus
+from volrep.agent.replication.lineage import Lineage
+from volrep.agent.store.blocks import Blocks, bytes_in, freeze, thaw
+
+
+class ProgressRecord(msgspec.Struct, rename={"replay_from": "floor", "resyncing": "mending"}):
+    """`since` is the position that the backup is known to have reached. `parts` is how many parts of
+    `copy_id` the map takes for granted, if any."""
+
+    replay_from: int
+    resyncing: bool = True
+    since: Position | None = None
+    copy_id: int | None = None
+    parts: int | None = None
+    behind_since_ns: int | None = None
+    promotable: bool = False
+
+
+class DirtyMap(msgspec.Struct):
+    dirty: bytes = b""
+    suspect: bytes = b""
+
+
+class BackupProgress:
+    """Guarded by its source's lock."""
+
+    def __init__(self, record: ProgressRecord, stored: DirtyMap | None = None) -> None:
+        self.record = record
+        self.dirty = thaw(stored.dirty) if stored else Blocks()
+        self.suspect = thaw(stored.suspect) if stored else Blocks()
+        self.dirty_in_flight = Blocks()
+        self.suspect_in_flight = Blocks()
+        self.map_version = 0
+        self.setbacks = 0
+        self.connected = False
+        self.applied: int | None = None
+
+    @property
+    def owed_bytes(self) -> int:
+        return sum(map(bytes_in, (self.dirty, self.suspect, self.dirty_in_flight, self.suspect_in_flight)))
+
+    def owed_blocks(self) -> Blocks:
+        return self.dirty | self.suspect | self.dirty_in_flight | self.suspect_in_flight
+
+    def dirty_map(self) -> DirtyMap:
+        return DirtyMap(freeze(self.dirty | self.dirty_in_flight), freeze(self.suspect | self.suspect_in_flight))
+
+    def fall_back(
+        self, replay_from: int, time_ns: int, *, dirty: Blocks | None = None, suspect: Blocks | None = None
+    ) -> None:
+        """The writes before `replay_from`, the first made at `time_ns`, are now known only by these blocks."""
+        record = self.record
+        record.replay_from, record.resyncing = max(record.replay_from, replay_from), True
+        record.behind_since_ns = min(time_ns, record.behind_since_ns or time_ns)
+        if dirty:
+            self.dirty |= dirty
+        if suspect:
+            self.suspect |= suspect
+        self.map_version += 1
+        self.setbacks += 1
+
+    def restart(self, record: ProgressRecord) -> None:
+        """Drops the map."""
+        self.map_version += bool(self.owed_bytes)
+        self.record, self.dirty, self.suspect = record, Blocks(), Blocks()
+
+    def vouches_for(self, status: ReplicaStatus, lineage: Lineage, head: int) -> bool:
+        """Whether the invariant holds for a backup that says this of itself."""
+        record = self.record
+        if not lineage.accounts_for(status.seen):
+            return False
+        if record.parts is not None and (status.copy_id != record.copy_id or status.parts < record.parts):
+            return False
+        if record.since is None:
+            return record.parts is not None
+        return status.position is not None and lineage.is_at_or_after(status.position, record.since, head)

@@ -1,0 +1,293 @@
+"""The primary's side of a volume: the log, the backups, and what must be on disk when.
+
+Everything that is not durably in the log or a dirty map is covered by the intent marks. So marks are
+swept only after the images are synced and the state is saved, and chunks are deleted only in the
+transaction that saves the dirty maps into which they were folded.
+"""
+
+import contextlib
+import threading
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+
+from volrep.agent.base.errors import describe
+from volrep.agent.cluster.positions import IntentVersion
+from volrep.agent.replication.messages import Label, Origin
+from volrep.agent.replication.primary.folding import fold_slice
+from volrep.agent.replication.primary.progress import BackupProgress, DirtyMap, ProgressRecord
+from volrep.agent.replication.primary.source_state import MAP_PREFIX, PROBE_KEY, STATE_KEY, SourceState
+from volrep.agent.store import formats
+from volrep.agent.store.blocks import blocks_in
+from volrep.agent.store.disks import Disks
+from volrep.agent.store.keyvalue import Store
+from volrep.agent.store.log import Capture, DamagedChunk, Log
+from volrep.kernel_shim.records import HEADER
+
+
+@dataclass(frozen=True)
+class Policy:
+    """`window` and `compression` are None for auto."""
+
+    log_bytes: int = 1 << 30
+    window: int | None = None
+    compression: int | None = None
+    slice_bytes: int = 4 << 20
+    linger_ns: int = 80_000_000
+    spill_after_ns: int = 1_000_000_000
+    large_map_bytes: int = 64 << 20
+
+
+class Source:
+    """`lock` guards the backups and is never held across a disk write. `recovery.open_source` makes one."""
+
+    def __init__(
+        self, store: Store, disks: Disks, capture: Capture, log: Log, state: SourceState, policy: Policy,
+        wall_clock_ns: Callable[[], int],
+    ) -> None:  # fmt: skip
+        self.disks, self.capture, self.log, self.policy = disks, capture, log, policy
+        self.lineage, self.labels = state.lineage, state.labels
+        self.lock = threading.RLock()
+        self.backups: dict[str, BackupProgress] = {}
+        self.guests: list[BackupProgress] = []
+        self.hurry_until = self.generation = 0
+        self.is_saved = False
+        self.error: str | None = None
+        self._store, self._wall_clock_ns = store, wall_clock_ns
+        self._draining = threading.RLock()
+        self._fingerprints = state.fingerprints
+        self._saved_maps: dict[str, tuple[BackupProgress, int] | None] = {}
+        self._damaged_until = 0
+        self._swept_at: int | None = None
+        self._no_spill_until_ns = 0
+        self._syncing = False
+        for node, record in state.backups.items():
+            self.backups[node] = BackupProgress(record, formats.load(store, MAP_PREFIX + node.encode(), DirtyMap))
+            self._saved_maps[node] = (self.backups[node], 0)
+
+    def intent_version(self) -> IntentVersion:
+        return IntentVersion(self.capture.stream, self.capture.intent_serial)
+
+    def origin(self) -> Origin:
+        return Origin(self.generation, (*(ancestor.stream for ancestor in self.lineage.ancestors), self.lineage.stream))
+
+    def set_backups(self, nodes: Collection[str]) -> None:
+        with self.lock:
+            self.backups = {node: self.backups.get(node) or self.stranger() for node in nodes}
+
+    def stranger(self) -> BackupProgress:
+        """A backup of whose copy nothing is known. The caller holds `lock` until it is listed."""
+        return BackupProgress(ProgressRecord(self.fresh_replay_from(), behind_since_ns=self.capture.now_ns()))
+
+    def fresh_replay_from(self) -> int:
+        """From where the log tells of every write to come. A GAP at the head may stand for some of them."""
+        head = self.capture.settled_head()
+        return head - HEADER.size if self.capture.hole_end == head > self.capture.tail else head
+
+    def label(self, name: str) -> int:
+        with self.lock:
+            self.hurry_until = offset = self.capture.head
+            self.labels = [*self.labels, Label(name, offset)]
+        self.save()
+        return offset
+
+    def report_damage(self, end: int) -> None:
+        self._damaged_until = max(self._damaged_until, end)
+
+    def distrust(self) -> None:
+        """The images were changed by another way than the stream, so no position before now leads on.
+
+        That change is neither synced nor marked. It could reach a backup and then be lost here, so all is marked.
+        """
+        with self._draining:
+            self.capture.report_gap(everywhere=True)
+            self.report_damage(self.capture.settled_head())
+            self.fold(self._damaged_until)
+            self.save()
+
+    def drain_ring(self) -> None:
+        """Keeps the ring from filling. Call whenever it holds anything, and at least every few milliseconds of load."""
+        with self._draining:
+            self.fold(max(self.capture.hole_end, self._damaged_until))
+            capture = self.capture
+            oldest_ns = self.log.time_at(capture.tail)
+            waited = oldest_ns is not None and capture.now_ns() - oldest_ns >= self.policy.spill_after_ns
+            if waited or capture.head - capture.tail >= capture.ring_bytes // 2:
+                self._spill(capture.head if waited else capture.head - capture.ring_bytes // 4)
+            if self.log.doomed_bytes >= 4 * self.policy.slice_bytes or self.log.stored_bytes > self.policy.log_bytes:
+                self._attempt(lambda: self._make_room(0))
+
+    def release(self) -> None:
+        """Frees what every backup has acknowledged, unless the log is being tended, which does the same."""
+        if self._draining.acquire(blocking=False):
+            try:
+                with self.lock:
+                    self._trim()
+            finally:
+                self._draining.release()
+
+    def grow(self, sizes: Sequence[int], announce: Callable[[], None]) -> None:
+        """`announce` puts the growth into the stream."""
+        self.disks.grow(sizes)
+        announce()
+        self.sync_disks()
+        self.save()
+
+    def checkpoint(self) -> None:
+        """Clears the marks of regions that were idle since the previous call. May take as long as a sync."""
+        if self.error:
+            self._attempt(self._probe)
+        if not self.capture.has_intent_bits() and not self.log.doomed_bytes and not self._maps_changed():
+            return
+        clear = self._swept_at is not None and self.capture.has_intent_bits(idle_only=True)
+        if clear:
+            self.sync_disks(can_wait=True)
+            with self._draining:
+                self._spill(max(self._swept_at or 0, self.capture.hole_end))
+        self.save()
+        self._swept_at = self.capture.sweep(clear)
+
+    def settle(self) -> None:
+        """With no more writes to come, leaves no mark, so that the next start compares nothing."""
+        self._swept_at = self.capture.sweep(False)
+        self.sync_disks()
+        with self._draining:
+            self._spill(self.capture.head)
+        self.save()
+        self.capture.sweep(True)
+
+    def sync_disks(self, *, can_wait: bool = False) -> None:
+        """A failed sync may drop pages, and is reported only once. So an agent that dies in one assumes the worst."""
+        self._syncing = True
+        try:
+            with contextlib.nullcontext() if can_wait else contextlib.suppress(OSError):
+                self.save()
+            try:
+                self.disks.sync()
+            except OSError:
+                self.capture.report_gap()
+                raise
+        finally:
+            self._syncing = False
+        self._fingerprints = self.disks.fingerprints()
+
+    def save(self) -> None:
+        with self._draining:
+            with self.lock:
+                backups = dict(self.backups)
+                versions = {node: (progress, progress.map_version) for node, progress in backups.items()}
+                changed = [node for node in backups if self._saved_maps.get(node) != versions[node]]
+                put = {MAP_PREFIX + node.encode(): formats.encode(backups[node].dirty_map()) for node in changed}
+                put[STATE_KEY] = formats.encode(self._state())
+            gone = [MAP_PREFIX + node.encode() for node in self._saved_maps if node not in backups]
+            self._store.commit(put, [*gone, *self.log.doomed_keys(), PROBE_KEY])
+            self._saved_maps, self.is_saved = dict(versions), True
+            self.log.forget_doomed()
+
+    def fold(self, end: int, chosen: Callable[[BackupProgress], bool] = lambda _: True) -> None:
+        """Moves what the chosen backups still need of the log before `end` into their dirty maps."""
+        with self._draining:
+            while True:
+                with self.lock:
+                    behind = [f for f in self._everyone() if f.record.replay_from < end and chosen(f)]
+                    self._trim()
+                    if not behind:
+                        return
+                    start = min(progress.record.replay_from for progress in behind)
+                folded = fold_slice(self.log, self.capture, start, self._damaged_until, self.disks.sizes)
+                if folded is None:
+                    self._fold_gap(start)
+                    continue
+                with self.lock:
+                    for progress in behind:
+                        if start <= progress.record.replay_from < folded.end:
+                            progress.fall_back(folded.end, folded.time_ns, dirty=folded.dirty, suspect=folded.suspect)
+                    self._trim()  # damage may reach over a GAP, which must end before any block is read again
+
+    def _fold_gap(self, start: int) -> None:
+        """A GAP stands for every write until the ring is released past it. Only then are its marks complete."""
+        self.fold(start)
+        with self.lock:
+            behind = [progress for progress in self._everyone() if progress.record.replay_from <= start]
+            if any(progress.record.replay_from < start for progress in behind):
+                return  # one has just connected, and goes first
+            end, time_ns = start + HEADER.size, self.capture.now_ns()
+            self.log.trim(end)
+            self.capture.settled_head()
+            suspect = blocks_in(self.capture.intent_regions())
+            for progress in behind:
+                progress.fall_back(end, time_ns, suspect=suspect)
+            self.labels = [label for label in self.labels if label.offset > end]
+
+    def _spill(self, end: int) -> None:
+        """Gets the ring's records before `end` out of the ring, one way or another."""
+        while self.capture.tail < end:
+            step = min(end, self.capture.tail + 2 * self.policy.slice_bytes)
+            self.fold(max(self.capture.hole_end, self._damaged_until))
+            self.fold(step, self._prefers_map)
+            if self.capture.tail >= step:
+                continue
+            resting = self.capture.now_ns() < self._no_spill_until_ns
+            if resting or not self._attempt(lambda: self._store_slice(end)):
+                self.fold(step)
+
+    def _store_slice(self, end: int) -> None:
+        """A slice may overshoot by one write, so room is made for the slice as it is."""
+        chunks = self.log.next_chunks(end, min(2 * self.policy.slice_bytes, self.policy.log_bytes // 4))
+        self._make_room(sum(map(len, chunks.values())))
+        self.log.store(chunks)
+
+    def _probe(self) -> None:
+        """A stream that keeps up writes no log, so nothing else would show that the disk has recovered."""
+        self._store.commit({PROBE_KEY: bytes(self.policy.slice_bytes)})
+        self.save()
+
+    def _make_room(self, wanted_bytes: int) -> None:
+        limit = self.policy.log_bytes - wanted_bytes
+        if self.log.stored_bytes - self.log.doomed_bytes > limit:
+            self.fold(min(self.capture.tail - limit + self.policy.log_bytes // 4, self.capture.head))
+        if self.log.doomed_bytes and (not wanted_bytes or self.log.stored_bytes > limit):
+            self.save()
+
+    def _prefers_map(self, progress: BackupProgress) -> bool:
+        """Logging for a backup that will not replay the log any time soon is wasted work."""
+        far_behind = not progress.connected or progress.owed_bytes > self.policy.large_map_bytes
+        return progress.record.resyncing and far_behind
+
+    def _attempt(self, action: Callable[[], None]) -> bool:
+        """A full or failing disk costs the log, never the stream: the dirty maps take over in memory."""
+        try:
+            action()
+        except DamagedChunk as damage:
+            self.report_damage(damage.end)
+            return False
+        except OSError as error:
+            self.error = f"the log cannot be written ({describe(error)})"
+            self._no_spill_until_ns = self.capture.now_ns() + 5 * self.policy.spill_after_ns
+            return False
+        self.error = None
+        return True
+
+    def _trim(self) -> None:
+        self.log.trim(min((progress.record.replay_from for progress in self._everyone()), default=self.capture.head))
+        self.labels = [label for label in self.labels if label.offset >= self.log.start]
+
+    def _everyone(self) -> Iterable[BackupProgress]:
+        return [*self.backups.values(), *self.guests]
+
+    def _maps_changed(self) -> bool:
+        with self.lock:
+            return self._saved_maps != {node: (f, f.map_version) for node, f in self.backups.items()}
+
+    def _state(self) -> SourceState:
+        return SourceState(
+            self.lineage,
+            self.log.start,
+            self.capture.tail,
+            {node: progress.record for node, progress in self.backups.items()},
+            self.labels,
+            self.capture.intent_serial,
+            self._fingerprints,
+            self.capture.now_ns(),
+            self._wall_clock_ns(),
+            self._syncing,
+        )

@@ -1,0 +1,26 @@
+"""What a primary stores beside its log. Each backup's dirty map lies under a key of its own."""
+
+import msgspec
+
+from volrep.agent.replication.lineage import Lineage
+from volrep.agent.replication.messages import Label
+from volrep.agent.replication.primary.progress import ProgressRecord
+from volrep.agent.store.disks import Fingerprint
+
+STATE_KEY, MAP_PREFIX, PROBE_KEY = b"source", b"map/", b"probe"
+
+
+class SourceState(msgspec.Struct, rename={"backups": "followers"}):
+    """When this was saved, the log in the store was whole from `log_start` to `logged`.
+    While `syncing`, the images may have lost pages without a GAP record to say so."""
+
+    lineage: Lineage
+    log_start: int = 0
+    logged: int = 0
+    backups: dict[str, ProgressRecord] = {}
+    labels: list[Label] = []
+    intent_serial: int = 0
+    fingerprints: list[Fingerprint] = []
+    time_ns: int = 0
+    saved_at_ns: int = 0
+    syncing: bool = False

@@ -1,0 +1,1 @@
+"""Bringing a copy up to date block by block, and comparing copies."""

@@ -1,0 +1,89 @@
+"""A resync on the backup: its parts go straight to the image, and count for nothing until it commits.
+
+    old blocks kept durably -> applied -> image synced -> committed -> old blocks dropped
+
+So after any crash, laying the kept blocks over the image gives a whole image. Callers hold the replica's lock.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+
+from volrep.agent.cluster.positions import IntentVersion
+from volrep.agent.replication.backup.replica import Replica
+from volrep.agent.replication.messages import Commit
+from volrep.agent.store.blocks import Blocks, blocks_of, bytes_in, freeze, thaw
+from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK
+from volrep.agent.store.history import Point
+from volrep.kernel_shim.patches import Patch
+
+
+def apply_part(replica: Replica, patch: Patch, sizes: Sequence[int], intent_version: IntentVersion | None) -> None:
+    """`intent_version` is durable first: a primary that later forgets having sent it must be found out."""
+    if not replica.state.resyncing:
+        replica.checkpoint()
+        replica.cow.discard(FALLBACK)
+        replica.add_point()
+        if replica.state.whole:
+            replica.cow.keep(FALLBACK)
+        try:
+            replica.unstage_all(resyncing=True, blank=False)
+        except OSError:
+            replica.cow.discard(FALLBACK)  # it would undo the groups that may come next
+            raise
+    if intent_version is not None and intent_version != replica.state.seen:
+        replica.save(seen=intent_version)
+    replica.grow(sizes)
+    replica.unsynced_blocks |= blocks_of(patch.table)
+    replica.write(patch)
+    replica.parts += 1
+
+
+def sync_parts(replica: Replica, blocks: Blocks) -> None:
+    """Call before saying what these blocks hold. The primary forgets those that match, and nothing replays them."""
+    if replica.unsynced_blocks.intersect(blocks):
+        replica.checkpoint()
+
+
+def roll_back(replica: Replica) -> None:
+    """Leaves the last whole image and nothing else in the images, synced. What a resync reached is in doubt."""
+    state = replica.state
+    if fallback := replica.cow.kept.get(FALLBACK):
+        replica.save(copy_id=state.copy_id + 1, suspect=freeze(thaw(state.suspect) | fallback.blocks), quiet=False)
+        for patch in fallback.patches(replica.disks.sizes):
+            replica.write(patch)
+        replica.checkpoint()
+        replica.save(resyncing=False)
+        replica.cow.discard(FALLBACK)
+    if list(replica.disks.sizes) != state.sizes:
+        replica.cut_back()
+    replica.checkpoint()
+
+
+def commit(replica: Replica, commit: Commit | Point) -> None:
+    """Ends a resync. One that went back to a point leaves the image at no position of any stream."""
+    state, changes = replica.state, dict[str, Any](position=None, sizes=commit.sizes)
+    if isinstance(commit, Commit):
+        changes |= {
+            "position": commit.position,
+            "time_ns": commit.time_ns,
+            "seen": commit.intent_version,
+            "origin": commit.origin,
+        }
+    replica.grow(commit.sizes)
+    replica.checkpoint()
+    if not state.resyncing:
+        replica.add_point()
+    diverged = state.diverged
+    if diverged and diverged.suspect and DIVERGED in replica.cow.kept:
+        lost_bytes = bytes_in(replica.cow.kept[DIVERGED].blocks & thaw(diverged.suspect))
+        diverged = msgspec.structs.replace(diverged, size_bytes=lost_bytes, suspect=b"") if lost_bytes else None
+    replica.unstage_all(
+        whole=True, blank=False, resyncing=False, suspect=b"", inexact=False,
+        diverged=diverged, **changes,
+    )  # fmt: skip
+    replica.count_as_applied()
+    replica.cow.discard(FALLBACK)
+    if diverged is None:
+        replica.cow.discard(DIVERGED)

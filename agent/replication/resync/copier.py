@@ -1,0 +1,82 @@
+"""The copying phase of a resync: sends a backup's dirty blocks and compares its suspect ones.
+
+The image is read while it is being written. That is enough, because whatever is written from the
+backup's floor on is replayed or becomes dirty again before the backup commits.
+"""
+
+import threading
+from collections import deque
+
+from volrep.agent.replication.messages import Answer, Probe, ProtocolError
+from volrep.agent.replication.primary.progress import BackupProgress
+from volrep.agent.replication.resync.compare import Comparison
+from volrep.agent.store.blocks import BATCH_BLOCKS, Blocks, bytes_in, next_batch
+from volrep.agent.store.disks import Readable
+from volrep.kernel_shim.patches import BLOCK_BYTES, Patch
+
+_PROBES_IN_FLIGHT = 3
+
+
+class Copier:
+    """Serves one link. A block leaves the dirty map only when the backup has it durably."""
+
+    def __init__(self, disks: Readable, progress: BackupProgress, lock: "threading.RLock", slice_bytes: int) -> None:
+        self._disks, self._progress, self._lock = disks, progress, lock
+        self._batch_blocks = max(1, min(BATCH_BLOCKS, slice_bytes // BLOCK_BYTES))
+        self._next_dirty = self._next_suspect = self.last_batch_bytes = 0
+        self._unacknowledged: deque[tuple[int, Blocks]] = deque()
+        self._comparisons: deque[Comparison] = deque()
+
+    def is_done(self) -> bool:
+        """The caller holds the lock."""
+        return not (self._progress.dirty or self._progress.suspect or self._comparisons)
+
+    def next(self, part_number: int) -> Patch | Probe | None:
+        """A patch must go out as the part with this number."""
+        progress = self._progress
+        with self._lock:
+            # Each mend costs the backup a sync, so scattered differences wait until they fill one or all are found.
+            if len(progress.dirty) >= (self._batch_blocks if progress.suspect else 1):
+                batch = next_batch(progress.dirty, self._disks, self._next_dirty, self._batch_blocks)
+                progress.dirty -= batch.blocks
+                progress.dirty_in_flight |= batch.blocks
+                progress.suspect -= batch.blocks
+                self._unacknowledged.append((part_number, batch.blocks))
+                self._next_dirty, comparing = batch.blocks.max() + 1, False
+            elif progress.suspect and len(self._comparisons) < _PROBES_IN_FLIGHT:
+                batch = next_batch(progress.suspect, self._disks, self._next_suspect, self._batch_blocks)
+                progress.suspect -= batch.blocks
+                progress.suspect_in_flight |= batch.blocks
+                self._next_suspect, comparing = batch.blocks.max() + 1, True
+            else:
+                return None
+        self.last_batch_bytes = bytes_in(batch.blocks)
+        if not comparing:
+            return batch.read(self._disks)
+        self._comparisons.append(Comparison(batch, self._disks.read(batch.table), list(self._disks.sizes)))
+        return self._comparisons[-1].probe
+
+    def answered(self, answer: Answer) -> None:
+        if not self._comparisons:
+            raise ProtocolError("an answer came without a question")
+        differences = self._comparisons[0].differences(answer)
+        self._comparisons.popleft()
+        with self._lock:
+            self._progress.dirty |= differences
+            self._progress.suspect_in_flight = Blocks().union(*(waiting.blocks for waiting in self._comparisons))
+            self._progress.map_version += 1
+
+    def acknowledged(self, parts: int) -> None:
+        """The caller holds the lock."""
+        if self._unacknowledged and self._unacknowledged[0][0] <= parts:
+            while self._unacknowledged and self._unacknowledged[0][0] <= parts:
+                self._unacknowledged.popleft()
+            self._progress.dirty_in_flight = Blocks().union(*(blocks for _, blocks in self._unacknowledged))
+            self._progress.map_version += 1
+
+    def close(self) -> None:
+        progress = self._progress
+        with self._lock:
+            progress.dirty |= progress.dirty_in_flight
+            progress.suspect |= progress.suspect_in_flight
+            progress.dirty_in_flight, progress.suspect_in_flight = Blocks(), Blocks()

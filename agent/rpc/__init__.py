@@ -1,0 +1,1 @@
+"""Typed, cancellable calls, over the control socket and between peers."""

@@ -1,0 +1,1 @@
+"""The threads and files of a volume on a backup."""

@@ -1,0 +1,51 @@
+"""Writing out the image that was set aside as plain files."""
+
+import contextlib
+import logging
+import os
+import time
+
+from volrep.agent.base.errors import Refused, describe
+from volrep.agent.base.layout import sync_directory
+from volrep.agent.replication.backup.moments import Moment, open_view, sizes_at
+from volrep.agent.store.view import overlay_in
+from volrep.agent.volume.backup.backup import Backup
+from volrep.agent.volume.local import Home
+
+_log = logging.getLogger(__name__)
+
+
+def write_out_diverged(home: Home, backup: Backup) -> None:
+    """Only a backup can keep the image that it set aside as a difference. Before it stops being one, that image
+    becomes plain files."""
+    replica, moment = backup.replica, Moment(diverged=True)
+    if not replica.state.diverged:
+        return
+    sizes, stamp = sizes_at(replica, moment), time.strftime("%Y%m%dT%H%M%S")
+    drafts = [home.path / f"diverged-disk{disk}.part" for disk in range(len(sizes))]
+    try:
+        with contextlib.ExitStack() as opened:
+            fds = [opened.enter_context(open(path, "w+b", opener=_private)).fileno() for path in drafts]
+            with replica.lock:
+                view = opened.enter_context(contextlib.closing(open_view(replica, moment, overlay_in(fds, sizes))))
+            view.fill()
+            for fd in fds:
+                os.fsync(fd)
+    except OSError as error:
+        for draft in drafts:
+            draft.unlink(missing_ok=True)
+        name = backup.descriptor.name
+        raise Refused(
+            f"The writes that were set aside cannot be saved to a file ({describe(error)}). "
+            f"Use `volrep export {name} FILE --diverged` if you want them, then `volrep discard {name}`."
+        ) from None
+    for draft in drafts:
+        kept = draft.replace(draft.with_name(f"{draft.stem}-{stamp}.img"))
+        _log.warning("%s: the image that was set aside is now the file %s", backup.descriptor.name, kept)
+    sync_directory(home.path)
+    with replica.lock:
+        replica.discard_diverged()
+
+
+def _private(path: str, flags: int) -> int:
+    return os.open(path, flags, 0o600)

@@ -1,0 +1,158 @@
+"""How the primary reaches a backup: its link, on which a `Receiver` runs, and its requests for a lease."""
+
+import contextlib
+import logging
+import threading
+import time
+from collections.abc import Iterator
+
+import msgspec
+
+from volrep.agent.base.clock import boot_time_ns
+from volrep.agent.base.errors import Refused, VolrepError, describe
+from volrep.agent.cluster.cluster import Cluster
+from volrep.agent.cluster.records import Descriptor
+from volrep.agent.net import endpoint
+from volrep.agent.net.channel import Channel, Closed
+from volrep.agent.net.pacing import Pacer
+from volrep.agent.replication.backup.receiver import Receiver
+from volrep.agent.replication.backup.replica import Replica
+from volrep.agent.replication.messages import ProtocolError
+from volrep.agent.replication.primary.in_sync import GivenLease
+from volrep.agent.volume import link
+from volrep.agent.volume.backup.relay import Greeting, Relay, ToTail
+from volrep.kernel_shim.images import Images
+
+_REST_SECONDS = 1.0
+_log = logging.getLogger(__name__)
+
+
+class Downlink:
+    """`failure` is trouble with the copy's disk, and lasts until a link has come to rest."""
+
+    def __init__(self, cluster: Cluster, descriptor: Descriptor, replica: Replica, disks: Images) -> None:
+        self.descriptor, self.lease = descriptor, GivenLease(boot_time_ns())
+        self.failure: str | None = None
+        self._cluster, self._replica, self._disks, self._pacer = cluster, replica, disks, Pacer()
+        self._link: Channel | None = None
+        self._relay: Relay | None = None
+        self._unlinked_at_ns: int | None = None
+        self._linking, self._gate, self._seals = threading.Lock(), threading.Lock(), 0
+        self._clock = (0, 0)
+        with contextlib.suppress(OSError), self._noting_failure():
+            replica.recover()
+
+    @property
+    def is_sealed(self) -> bool:
+        return self._seals > 0
+
+    def follow(self, descriptor: Descriptor) -> None:
+        if descriptor.primary_term != self.descriptor.primary_term and (channel := self._link):
+            channel.close("the primary has changed")
+        self.descriptor, self._pacer.bytes_per_second = descriptor, descriptor.settings.bandwidth
+
+    def close(self) -> None:
+        with self.sealed(), self._gate:
+            self._seals += 1
+
+    def unheard_seconds(self) -> float:
+        """How long the primary may have gone on without this node, as far as this node can tell."""
+        if self._link:
+            return 0.0
+        if self._unlinked_at_ns is None:
+            return max(0, time.time_ns() - self._replica.state.time_ns) / 1e9 if self._replica.state.whole else 0.0
+        return (boot_time_ns() - self._unlinked_at_ns) / 1e9
+
+    def serve(self, channel: Channel, descriptor: Descriptor) -> None:
+        """A new link replaces the old, which may be dead without knowing it."""
+        if old := self._link:
+            old.close("the primary has connected again")
+        with self._linking:
+            with self._gate:
+                if self._seals or descriptor.primary_term != self.descriptor.primary_term:
+                    raise Refused("it is busy with a change of role or of image")
+                self._link = channel
+            try:
+                self._receive(channel, descriptor)
+            except Closed:
+                with contextlib.suppress(OSError), self._replica.lock:  # a failover may follow, and would wait for this
+                    self._replica.checkpoint()
+            except (OSError, ProtocolError):
+                channel.send(msgspec.msgpack.encode(link.Failure(self.failure or "")))
+            finally:
+                self._link, self._unlinked_at_ns = None, boot_time_ns() - int(channel.silent_seconds * 1e9)
+
+    def serve_relay(self, channel: Channel, greeting: Greeting) -> None:
+        relay = self._relay
+        if not relay or relay.greeting != greeting or channel.peer not in self.descriptor.backups:
+            raise Refused("it expects no parcels from this node")
+        relay.serve_relay(channel)
+
+    def hear_as_tail(self, node: str, report: ToTail) -> None:
+        if (relay := self._relay) and relay.greeting == report.greeting:
+            relay.acks.tail.hear(node, report.held)
+
+    @contextlib.contextmanager
+    def sealed(self) -> Iterator[None]:
+        """No link and no lease, for as long as this lasts."""
+        with self._gate:
+            self._seals += 1
+            if self._link:
+                self._link.close("this node is changing its role or its image")
+        try:
+            with self._linking:
+                pass
+            yield
+        finally:
+            with self._gate:
+                self._seals -= 1
+
+    def grant(self, primary_term: str) -> bool:
+        with self._gate:
+            if self._seals or primary_term != self.descriptor.primary_term:
+                return False
+            self.lease.renew(boot_time_ns())
+            return True
+
+    def primary_time_ns(self) -> int:
+        """The primary's time, as near as this node can tell without trusting its own wall clock."""
+        time_ns = self._replica.state.time_ns
+        if self._clock[0] != time_ns:
+            self._clock = (time_ns, boot_time_ns())
+        return time_ns + boot_time_ns() - self._clock[1]
+
+    def _receive(self, channel: Channel, descriptor: Descriptor) -> None:
+        greeting = Greeting(descriptor.id, descriptor.primary_term)
+        relay = Relay(self._cluster.me, self._cluster.mesh, greeting, channel, self._pacer)
+        try:
+            with self._noting_failure():
+                receiver = Receiver(self._replica, descriptor.primary_term, descriptor.fork, relay.acks.reply)
+        except OSError:
+            raise VolrepError(self.failure) from None
+        self._relay = relay
+        endpoint.accept(channel, link.Opened(receiver.status))
+        with self._noting_failure(), contextlib.closing(relay):
+            rested_at = time.monotonic()
+            while True:
+                frames = channel.receive_all(60 if self._replica.state.quiet else _REST_SECONDS)
+                rested_at = time.monotonic() if self._replica.state.quiet else rested_at
+                for run in relay.runs(frames):
+                    relay.acks.deliver(run, receiver.receive)
+                if self._replica.state.resyncing:
+                    self._disks.start_writeback()
+                self.primary_time_ns()
+                # The parts of a resync are acknowledged only then, and sent again if the link breaks first.
+                if not frames or (self._replica.state.resyncing and time.monotonic() - rested_at > _REST_SECONDS):
+                    receiver.rest()
+                    self.failure, rested_at = None, time.monotonic()
+
+    @contextlib.contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ProtocolError) as error:
+            failure = f"its disk fails ({describe(error)})" if isinstance(error, OSError) else str(error)
+            if failure != self.failure:
+                _log.error("%s: %s", self.descriptor.name, failure)
+            self.failure = failure
+            raise

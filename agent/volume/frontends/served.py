@@ -1,0 +1,139 @@
+"""The ways into a primary's disks: a file, a loop device and NBD. The keeper serves them; the agent arranges them."""
+
+import contextlib
+import logging
+import os
+import threading
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from volrep.agent.base.errors import describe
+from volrep.agent.base.frontend_names import Frontend, export_names, nbd_uri
+from volrep.agent.base.layout import make_private
+from volrep.agent.keeper import leftovers
+from volrep.agent.volume.context import Context
+from volrep.kernel_shim import loop
+from volrep.kernel_shim.holders import holders, process_name
+from volrep.kernel_shim.mounts import can_mount
+
+_FLUSH_SECONDS = 10
+_log = logging.getLogger(__name__)
+
+
+class Frontends:
+    def __init__(self, context: Context, volume: str, name: str, images: Sequence[str], offered: bool) -> None:
+        self.open: list[Frontend] = []
+        self._keeper, self._layout, self._volume = context.keeper, context.layout, volume
+        self._exports, self._socket = export_names(name, len(images)), context.layout.nbd_socket(name)
+        self._offered, self._sector_bytes = offered, 512
+        self._files = [self._file_for(*pair) for pair in zip(images, self._exports, strict=True)] * can_mount()
+
+    @property
+    def are_offered(self) -> bool:
+        """Also by the keeper alone, from before the agent restarted."""
+        return self._offered
+
+    def offer(self, sector_bytes: int, threads: int) -> None:
+        if not self._offered:
+            self._keeper.call(
+                "offer", volume=self._volume, files=self._files, label=self._layout.label, threads=threads,
+                nbd=str(self._socket), exports=self._exports,
+            )  # fmt: skip
+            self._offered = True
+        self._sector_bytes = sector_bytes
+        files: Sequence[str | None] = self._files or [None] * len(self._exports)
+        self.open = [
+            Frontend(file, self._device_for(file, export) if file else None, nbd_uri(export, self._socket))
+            for file, export in zip(files, self._exports, strict=True)
+        ]
+
+    def set_sector_size(self, sector_bytes: int) -> None:
+        """Takes effect once the devices are idle."""
+        if self.open and sector_bytes != self._sector_bytes and not self.users(patience_seconds=0):
+            for device in self._devices():
+                loop.set_sector_size(device, sector_bytes)
+            self._sector_bytes = sector_bytes
+
+    def refresh_sizes(self) -> None:
+        for frontend in self.open:
+            if frontend.device and frontend.file:
+                loop.refresh_size(frontend.device, frontend.file)
+
+    def users(self, patience_seconds: float = 1) -> list[str]:
+        """Waits a little for those that are leaving, as udev does after every change."""
+        deadline = time.monotonic() + patience_seconds
+        while (found := self._users()) and time.monotonic() < deadline:
+            time.sleep(0.05)
+        return found
+
+    def withdraw(self, *, flush: bool = True, for_good: bool = True) -> None:
+        """Whoever still uses a frontend gets errors from now on."""
+        devices, self.open = self._devices(), []
+        # A flush can wait for a backup or a lease without end.
+        flusher = threading.Thread(target=_flush, args=(devices * flush,), daemon=True)
+        flusher.start()
+        flusher.join(_FLUSH_SECONDS)
+        if for_good or flusher.is_alive():
+            self._keeper.call("abort_waits", volume=self._volume)
+        for device in devices:
+            leftovers.detach(device)
+        self._keeper.call("withdraw", volume=self._volume)
+        self._offered = False
+
+    def _users(self) -> list[str]:
+        if not self._offered:
+            return []
+        counts, devices = self._keeper.call("users", volume=self._volume), self._devices()
+        found = [f"NBD client {process_name(pid)}" for pid in counts["nbd_pids"]]
+        for file, open_files in zip(self._files, counts["open_files"], strict=True):
+            named = holders(file, own_devices=devices)
+            unnamed = open_files > len(loop.backed_by(file)) and not named
+            found += [*named, *([f"a process that has {file} open"] * unnamed)]
+        return list(dict.fromkeys(found))
+
+    def _devices(self) -> list[str]:
+        if self.open:
+            return [frontend.device for frontend in self.open if frontend.device]
+        return [device for file in self._files for device in self._own_devices(file)] if self._offered else []
+
+    def _own_devices(self, file: str) -> list[str]:
+        return [device for device in loop.backed_by(file) if loop.tag_of(device) == self._layout.label]
+
+    def _file_for(self, image: str, export: str) -> str:
+        if not Path(image).is_block_device():
+            return image
+        make_private(folder := self._layout.run / "disks")
+        if not self._offered:
+            (folder / export).touch(0o600)
+        return str(folder / export)
+
+    def _device_for(self, file: str, export: str) -> str | None:
+        if not loop.available():
+            return None
+        try:
+            device = next(iter(self._own_devices(file)), None) or loop.attach(
+                file, self._sector_bytes, self._layout.label
+            )
+        except OSError as error:
+            _log.warning("%s has no block device: %s", export, describe(error))
+            return None
+        with contextlib.suppress(OSError):
+            leftovers.DEVICE_LINKS.mkdir(exist_ok=True)
+            link = leftovers.DEVICE_LINKS / export
+            # Another node on this host may serve a volume of the same name.
+            if link.is_symlink() and not _is_served(os.readlink(link)):
+                link.unlink()
+            link.symlink_to(device)
+        return device
+
+
+def _is_served(device: str) -> bool:
+    file = loop.backing_file(device)
+    return file is not None and leftovers.is_covered(file)
+
+
+def _flush(devices: Sequence[str]) -> None:
+    for device in devices:
+        with contextlib.suppress(OSError):
+            loop.flush(device)

@@ -1,0 +1,55 @@
+"""What a primary knows of its stream and its backups, as it appears in `status --json`."""
+
+from typing import Any
+
+from volrep.agent.base.units import about_size
+from volrep.agent.volume.primary.primary import Primary
+from volrep.agent.volume.primary.uplink import Uplink
+
+_OVERRUN_SECONDS = 5
+
+
+def primary_report(primary: Primary) -> dict[str, Any]:
+    return {
+        "written_bytes": primary.ring.written_bytes,
+        "write_bytes_per_second": round(primary.shared.write_rate()),
+        "log_bytes": primary.source.log.stored_bytes,
+        "backups": [backup_report(primary, uplink) for uplink in primary.uplinks.values()],
+    }
+
+
+def backup_report(primary: Primary, uplink: Uplink) -> dict[str, Any]:
+    source, progress, tally = primary.source, uplink.progress, uplink.tally
+    with source.lock:
+        record, state, head = progress.record, uplink.state, primary.ring.head
+        reached = progress.applied if state == "streaming" and progress.applied is not None else record.replay_from
+        replay_from, behind_since_ns, owed_bytes = record.replay_from, record.behind_since_ns, progress.owed_bytes
+        is_known = bool(record.copy_id or record.since)
+    lag_bytes = owed_bytes + max(0, head - reached) if is_known else sum(source.disks.sizes)
+    oldest_ns = behind_since_ns or (source.log.time_at(replay_from) if lag_bytes else None)
+    lag_seconds = max(0.0, (primary.ring.now_ns() - oldest_ns) / 1e9) if oldest_ns else 0.0
+    uplink.most_owed_bytes = max(uplink.most_owed_bytes, lag_bytes) if lag_bytes and is_known else 0
+    sent_rate, settled_rate, write_rate = uplink.rates()
+    gain = settled_rate - write_rate
+    overrun = (
+        bool(uplink.sender) and lag_seconds > _OVERRUN_SECONDS and write_rate > 0 and uplink.is_losing_ground(lag_bytes)
+    )
+    warning = f"the link cannot keep up: {about_size(write_rate)}/s written, {about_size(sent_rate)}/s sent"
+    return {
+        "node": primary.cluster.name_of(uplink.node),
+        "state": state,
+        "promotable": record.promotable,
+        "lag_seconds": round(lag_seconds, 3),
+        "lag_bytes": lag_bytes,
+        "sent_bytes": uplink.sent_bytes,
+        "error": uplink.failure or (uplink.outage if state == "offline" else None),
+        "warning": warning if overrun else None,
+        "via": primary.cluster.name_of(via) if (via := uplink.sender and uplink.sender.via) else None,
+        "tail": bool((sender := uplink.sender) and sender.is_tail),
+        "current": uplink.node in primary.descriptor.current,
+        "sent_bytes_per_second": round(sent_rate),
+        "total_bytes": max(uplink.most_owed_bytes, lag_bytes),
+        "seconds_left": round(lag_bytes / gain, 1) if state in ("seeding", "catching-up") and gain > 0 else None,
+        "saved_by_coalescing_bytes": max(0, tally.covered_bytes - tally.coalesced_bytes),
+        "saved_by_compression_bytes": tally.unpacked_bytes - tally.packed_bytes,
+    }

@@ -1,0 +1,187 @@
+"""The thread that keeps one backup supplied: connects, runs a `Sender` over the link, and connects again."""
+
+import logging
+import threading
+import time
+
+import msgspec
+
+from volrep.agent.base.errors import Refused, VolrepError, describe
+from volrep.agent.net.backoff import Backoff
+from volrep.agent.net.channel import Channel, Closed
+from volrep.agent.net.endpoint import decode
+from volrep.agent.replication.fanout.sender import Rerouted, RoutedSender
+from volrep.agent.replication.messages import ProtocolError
+from volrep.agent.replication.primary.in_sync import Reach
+from volrep.agent.replication.primary.progress import BackupProgress
+from volrep.agent.replication.primary.sender import Tally
+from volrep.agent.volume import link
+from volrep.agent.volume.primary.context import PrimaryContext
+from volrep.agent.volume.primary.meter import Meter
+
+_OPENING_SECONDS = 600  # a backup first applies what it has staged
+_RETRY_SECONDS, _WATCH_SECONDS, _IDLE_SECONDS = 0.02, 0.2, 60.0
+_log = logging.getLogger(__name__)
+
+
+class Uplink:
+    """`failure` is trouble with a disk, and lasts until the backup makes progress. `outage` is why there is no link."""
+
+    def __init__(self, shared: PrimaryContext, node: str, progress: BackupProgress) -> None:
+        self.node, self.progress = node, progress
+        self.sender: RoutedSender | None = None
+        self.failure: str | None = None
+        self.outage: str | None = "connecting"
+        self.backoff = Backoff()
+        self._sent, self._settled, self._lag = Meter(), Meter(), Meter()
+        self.tally, self.most_owed_bytes = Tally(), 0
+        self._shared = shared
+        self._channel: Channel | None = None
+        self._sent_before, self._stopped, self._logged = 0, False, ""
+        self._thread = threading.Thread(target=self._run, name="uplink", daemon=True)
+        self._thread.start()
+
+    @property
+    def sent_bytes(self) -> int:
+        channel = self._channel
+        return self._sent_before + (channel.sent_bytes if channel else 0)
+
+    @property
+    def state(self) -> str:
+        record = self.progress.record
+        if self.failure or not self.sender:
+            return "failed" if self.failure else "offline"
+        return "streaming" if not record.resyncing else "catching-up" if record.promotable else "seeding"
+
+    @property
+    def reach(self) -> Reach:
+        since = self.progress.record.since
+        return Reach(
+            since.offset if since and since.stream == self._shared.ring.stream else 0, self.state == "streaming"
+        )
+
+    def has_applied(self, offset: int) -> bool:
+        applied = self.progress.applied
+        return self.state == "streaming" and applied is not None and applied >= offset
+
+    def rates(self) -> tuple[float, float, float]:
+        """Bytes each second: sent, taken off the backlog, and written."""
+        settled_bytes = self.tally.covered_bytes + self.tally.copied_bytes
+        return self._sent.sample(self.sent_bytes), self._settled.sample(settled_bytes), self._shared.write_rate()
+
+    def is_losing_ground(self, lag_bytes: int) -> bool:
+        _, settled, written = self.rates()
+        return written > settled and self._lag.sample(lag_bytes) >= 0
+
+    def suspect(self) -> None:
+        """The node has gone silent. That is not waited out if other backups may depend on it."""
+        if (channel := self._channel) and self.node in self._shared.fanout.members and channel.silent_seconds > 2:
+            channel.close(f"silent for {channel.silent_seconds:.0f} s")
+            self._shared.ring.poke()
+
+    def stop(self) -> None:
+        """On return the thread has let go of the source, though it may still be dialling."""
+        self._stopped = True
+        self.backoff.hurry()
+        if channel := self._channel:
+            channel.close()
+            self._shared.ring.poke()
+            self._thread.join()
+
+    def _run(self) -> None:
+        shared = self._shared
+        while not self._stopped:
+            try:
+                self._converse(*self._open())
+            except Rerouted:
+                self.outage = "its route is changing"
+                continue
+            except (Closed, Refused) as reason:
+                self.outage = str(reason)
+                if not shared.cluster.is_online(self.node):
+                    self.failure = None
+            except (VolrepError, ProtocolError) as error:
+                self.failure = str(error)
+            except OSError as error:
+                self.failure = f"the primary cannot read or write its own disk ({describe(error)})"
+            if not self._stopped:
+                self._announce()
+                self.backoff.pause()
+
+    def _open(self) -> tuple[Channel, link.Opened]:
+        shared = self._shared
+        return shared.cluster.mesh.dial(self.node, link.PURPOSE, shared.descriptor, link.Opened, _OPENING_SECONDS)
+
+    def _converse(self, channel: Channel, opened: link.Opened) -> None:
+        shared, sender = self._shared, None
+        self._channel = channel
+        try:
+            if opened.newer:
+                shared.superseded(opened.newer)
+            if self._stopped or not opened.status:
+                raise Closed("it follows another primary")
+            channel.notify, channel.pacer = shared.ring.poke, shared.pacer
+            self.sender = sender = RoutedSender(
+                shared.source, self.progress, opened.status, self.tally, shared.fanout, self.node
+            )
+            self.outage, self.most_owed_bytes = None, max(self.most_owed_bytes, self.progress.owed_bytes)
+            self._announce()
+            self._pump(channel, sender)
+        finally:
+            channel.close()
+            self.sender = None
+            if sender:
+                sender.close()
+            self._channel, self._sent_before = None, self._sent_before + channel.sent_bytes
+
+    def _pump(self, channel: Channel, sender: RoutedSender) -> None:
+        ring, began = self._shared.ring, time.monotonic()
+        while True:
+            bell = ring.bell()
+            if frames := channel.receive_all():
+                self._take_replies(sender, frames)
+            if self.failure and sender.has_progressed:
+                self.failure = None
+                self._announce()
+            if not self.failure and time.monotonic() - began > 1:
+                self.backoff.reset()
+            started, compression = time.monotonic(), sender.compression_in_use
+            if not channel.has_room():
+                sender.check()
+                ring.wait(bell, None, _IDLE_SECONDS)
+                compression.observe(0, time.monotonic() - started)
+            elif outgoing := sender.next_routed():
+                channel.send(outgoing if isinstance(outgoing, bytearray) else msgspec.msgpack.encode(outgoing))
+                compression.observe(time.monotonic() - started, 0)
+            else:
+                ring.wait(bell, *self._what_to_wait_for(sender))
+
+    def _take_replies(self, sender: RoutedSender, frames: list[memoryview]) -> None:
+        for frame in frames:
+            if isinstance(message := decode(frame, link.Upward), link.Failure):
+                raise VolrepError(message.cause)
+            sender.receive_routed(message)
+        self._shared.source.release()
+        self._announce()
+
+    def _what_to_wait_for(self, sender: RoutedSender) -> tuple[int | None, float]:
+        """A position of the ring's head, and a time limit. A reply or room on the link ends any wait."""
+        ring = self._shared.ring
+        if sender.due_ns is not None:
+            slice_bytes = self._shared.source.policy.slice_bytes
+            return sender.cursor + slice_bytes, (sender.due_ns - ring.now_ns()) / 1e9 + 0.001
+        if self.progress.record.resyncing or sender.verification or sender.cursor < ring.head:
+            return None, _RETRY_SECONDS
+        return sender.cursor + 1, _WATCH_SECONDS if sender.is_watchful else _IDLE_SECONDS
+
+    def _announce(self) -> None:
+        self._shared.progressed()
+        if self.progress.applied == self._shared.ring.head:
+            self.most_owed_bytes = 0
+        if (state := self.state) != self._logged:
+            self._logged, cause = state, self.failure or self.outage
+            name = self._shared.cluster.name_of(self.node)
+            level = logging.WARNING if cause else logging.INFO
+            _log.log(
+                level, "%s: backup %s is %s%s", self._shared.descriptor.name, name, state, f": {cause}" * bool(cause)
+            )
