@@ -4,7 +4,7 @@ import time
 
 
 def boot_time_ns() -> int:
-    """Goes on through a suspend, and is never set. Other nodes' view of a lease runs out during a suspend too."""
+    """A clock that is never set and that counts a suspend, during which a lease also expires on other nodes."""
     return time.clock_gettime_ns(time.CLOCK_BOOTTIME)
 
 
@@ -13,6 +13,6 @@ def boot_time_seconds() -> float:
 
 
 def iso_time(time_ns: int) -> str:
-    """Rounded up, so that a point's own time leads back to that point."""
+    """Rounds up, so that the time shown for a recovery point selects that same point when it is typed back."""
     seconds, milliseconds = divmod(-(-time_ns // 1_000_000), 1000)
     return f"{time.strftime('%Y-%m-%dT%H:%M:%S', time.gmtime(seconds))}.{milliseconds:03}Z"

@@ -42,7 +42,7 @@ class Layout:
 
     @property
     def label(self) -> str:
-        """Marks what this node leaves outside its directory, such as mounts, so that it can find them again."""
+        """A tag for what this node creates outside its directory, such as mounts, so that it can find them again."""
         return "volrep-" + _digest(os.fsencode(self.root))[:12]
 
     @property
@@ -50,7 +50,7 @@ class Layout:
         return Path("/run" if os.geteuid() == 0 else os.environ.get("XDG_RUNTIME_DIR") or "/tmp") / self.label
 
     def nbd_socket(self, name: str) -> Path:
-        """Clients take a socket by its path, which the kernel keeps short."""
+        """Clients connect by path, so this falls back on a shorter one if it would exceed the kernel's limit."""
         short = name if len(name) <= 40 else f"{name[:31]}-{_digest(name.encode())[:8]}"
         folder = Path("/run/volrep") if self.root == SYSTEM_DIRECTORY else self.run / "nbd"
         if len(os.fsencode(folder / f"{short}.sock")) > _LONGEST_SOCKET_PATH:

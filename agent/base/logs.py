@@ -7,7 +7,7 @@ _SYSLOG_PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}
 
 
 def _goes_to_journal() -> bool:
-    """The variable is also inherited by programs whose output goes elsewhere."""
+    """Checks stderr itself, because JOURNAL_STREAM is also inherited by programs whose output goes elsewhere."""
     status = os.fstat(2)
     return os.environ.get("JOURNAL_STREAM") == f"{status.st_dev}:{status.st_ino}"
 

@@ -21,7 +21,7 @@ def check_name(name: str, kind: str) -> str:
 
 
 def plain_name(text: str) -> str:
-    """The nearest valid name, or nothing."""
+    """The nearest valid name, or an empty string if there is none."""
     import unicodedata
 
     unaccented = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))

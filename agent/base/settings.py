@@ -25,7 +25,7 @@ class ServiceAddress(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    """None is auto, unlimited or off."""
+    """The parsed settings. None stands for auto, unlimited or off, depending on the setting."""
 
     mode: str
     window: int | None
@@ -43,7 +43,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class Rules:
-    """What a primary needs from its current backups: to hold each flush (`sync`), and to give it a `lease`."""
+    """What a primary needs from its in-sync backups: to acknowledge each flush (`sync`), and to grant a `lease`."""
 
     sync: bool = False
     lease: bool = False
@@ -131,7 +131,7 @@ _SETTINGS = {
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, str]:
-    """KEY=VALUE words, in standard spelling. `backups` is passed through, for whoever knows the nodes."""
+    """Parses KEY=VALUE words into standard spelling. `backups` is left for a caller that knows the nodes to check."""
     parsed = {}
     for assignment in assignments:
         typed, equals, text = assignment.partition("=")

@@ -59,7 +59,7 @@ def parse_duration(text: str) -> float:
 
 
 def spell_size(size_bytes: int) -> str:
-    """Exactly."""
+    """Formats a size without rounding."""
     for power in range(len(_PREFIXES), 0, -1):
         for base, suffix in ((1024, "iB"), (1000, "B")):
             if size_bytes and size_bytes % base**power == 0:
@@ -68,7 +68,7 @@ def spell_size(size_bytes: int) -> str:
 
 
 def spell_duration(seconds: float) -> str:
-    """Exactly, to the millisecond. Up to two minutes stay seconds."""
+    """Formats a duration to the millisecond. Under two minutes it is given in seconds, except for exactly `1m`."""
     left, terms = round(seconds * 1000), []
     for unit, milliseconds in (("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)):
         if left >= milliseconds and (unit != "m" or seconds >= 120 or seconds == 60):
@@ -94,7 +94,7 @@ def about_duration(seconds: float) -> str:
 
 
 def _tidy(text: str) -> str:
-    """Text that is pasted from a page may have spaces of other kinds."""
+    """Normalises white space, because pasted text may contain non-breaking or other unusual spaces."""
     return " ".join(text.split())
 
 

@@ -1,4 +1,4 @@
-"""Where a copy of a volume stands in its primary's stream. Descriptors record this, and links carry it.
+"""The position of a copy in its primary's stream. Descriptors record these structs, and links carry them.
 
 `rename` keeps the field names of the first release on disk and on the wire.
 """
@@ -7,22 +7,25 @@ import msgspec
 
 
 class Position(msgspec.Struct, frozen=True, array_like=True):
-    """A moment of the primary's past: the first `offset` bytes of a stream, which includes its ancestors."""
+    """The primary's image after the first `offset` bytes of a stream. The offset includes the stream's ancestors."""
 
     stream: int
     offset: int
 
 
 class IntentVersion(msgspec.Struct, frozen=True, array_like=True):
-    """How far the primary's intent map had come when it sent something."""
+    """The serial number of the primary's intent map when it sent a message, which exposes a later restore."""
 
     stream: int
     serial: int
 
 
 class ReplicaStatus(msgspec.Struct, tag="standing", rename={"suspect": "doubt", "resyncing": "mending"}):
-    """The backup's first message. Its image is at `position` except in the `suspect` blocks and, while
-    `resyncing`, in whatever `ResyncPart` parts have changed. `parts` counts those over the life of `copy_id`."""
+    """The backup's first message.
+
+    Its image is at `position`, except in the `suspect` blocks and, while `resyncing`, in the blocks that resync parts
+    have written. `parts` counts those parts over the life of `copy_id`.
+    """
 
     copy_id: int
     position: Position | None = None
@@ -35,7 +38,10 @@ class ReplicaStatus(msgspec.Struct, tag="standing", rename={"suspect": "doubt", 
 
 
 class Fork(msgspec.Struct, frozen=True, rename={"status": "standing"}):
-    """The new primary began with the image of `node`, which had this `status`; or went back to its `point`."""
+    """Where a new primary's history branches off.
+
+    It began with the image of `node`, which either had this `status` or was rewound to its recovery `point`.
+    """
 
     node: str
     status: ReplicaStatus | None = None

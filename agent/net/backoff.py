@@ -1,4 +1,4 @@
-"""Pauses between attempts to connect, which good news cuts short."""
+"""Exponential backoff between attempts to connect. `hurry` ends a pause early and resets the delay."""
 
 import threading
 
@@ -7,12 +7,12 @@ _FIRST_SECONDS, _LONGEST_SECONDS = 0.05, 3.0
 
 class Backoff:
     def __init__(self) -> None:
-        self._news = threading.Event()
+        self._hurried = threading.Event()
         self._seconds = _FIRST_SECONDS
 
     def pause(self) -> None:
-        if self._news.wait(self._seconds):
-            self._news.clear()
+        if self._hurried.wait(self._seconds):
+            self._hurried.clear()
             self.reset()
         else:
             self._seconds = min(self._seconds * 2, _LONGEST_SECONDS)
@@ -21,4 +21,4 @@ class Backoff:
         self._seconds = _FIRST_SECONDS
 
     def hurry(self) -> None:
-        self._news.set()
+        self._hurried.set()

@@ -29,8 +29,12 @@ class Closed(Exception):
 
 
 class Channel:
-    """`peer` is the authenticated id. The channel's thread calls `notify` when frames, room or the end come,
-    and first shows each frame to `intercept`, which returns whether it has taken it or raises `ValueError`."""
+    """A connection to the node with the authenticated id `peer`.
+
+    The channel's thread calls `notify` when frames arrive, when there is room to send again, and when the connection
+    ends. It first passes each frame to `intercept`, which returns whether it has consumed the frame, or raises
+    `ValueError`.
+    """
 
     def __init__(self, connection: ssl.SSLSocket, peer: str, limit_bytes: int = MAX_FRAME_BYTES) -> None:
         self.peer = peer
@@ -57,7 +61,7 @@ class Channel:
         return time.monotonic() - self._heard_at
 
     def send(self, payload: Buffer) -> None:
-        """Never blocks. Whoever sends in bulk asks `has_room` first."""
+        """Queues a frame without blocking. A caller that sends in bulk checks `has_room` first."""
         small = len(payload) <= _RECORD_BYTES - HEADER_BYTES
         pieces = [header_of(payload) + payload] if small else [header_of(payload), payload]
         with self._state:
@@ -77,7 +81,7 @@ class Channel:
                 raise Closed(self.ended)
 
     def receive_all(self, timeout_seconds: float = 0, limit: int | None = None) -> list[memoryview]:
-        """The frames that have come, waiting for the first. Raises `Closed` after the last."""
+        """Returns the received frames, waiting up to the timeout for the first. Raises `Closed` after the last."""
         with self._state:
             if timeout_seconds:
                 self._state.wait_for(lambda: self._inbox or self.ended is not None, timeout_seconds)
@@ -97,7 +101,7 @@ class Channel:
         return frames[0]
 
     def close(self, reason: str = "closed by this node", *, flush: bool = False) -> None:
-        """With `flush`, what is queued gets a moment to leave."""
+        """With `flush`, queued frames get a short time to be sent."""
         with self._state:
             if self.ended is None:
                 self.ended, self._leave_by = reason, time.monotonic() + _FAREWELL_SECONDS * flush
@@ -150,7 +154,7 @@ class Channel:
                 elif events & ~select.POLLOUT:
                     readable = True
                     if not listening:
-                        time.sleep(0.01)  # a reset cannot be masked, and is read after what came before it
+                        time.sleep(0.01)  # poll always reports a reset, so avoid spinning until the inbox has room
 
     def _read(self) -> bool | None:
         """Whether there may be more to read, or None at the end."""

@@ -1,4 +1,7 @@
-"""A row of the grid is a volume's backups, and a column is whom a reader asks. The order of arguments never counts."""
+"""Chooses from the grid: a row as a volume's backups, and a column as the nodes that a reader asks.
+
+The results do not depend on the order in which hosts and volumes are given.
+"""
 
 import zlib
 from collections.abc import Iterable, Sequence
@@ -23,14 +26,14 @@ def choose_backups(
 
 
 def reader_columns(hosts: Iterable[Host], volume: Placed) -> list[list[str]]:
-    """Groups to ask for the freshest copy, in order of trial. Each starts with a holder.
+    """The groups of nodes to ask for the freshest copy, in the order to try them. Each starts with a backup.
 
     Together they cover every backup. The primary comes last and alone, since it carries the live load.
     """
     shares = Shares(hosts)
     columns = columns_of(lay_out(shares.quotas(volume.primary, len(volume.backups))))
     backups = set(volume.backups)
-    # Backups named by hand, or placed under another membership, need not be on today's grid.
+    # Backups named by hand, or placed under another membership, need not be on the present grid.
     for stray in sorted(backups.difference(*columns)):
         if vacant := [column for column in columns if backups.isdisjoint(column)]:
             vacant[0].append(stray)

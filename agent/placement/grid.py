@@ -64,9 +64,9 @@ def columns_of(rows: list[Row]) -> list[list[str]]:
 
 
 def _cluster(heights: Mapping[str, float]) -> list[str]:
-    """Gathers each server into the emptiest of the columns that SH-Map gave it; lists them column by column.
+    """Assigns each server to the emptiest of the columns that SH-Map gave it, and lists them column by column.
 
-    SH-Map deals every column a like mix of small and large servers, and that keeps the columns' loads even.
+    SH-Map gives every column a similar mix of small and large servers, which keeps the columns' loads even.
     """
     width = math.ceil(sum(heights.values()) - _THINNEST_ROW)
     if width <= 1:

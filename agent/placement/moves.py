@@ -1,4 +1,4 @@
-"""What a rebalance would move. Copying is dear, so a copy stays unless moving that one copy helps."""
+"""What a rebalance would move. Copying is expensive, so a copy stays unless moving that one copy helps."""
 
 from collections.abc import Mapping, Sequence
 from typing import Literal
@@ -88,7 +88,7 @@ class _Search:
         return False
 
     def net_moves(self, volume: Placed) -> list[Move]:
-        """A copy that the search passed along several nodes moves once."""
+        """The volume's moves. A copy that the search moved several times goes straight to its final node."""
         before, after = volume.backups, self._backups[volume.name]
         sources = [name for name in before if name not in after]
         targets = [name for name in after if name not in before]

@@ -1,4 +1,4 @@
-"""How much each node should hold: sites decide first, and capacity divides what they leave open."""
+"""How much each node should hold. Copies are spread over sites first, and then divided by capacity."""
 
 import math
 from collections import Counter
@@ -58,7 +58,7 @@ class Shares:
         return len(self.weights) - (primary in self.weights)
 
     def quotas(self, primary: str | None, copies: int) -> Quotas:
-        """They add up to `copies`, or to `most_copies` if that is less."""
+        """Each node's quota. The quotas add up to `copies`, or to `most_copies` if that is less."""
         home = self.site_of(primary)
         sites = dict(self._sites)
         if home in sites:

@@ -1,4 +1,4 @@
-"""The voter's side of a write: promise, accept, and answer only when no lease can hide the write."""
+"""The voter's side of a write: it promises, accepts, and answers only once no lease allows a stale read."""
 
 from volrep.agent.quorum.context import Context
 from volrep.agent.quorum.grantor import Grantor
@@ -8,7 +8,7 @@ from volrep.agent.quorum.voter_store import VoterStore
 
 
 class Acceptor:
-    """Takes only messages of the term in which this node holds a seat."""
+    """Must be given only messages of the term in which this node is a voter."""
 
     def __init__(self, context: Context, stored: VoterStore, grantor: Grantor) -> None:
         self._context = context

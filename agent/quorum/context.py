@@ -15,7 +15,7 @@ class Timing:
     """By what fraction one node's clock may run slower than another's."""
     retry_seconds: float = 0.25
     settle_seconds: float = 0.75
-    """How long no further voter must have been lost before the lost ones are regrouped out."""
+    """How long to wait after the latest loss of a voter before regrouping without the lost ones."""
     answer_seconds: float = 1.0
     """How long a peer that is reachable may take to answer before work goes on without it."""
     gossip_seconds: float = 0.5
@@ -38,7 +38,7 @@ class Outcome:
 class Context:
     node: str
     boot: int
-    """A random name for this life of the node."""
+    """A random id for this incarnation of the node, which changes at each start."""
     random: Random
     timing: Timing
     now: float
@@ -55,7 +55,7 @@ class Context:
         self.sends.append((node, message))
 
     def finish(self, request: int | None, value: object = None, error: Exception | None = None) -> None:
-        """Work that the core began by itself has no request."""
+        """Reports the outcome of a request. `request` is None for work that the core started itself."""
         if request is not None:
             self.outcomes.append(Outcome(request, value, error))
 

@@ -33,7 +33,7 @@ _CHORE_SECONDS = 3.0
 @dataclass(frozen=True)
 class Actions:
     writes: dict[bytes, bytes | None]
-    """Must be durable, as must those of every earlier turn, before anything below is acted on."""
+    """These and every earlier turn's writes must be durable before `sends` or `outcomes` are acted on."""
     sends: list[tuple[str, Envelope]]
     outcomes: list[Outcome]
     wake_at: float
@@ -91,7 +91,7 @@ class Core:
             self._dispatch(envelope.header, envelope.message)
 
     def known(self) -> dict[str, bytes]:
-        """Records that await merging stay in view, or they would seem deleted for a moment."""
+        """The committed records, and those that await merging, which would otherwise seem deleted for a moment."""
         records = self.stored.committed.records()
         for salvage in self.stored.record.salvage:
             records |= eras.created(salvage, self.stored.committed)
@@ -135,7 +135,7 @@ class Core:
         self._proposer.advance(held_back=awaited)
 
     def _tidy(self, state: State) -> tuple[State, object]:
-        """Even with nothing to merge, the round decides any write that was left half done."""
+        """Merges the records of losing eras. Even with none, the round decides any write that was left half done."""
         for salvage in self.stored.record.salvage:
             state = eras.merged(state, salvage, self._merge)
         return state, None

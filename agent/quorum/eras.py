@@ -52,7 +52,10 @@ def merged(winner: State, salvage: Salvage, merge: Merge) -> State:
 
 
 def _yields(entry: Entry | None, salvage: Salvage) -> bool:
-    """Whether the winner has no stake in a key: it has nothing there, or only what the loser has moved on from."""
+    """Whether the losing side's value replaces `entry`.
+
+    It does if the winner has no entry, or only a deletion or an adopted value that the losing side had already seen.
+    """
     return entry is None or ((entry.value is None or entry.adopted) and _covers(salvage.history, entry))
 
 

@@ -1,7 +1,7 @@
 """The voter's side of leases.
 
-All records form one lease set. Invariant: if a holder counts on this voter for an object, then its `_Holder`
-here has not expired and `may_hold` the object. So once `cleared`, no holder reads past a write on our word.
+All records form one lease set. Invariant: if a holder relies on this voter for an object, then its `_Holder` here has
+not expired and `may_hold` the object. So from `cleared_at` on, no lease from this voter lets a read miss a write.
 """
 
 from collections.abc import Iterable
@@ -22,7 +22,7 @@ class _Holder:
     last_read: dict[str, Ballot] = field(default_factory=dict)
     last_ack: dict[str, Ballot] = field(default_factory=dict)
     owed: dict[str, Ballot] = field(default_factory=dict)
-    """Invalidations not yet acknowledged. Every grant repeats them, so a later lease never outruns them."""
+    """Invalidations not yet acknowledged. Every grant repeats them, so no later lease arrives without them."""
     blocks_until: float = 0.0
     """The end of the last lease that was granted without all of `owed`."""
     resend_at: float = 0.0
@@ -38,9 +38,9 @@ class Grantor:
         self._stored = stored
         self._holders: dict[str, _Holder] = {}
         self._last_write: dict[str, Ballot] = {}
-        # Each life saves before it speaks, so its epochs are above those of every earlier life.
+        # Each incarnation saves before it sends anything, so its epochs are above those of every earlier one.
         self._epoch = stored.saves_at_boot << 24
-        # Leases granted in an earlier life are forgotten, and can only be waited out.
+        # Leases granted before a restart are forgotten, and can only be waited out.
         self._quiet_until = context.now + context.timing.lease_seconds if stored.record.has_granted else 0.0
 
     def on_renew(self, sender: Header, renew: Renew) -> None:
@@ -78,11 +78,13 @@ class Grantor:
                 del self._holders[node]
 
     def cleared_at(self) -> float:
-        """When every invalidation so far will have taken hold, if no more are acknowledged."""
+        """The time by which every invalidation so far will be in effect, even if no more are acknowledged."""
         return max([self._quiet_until, *(holder.blocks_until for holder in self._holders.values() if holder.owed)])
 
     def end_term(self, forced: bool) -> None:
-        """A regrouping has invalidated the old term's leases before it commits. A forced one has not."""
+        """Forgets the term's leases. A regrouping has invalidated them, but after a forced one they must be
+        waited out.
+        """
         if forced:
             ends = (holder.expires_at for node, holder in self._holders.items() if node != self._context.node)
             self._quiet_until = max([self._quiet_until, *ends])
@@ -101,7 +103,7 @@ class Grantor:
         self._epoch = max(self._epoch, held_epoch) + 1
         holder = _Holder(sender.boot, self._epoch, self._stored.latest.ballot)
         if old := self._holders.get(sender.node):
-            # The request may be a stray from an earlier life, with the old epoch's lease still in use.
+            # The request may be a delayed one from before a restart, with the old epoch's lease still in use.
             holder.owed, holder.blocks_until = old.owed, old.blocks_until
         self._holders[sender.node] = holder
         return holder

@@ -14,14 +14,14 @@ class _Message(Struct, frozen=True, array_like=True, tag=True):
 
 
 class Hello(_Message, frozen=True):
-    """Shows the sender's header. A nonzero `ask` wants a `Hello` back with that number as its `answer`."""
+    """Carries only the sender's header. A nonzero `ask` requests a `Hello` with that number as its `answer`."""
 
     ask: int = 0
     answer: int = 0
 
 
 class RolledBack(_Message, frozen=True):
-    """The receiver, in the life named `boot`, started from an older store than it has been seen with."""
+    """Tells the receiver that its incarnation `boot` started from an older store than the sender has seen it with."""
 
     boot: int
 
@@ -113,7 +113,7 @@ Message = (
 
 
 class Header(Struct, frozen=True, array_like=True):
-    """The sender's standing, sent with every message."""
+    """The sender's identity and progress, sent with every message."""
 
     node: str
     token: int

@@ -38,13 +38,13 @@ class Peers:
         context.reachable = reachable
 
     def admits(self, sender: Header) -> bool:
-        """Notes the sender's standing. False if its store is older than it has been seen to be."""
+        """Records the sender's header. Returns False if its store has been rolled back since it was last seen."""
         sightings = self._stored.record.sightings
         seen = sightings.get(sender.node)
         if seen is None or seen.token != sender.token:
             seen = Sighting(sender.token, sender.boot, 0)
         if seen.boot != sender.boot and sender.saves_at_boot < seen.saves:
-            # A stray from an earlier life looks the same. The sender can tell, and ignores the notice then.
+            # A delayed message from before a restart looks the same. The sender can tell, and then ignores the notice.
             self._context.send(sender.node, RolledBack(sender.boot))
             return False
         # Saved with the next vote or commit: it is not worth a write of its own.
@@ -73,7 +73,7 @@ class Peers:
             context.send(peer.node, Commit(Patch.of(committed, base)))
 
     def holds(self, seat: Seat) -> bool:
-        """Whether the seat's node is reachable and, for all we know, still has the store that was seated."""
+        """Whether the seat's node is reachable and, as far as is known, still has the store that was given the vote."""
         if seat.node == self._context.node:
             return seat.token == self._stored.record.token
         header = self.headers.get(seat.node)
@@ -81,7 +81,7 @@ class Peers:
         return heard and (header is None or header.token == seat.token)
 
     def awaited(self) -> bool:
-        """Whether our era has lost, or a peer that has just appeared may yet tell us so."""
+        """Whether reads and writes must wait: a peer is in a greater era, or a new peer has yet to report its era."""
         era, answering = self._stored.committed.era, self._context.reachable - self.mute
         if any(header.term.era > era and node in answering for node, header in self.headers.items()):
             return True

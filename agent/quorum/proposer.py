@@ -27,7 +27,7 @@ class Job:
     edit: Edit
     deadline: float
     results: dict[int, object] = field(default_factory=dict)
-    """The result of each attempt that proposed a change, under the mark it left in `State.applied`."""
+    """The result of each attempt that proposed a change, under the id that it left in `State.applied`."""
     era: Era | None = None
     conflicts: int = 0
 
@@ -45,7 +45,7 @@ class _Round:
     tries: int = 0
     proposal: State | None = None
     outcome: tuple[object, Exception | None] | None = None
-    """None while the round only finishes another's regrouping."""
+    """None while the round only completes a regrouping that another proposer began."""
 
 
 class Proposer:
@@ -114,8 +114,8 @@ class Proposer:
         if not self._jobs:
             return
         job = self._jobs[0]
-        if (mark := committed.applied.get(self._context.node)) in job.results:
-            self._finish(job, job.results[mark])
+        if (attempt_id := committed.applied.get(self._context.node)) in job.results:
+            self._finish(job, job.results[attempt_id])
         elif job.results and job.era != committed.era:
             # The attempt may have been committed in the old era and be merged in, so it must not be made again.
             self._finish(job, error=NoQuorum((), "the quorum was rebuilt by force during the change"))
@@ -154,21 +154,21 @@ class Proposer:
         state = replace(current.best, ballot=current.ballot)
         if state.term != current.ballot.term:
             return state
-        if (mark := state.applied.get(node)) in job.results:
-            current.outcome = job.results[mark], None
+        if (attempt_id := state.applied.get(node)) in job.results:
+            current.outcome = job.results[attempt_id], None
             return state
         try:
             edited, result = job.edit(state)
         except Exception as error:
-            # The refusal rests on `state`, so it stands only once that state is chosen.
+            # The error depends on `state`, so it is reported only once that state is chosen.
             current.outcome = None, error
             return state
         current.outcome = result, None
         if edited is state:
             return state
-        mark = self._context.unique()
-        job.results[mark], job.era = result, state.era
-        return replace(edited, applied=edited.applied | {node: mark})
+        attempt_id = self._context.unique()
+        job.results[attempt_id], job.era = result, state.era
+        return replace(edited, applied=edited.applied | {node: attempt_id})
 
     def _back_off(self, current: _Round) -> None:
         context = self._context

@@ -35,7 +35,7 @@ class _Read:
     retry_at: float = 0.0
     asked: int = 0
     vouched: dict[str, Ballot] = field(default_factory=dict)
-    """Each voter's first word stands for this read, so that a stream of writes cannot starve it."""
+    """The first clock that each voter vouched for. It is kept, so that a stream of writes cannot starve the read."""
 
 
 class Reader:

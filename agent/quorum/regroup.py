@@ -1,4 +1,4 @@
-"""Decides who should vote, and which node proposes it. Nothing here bears on safety: the proposer sees to that."""
+"""Decides who should vote, and which node proposes it. Safety depends only on the proposer, not on this."""
 
 from collections.abc import Collection, Mapping
 
@@ -72,7 +72,10 @@ class Regrouper:
         return (state.regrouped(wanted.seats, wanted.retired) if wanted else state), None
 
     def _coordinates(self) -> bool:
-        """The longest-serving voter that can regroup does, so nodes with different views do not undo each other."""
+        """Whether this node is the longest-serving voter that can regroup.
+
+        Only that one proposes, so that nodes with different views do not undo each other's changes.
+        """
         for seat in self._stored.committed.arrangement.seats:
             if seat.node in self.members and self._peers.holds(seat):
                 header = self._peers.headers.get(seat.node)
@@ -97,7 +100,7 @@ class Regrouper:
         return wanted if wanted.seats != old.seats and self._has_quorum(wanted) else None
 
     def _has_caught_up(self, node: str) -> bool:
-        """This also proves it alive since it lost its seat, which being reachable does not."""
+        """Whether the node knows this term. Unlike being reachable, that proves it was alive after it lost its seat."""
         return node == self._context.node or self._peers.headers[node].term == self._stored.committed.term
 
     def _has_quorum(self, arrangement: Arrangement) -> bool:

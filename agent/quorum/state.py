@@ -1,4 +1,4 @@
-"""The value that voters agree on: every record, together with the arrangement of voters that guards them.
+"""The value that voters agree on: every record, together with the arrangement of voters that decides on them.
 
 Within an era the committed states form one chain, and any state with a higher ballot than a committed
 one descends from it. That is what lets a `Patch` carry only the entries newer than the receiver's version.
@@ -22,14 +22,14 @@ class Era(NamedTuple):
 
 
 class Term(NamedTuple):
-    """The time in office of one arrangement."""
+    """The period during which one arrangement of voters is in effect."""
 
     era: Era = Era()
     number: int = 0
 
 
 class Ballot(NamedTuple):
-    """The logical clock. `node` and `boot` keep two proposers, or two lives of one, from sharing a value."""
+    """The logical clock. `node` and `boot` keep two proposers, or two incarnations of one, from sharing a value."""
 
     term: Term = Term()
     round: int = 0
@@ -63,7 +63,7 @@ class Arrangement(Struct, frozen=True, array_like=True):
 
 class Entry(Struct, frozen=True, array_like=True):
     value: bytes | None
-    """None marks a deleted record, so that patches and merges carry deletions."""
+    """None is a tombstone for a deleted record, so that patches and merges carry deletions."""
     version: int
     origin: tuple[str, int]
     """The era's name and the version in which the value was written."""

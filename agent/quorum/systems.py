@@ -17,10 +17,10 @@ class QuorumSystem(Protocol):
     def can_write(self, nodes: Set[str]) -> bool: ...
 
     def pick_readers(self, live: Set[str], near: str) -> set[str]:
-        """Whom `near` asks first. The choice is stable, so that it keeps renewing the same leases."""
+        """The voters that node `near` asks first. The choice is stable, so that it keeps renewing the same leases."""
 
     def pick_writers(self, live: Set[str], near: str, random: Random) -> set[str]:
-        """Whom `near` asks first."""
+        """The voters that node `near` asks first."""
 
 
 class LinearVoting:

@@ -23,7 +23,7 @@ _ENTRY = b"quorum/entry/"
 
 
 class Sighting(NamedTuple):
-    """The furthest that a peer's store has been seen to get."""
+    """The latest state of a peer's store that this node has seen, kept to detect a rollback of that store."""
 
     token: int
     boot: int
@@ -90,7 +90,10 @@ class VoterStore:
         self.touch()
 
     def disown(self, token: int) -> None:
-        """Gives up the vote and the standing of a store that cannot be trusted. Its records show until replaced."""
+        """Gives up the vote, promises and version of a store that cannot be trusted.
+
+        Its records stay visible until they are replaced.
+        """
         self.record = VoterRecord(token, self.record.saves, has_voted=self.record.has_voted)
         self.accepted = None
         self.commit(State(entries=self.committed.entries))

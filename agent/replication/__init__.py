@@ -1,1 +1,1 @@
-"""The data stream: groups, sending, applying and catching up. No sockets, threads or clocks."""
+"""The replication protocol: groups, sending, applying and resync. It has no sockets, threads or clocks of its own."""

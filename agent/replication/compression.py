@@ -6,7 +6,8 @@ from volrep.kernel_shim.patches import Patch
 _LEVELS = (3, 1, 3, 6, 9)
 _HASTY_LEVEL = -7
 _SAMPLES, _SAMPLE_BYTES = 8, 8192
-# What is left of a sample at the hasty level. Below the first, any level is fast; above the second, none pays.
+# Compressed size over original size, for a sample at the fastest level. Below the first ratio every level is fast,
+# and above the second no level is worth its time.
 _EASY_SHARE, _HARD_SHARE = 0.4, 0.62
 _INCOMPRESSIBLE_SHARE = 0.97
 _SETTLING_SECONDS, _LONGEST_WAIT_SECONDS = 1.0, 0.25
@@ -14,11 +15,11 @@ _FAST_LINK_BYTES_PER_SECOND = 140 << 20
 
 
 class Compression:
-    """What `auto` does:
+    """Chooses the zstd level for one link. With `compression=auto`:
 
     the sender keeps up          a good level, as the processor has time to spare
     the link keeps it waiting    higher levels, step by step
-    a backlog on a fast link     a hasty level, or none where even that costs more than carrying the bytes would
+    a backlog on a fast link     the fastest level, or none if even that takes longer than sending the bytes would
     """
 
     def __init__(self) -> None:
@@ -27,6 +28,7 @@ class Compression:
 
     @property
     def is_hasty(self) -> bool:
+        """Whether the processor, rather than the link, is taken to be the bottleneck."""
         return not self._step
 
     def pack(self, patch: Patch, setting: int | None, *, backlog: bool = False) -> Packed:
@@ -36,8 +38,9 @@ class Compression:
         return packed
 
     def observe(self, work_seconds: float, link_wait_seconds: float) -> None:
-        """One of the two: the time that the last part took, or a wait for room on the link."""
-        # A slow link makes every part wait. One long wait is a backup that is syncing.
+        """Records either the time spent preparing the last part, or a wait for room on the link."""
+        # A slow link delays every part, while a single long wait is a backup syncing its disk. So each part's wait
+        # counts only up to a limit.
         self._part_wait_seconds = 0 if work_seconds else self._part_wait_seconds
         counted = min(link_wait_seconds, _LONGEST_WAIT_SECONDS - self._part_wait_seconds)
         self._part_wait_seconds += counted
@@ -58,7 +61,7 @@ class Compression:
 
 
 def _sampled_share(patch: Patch, level: int) -> float:
-    """A small patch is not worth sampling, and counts as easy."""
+    """The compression ratio of a sample. A small patch is not worth sampling, and counts as easy to compress."""
     data = memoryview(patch.data)
     if len(data) < 4 * _SAMPLES * _SAMPLE_BYTES:
         return 0

@@ -1,6 +1,6 @@
-"""Which streams the primary's image descends from, and so which positions are moments of its past.
+"""The streams that the primary's image descends from, which decide whether a position is a past state of it.
 
-A stream lasts as long as one capture ring. The next continues its offsets.
+A stream lasts as long as one capture ring. The next stream continues its offsets.
 """
 
 import msgspec
@@ -11,8 +11,11 @@ _REMEMBERED = 64
 
 
 class Ancestor(msgspec.Struct, frozen=True):
-    """A `torn` stream lost its ring: writes past `end` were made, in regions that the intent map marks.
-    `serial` is the intent map's last, or None for a stream that another node wrote."""
+    """An earlier stream, which is known up to offset `end`.
+
+    A `torn` stream lost its ring: writes past `end` were made, and only their intent bits remain. `serial` is the
+    intent map's last serial number in that stream, or None if another node wrote the stream.
+    """
 
     stream: int
     end: int
@@ -28,7 +31,10 @@ class Lineage(msgspec.Struct, frozen=True):
         return Lineage(stream, (*self.ancestors, ended)[-_REMEMBERED:])
 
     def locate(self, position: Position, head: int) -> tuple[int, int] | None:
-        """The index of the position's stream and its offset, cut back to where that stream is known to."""
+        """The index of the position's stream and its offset, capped at that stream's known end.
+
+        Returns None if the position is not in this lineage.
+        """
         if position.stream == self.stream:
             return (len(self.ancestors), position.offset) if position.offset <= head else None
         for index, ancestor in enumerate(self.ancestors):
@@ -37,7 +43,7 @@ class Lineage(msgspec.Struct, frozen=True):
         return None
 
     def leads_on_from(self, position: Position, head: int) -> bool:
-        """Whether the records after `position` are all that has happened since."""
+        """Whether the records after `position` describe every change since, with no torn stream in between."""
         found = self.locate(position, head)
         return found is not None and not any(ancestor.torn for ancestor in self.ancestors[found[0] :])
 
@@ -46,7 +52,7 @@ class Lineage(msgspec.Struct, frozen=True):
         return found is not None and other is not None and found[0] >= other[0] and found[1] >= other[1]
 
     def accounts_for(self, seen: IntentVersion | None) -> bool:
-        """False if a backup heard from a future that this node no longer remembers, as after a restore."""
+        """False if a backup has seen an intent version that this node has no record of, as after a restore."""
         if seen is None or seen.stream == self.stream:
             return True
         return any(a.stream == seen.stream and (a.serial is None or seen.serial <= a.serial) for a in self.ancestors)

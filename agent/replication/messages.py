@@ -11,7 +11,7 @@ class ProtocolError(ValueError):
 
 
 class Origin(msgspec.Struct, frozen=True, array_like=True):
-    """Whose writes an image holds: the primary's generation, and its streams from the oldest to the latest."""
+    """Identifies the history of an image: the primary's generation, and its streams from the oldest to the latest."""
 
     generation: int
     streams: tuple[int, ...]
@@ -35,7 +35,7 @@ class Group(msgspec.Struct, tag="group", rename={"intent_version": "stamp"}, omi
 
 
 class ResyncPart(msgspec.Struct, tag="mend", rename={"intent_version": "stamp"}):
-    """A part of a resync. It goes straight to the image, but counts for nothing until `Commit`."""
+    """A part of a resync. The backup writes it straight to the image, which is not consistent until `Commit`."""
 
     intent_version: IntentVersion
     sizes: list[int]
@@ -68,20 +68,23 @@ class Answer(msgspec.Struct, tag="answer"):
 
 
 class Label(msgspec.Struct, tag="label"):
-    """Names the position that the backup has just reached."""
+    """Gives a name to the position that the backup has just reached, which makes it a mark (a recovery point)."""
 
     name: str
     offset: int
 
 
 class Echo(msgspec.Struct, tag="echo"):
-    """Comes back once everything before it has been applied."""
+    """The backup sends this back once it has applied everything before it."""
 
     number: int
 
 
 class Ack(msgspec.Struct, tag="ack"):
-    """`durable` survives a power cut; `applied` is also in the image. `commits` counts this link's."""
+    """The backup's progress. `durable` survives a power cut, and `applied` is also in the image.
+
+    `parts` counts the durable resync parts, as in `ReplicaStatus`. `commits` counts the `Commit` messages of this link.
+    """
 
     durable: Position | None
     applied: Position | None

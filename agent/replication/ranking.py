@@ -11,7 +11,7 @@ from volrep.agent.replication.succession import status_of
 
 
 class Copy(msgspec.Struct, rename={"status": "standing"}):
-    """A node's image of a volume. `time_ns` is only for showing. The first release sends no `origin`."""
+    """A node's image of a volume. `time_ns` is only for display. Nodes of the first release send no `origin`."""
 
     status: ReplicaStatus
     time_ns: int
@@ -33,7 +33,10 @@ def continues(copy: Copy, other: Copy) -> bool:
 
 
 def is_ahead(copy: Copy, other: Copy) -> bool:
-    """False both ways if lineage cannot tell, as between a primary's streams from before and after it lost its log."""
+    """Whether `copy` is later than `other`.
+
+    It is False both ways if lineage cannot tell, as between a primary's streams from before and after it lost its log.
+    """
     if continues(copy, other) or continues(other, copy):
         return continues(copy, other)
     ours, theirs = _known_origin(copy), _known_origin(other)
@@ -42,7 +45,7 @@ def is_ahead(copy: Copy, other: Copy) -> bool:
 
 
 def latest(copies: Mapping[str, Copy]) -> str | None:
-    """The node whose copy no other is ahead of. Of several such, the first."""
+    """The node whose copy no other is ahead of. If there are several, the first of them."""
     best = None
     for node, copy in copies.items():
         if best is None or is_ahead(copy, copies[best]):
@@ -51,7 +54,10 @@ def latest(copies: Mapping[str, Copy]) -> str | None:
 
 
 def worth_pulling(ours: Copy, others: Mapping[str, Copy], *, is_current: bool) -> str | None:
-    """The node to pull from before a failover. A current backup gives up its image only for one that continues it."""
+    """The node to pull from before a failover, if any.
+
+    A current (in-sync) backup replaces its image only with one that continues it.
+    """
 
     def is_exact(status: ReplicaStatus) -> bool:
         return status.promotable and status.position is not None and not status.resyncing and not status.suspect
@@ -61,6 +67,9 @@ def worth_pulling(ours: Copy, others: Mapping[str, Copy], *, is_current: bool) -
 
 
 def _known_origin(copy: Copy) -> Origin | None:
-    """A primary of the first release moves a copy on to its own stream without restating the origin."""
+    """The copy's origin, or None if it is out of date.
+
+    A primary of the first release moves a copy on to its own stream without sending a new origin.
+    """
     origin, position = copy.origin, copy.status.position
     return origin if origin and (position is None or position.stream in origin.streams) else None

@@ -1,10 +1,11 @@
-"""What a change of primary does to each copy, so that none has to be compared whole.
+"""What a change of primary does to each copy, so that none has to be compared in full.
 
-The descriptor records the fork: where the promoted backup stood. From it,
+The descriptor records the fork, which is the position of the backup that was promoted. From the fork:
 
-    the new primary    continues the stream there, and knows the blocks that its last groups changed
-    a backup ahead     goes back to the fork, and doubts the blocks that it got after it
-    the old primary    stands at the fork too, doubts whatever the new primary was still owed, and sets it aside
+    the new primary    continues the stream, and knows the blocks that its last groups changed
+    a backup ahead     resets its position to the fork, and treats the blocks that it received later as suspect
+    the old primary    resets its position too, treats the blocks that the new primary lacked as suspect, and sets
+                       their contents aside
 """
 
 import msgspec
@@ -26,7 +27,10 @@ from volrep.kernel_shim.records import HEADER
 
 
 def fork_at(node: str, status: ReplicaStatus, point: int | None, *, forced: bool) -> Fork:
-    """The doubt may be large, and the new primary answers for those blocks itself. So only its existence is told."""
+    """Builds the fork for the descriptor, which records only whether there are suspect blocks.
+
+    The set may be large, and the new primary itself has those blocks compared.
+    """
     status = msgspec.structs.replace(status, suspect=b"", resyncing=status.resyncing or bool(status.suspect))
     return Fork(node, status if point is None else None, point, forced=forced)
 
@@ -62,9 +66,13 @@ def follow(replica: Replica, primary_term: str, fork: Fork | None) -> None:
 
 
 def check_handover(replica: Replica, fork: Fork | None) -> None:
-    """A switchover promises every write. A copy that has been put back since it had them all must not serve."""
+    """Refuses to complete a switchover on a copy that lacks writes.
+
+    A switchover promises that no write is lost, but the copy may have been restored from an older one since it began.
+    """
     promised, position = fork.status.position if fork and fork.status else None, replica.state.position
-    has_all = position and promised and position.offset >= promised.offset  # a stream continues its ancestors' count
+    # Offsets of different streams are comparable, because a stream continues the offsets of its ancestors.
+    has_all = position and promised and position.offset >= promised.offset
     if fork and fork.planned and not has_all:
         raise Refused(
             "This copy has lost writes since the switchover began, as if it had been restored. "
@@ -85,7 +93,7 @@ def promote(replica: Replica, store: Store, backups: list[str]) -> None:
     position, recent = state.position, replica.changed_since()
     if position is None or recent is None or state.inexact or replica.is_touched():
         return
-    # A backup that stands at the fork goes straight on, unless the image is not quite what that position says.
+    # A backup at the fork can stream at once. If this image has suspect blocks, the log starts later to force a resync.
     start = position.offset + (HEADER.size if changed else 0)
     lineage = Lineage(0, (Ancestor(position.stream, position.offset),))
     record = ProgressRecord(start, since=Position(position.stream, recent[0]), promotable=True)
@@ -97,7 +105,10 @@ def promote(replica: Replica, store: Store, backups: list[str]) -> None:
 
 
 def demoted_state(source: Source, fork: Fork | None, copy_id: int, primary_term: str) -> ReplicaState:
-    """`fork` ended this source's own term, if that is known. No more writes can come. Raises `OSError`."""
+    """The state with which a former primary becomes a backup. Raises `OSError`.
+
+    Writes must have stopped. `fork` is the one that ended this source's own term, or None if that is not known.
+    """
     source.sync_disks()
     sizes, head = list(source.disks.sizes), source.capture.head
     status = fork.status if fork else None
@@ -113,7 +124,7 @@ def demoted_state(source: Source, fork: Fork | None, copy_id: int, primary_term:
             source.fold(head)
             position, suspect = status.position, progress.owed_blocks()
     frozen = freeze(suspect)
-    # A new primary that undoes a resync also lacks the blocks that it had acknowledged, and only it knows which.
+    # A new primary that rolls back a resync also loses blocks that it had acknowledged, and only it knows which.
     inexact = bool(status and status.resyncing)
     unshipped = freeze(all_blocks(sizes)) if inexact else frozen
     # The image is as old as its last write, however much later this node has heard that it was superseded.

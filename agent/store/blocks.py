@@ -138,7 +138,7 @@ def _next(blocks: Blocks, start: int) -> int | None:
 
 
 def _run_length(blocks: Blocks, first: int, limit: int) -> int:
-    """Doubles its stride along the run, then halves it."""
+    """The number of consecutive blocks in the set from `first`, up to `limit`, found by a galloping search."""
     length, stride = 1, 1
     while stride:
         if length + stride <= limit and blocks.contains_range(first + length, first + length + stride):

@@ -1,6 +1,6 @@
-"""A backup's disks, with everything that wants the old contents of a block before it is overwritten.
+"""A backup's disks, with everything that needs the old contents of a block before it is overwritten.
 
-    fallback   the last whole image, while a resync is under way
+    fallback   the last consistent image, while a resync is under way
     diverged   the image that this node had when it was superseded as primary
     history    recovery points
     views      exports, drills and readers
@@ -27,7 +27,11 @@ _log = logging.getLogger(__name__)
 
 
 class CopyOnWrite:
-    """History gives way to a full disk and to its size limit, unless `history_is_needed` for the writes themselves."""
+    """Saves old blocks before each write.
+
+    History is dropped on a full disk and pruned to its size limit, except while `history_is_needed`, when the writes
+    themselves are being read from it.
+    """
 
     def __init__(self, folder: Folder, disks: Disks) -> None:
         self.disks = disks
@@ -40,7 +44,7 @@ class CopyOnWrite:
             self.keep_history()
 
     def keep(self, name: str) -> None:
-        """Begins, or goes on with what is stored. Raises `Damaged`."""
+        """Starts keeping old blocks under `name`, or resumes with those already stored. Raises `Damaged`."""
         self.kept[name] = KeptBlocks(self._folder.open(name))
 
     def discard(self, name: str) -> None:
@@ -54,7 +58,7 @@ class CopyOnWrite:
             self.drop_history(error)
 
     def drop_history(self, cause: Exception | None = None) -> None:
-        """History with a write missing would show images that never were."""
+        """Deletes every recovery point, because history that misses a write would show images that never existed."""
         if cause and self.history_is_needed:
             raise cause
         if cause:

@@ -1,4 +1,4 @@
-"""A volume's disks as replication sees them, and how to tell that they changed behind its back."""
+"""A volume's disks as replication sees them, and how to detect that another process has changed them."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -25,7 +25,7 @@ class Fingerprint(msgspec.Struct, frozen=True):
     sample: int = 0
 
     def same_content(self, other: "Fingerprint") -> bool:
-        """Holds for a faithful copy too."""
+        """Also true for a copy that preserved the size and the modification time."""
         return (self.size_bytes, self.modified_ns, self.sample) == (other.size_bytes, other.modified_ns, other.sample)
 
 
@@ -50,7 +50,7 @@ class Disks(Readable, Protocol):
     def grow(self, sizes: Sequence[int]) -> None: ...
 
     def cut_back(self, sizes: Sequence[int]) -> None:
-        """Drops what files hold past these sizes. Not durable."""
+        """Truncates image files to these sizes. Not durable."""
 
     def fingerprints(self) -> list[Fingerprint]: ...
 
@@ -69,8 +69,11 @@ class ImageDisks(Images):
 
 
 def last_modified_ns(now: Sequence[Fingerprint], before: Sequence[Fingerprint]) -> int:
-    """Of the images that were written since `before`. The times of the others may be from a clock that has since
-    been set back, and a power cut can take such a time back a little too."""
+    """The latest modification time among the images that were written since `before`, or 0.
+
+    The other images are ignored, because their times may come from a clock that has since been set back. A time
+    slightly earlier than in `before` counts as unchanged, because a power cut can lose its last update.
+    """
     times = [(new.modified_ns, old.modified_ns) for new, old in zip(now, before, strict=True)]
     return max((new for new, old in times if not old - _WRITEBACK_NS <= new <= old), default=0)
 

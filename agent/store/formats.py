@@ -25,7 +25,7 @@ def encode(record: object) -> bytes:
 
 
 def encode_large(record: object) -> bytearray:
-    """The same bytes, copied once."""
+    """Gives the same bytes as `encode`, with one copy fewer."""
     encoded = bytearray([FORMAT])
     msgspec.msgpack.Encoder().encode_into(record, encoded, 1)
     return encoded

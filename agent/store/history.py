@@ -1,7 +1,7 @@
-"""A backup's history: recovery points, each with the old blocks that lead back to it from the next.
+"""A backup's history: recovery points, each with a step, which holds the old blocks that undo the writes after it.
 
-The image at a point is today's image overlaid with every step from the newest back to that point.
-Point `n` lies under `point/<n>`, and its step under `step/<n>/`.
+The image at a point is the present image overlaid with every step from the newest back to that point. Point `n` is
+stored under `point/<n>`, and its step under `step/<n>/`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,8 +20,11 @@ _OVERHEAD_BYTES = 256
 
 
 class Point(msgspec.Struct):
-    """`time_ns` is the primary's time at which the image came to be as the point has it.
-    `first_part` is the number of the first staged part that was applied after it."""
+    """A recovery point.
+
+    `time_ns` is the time, on the primary, of the last write that it includes. `first_part` is the number of the first
+    staged part that was applied after it.
+    """
 
     number: int
     time_ns: int
@@ -39,7 +42,7 @@ class History:
         self.size_bytes = sum(point.step_bytes + _OVERHEAD_BYTES for point in self.points)
 
     def add_point(self, time_ns: int, sizes: Sequence[int], first_part: int, label: str | None = None) -> None:
-        """The image is whole now. If nothing has changed since the last point, that one serves."""
+        """Adds a point for the image, which must be consistent. If nothing has changed, the last point is reused."""
         if self._step is not None and not self._step.blocks:
             last = self.points[-1]
             if label is not None and label not in last.labels:
@@ -58,13 +61,17 @@ class History:
             self._step.preserve(disks, blocks, self._commit_step)
 
     def patches_back_to(self, point: Point, sizes: Sequence[int]) -> Iterator[Patch]:
-        """To be applied in this order."""
+        """The patches that, applied in order, take the image back to `point`."""
         for later in reversed(self.points):
             if later.number >= point.number:
                 yield from self._step_of(later).patches(sizes)
 
     def prune(self, oldest_ns: int, max_bytes: int) -> None:
-        """A point holds until the next one's time, so it has aged out only when that one has."""
+        """Drops the oldest points, by age and by size.
+
+        A point represents the image until the next point's time, so it expires only when that time is before
+        `oldest_ns`.
+        """
         count, size_bytes = 0, self.size_bytes
         for point, following in zip(self.points, [*self.points[1:], None], strict=False):
             if size_bytes <= max_bytes and (following is None or following.time_ns >= oldest_ns):

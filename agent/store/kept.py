@@ -1,7 +1,7 @@
 """Copy on write: the old contents of blocks, kept durably before the image is overwritten.
 
-The image with these patches laid over it is the image as it was when keeping began. A backup keeps
-such a set while it catches up, for each step of its history, and for writes that a failover stranded.
+The image with these patches laid over it is the image as it was when keeping began. A backup keeps such a set during a
+resync, for each step of its history, and for writes that it had not shipped when it was superseded as primary.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -33,7 +33,7 @@ class KeptBlocks:
             self._count += 1
 
     def preserve(self, disks: Readable, blocks: Blocks, commit: Callable[[Records], None] | None = None) -> None:
-        """Call before `blocks` are overwritten. `commit` stands in for the store's, to add to its transactions."""
+        """Call before `blocks` are overwritten. Pass `commit` to add records of your own to each transaction."""
         records: Records = {}
         added = Blocks()
         for batch in batches(blocks - self.blocks, disks):
@@ -48,7 +48,7 @@ class KeptBlocks:
             self._commit(records, added, commit)
 
     def patches(self, sizes: Sequence[int]) -> Iterator[Patch]:
-        """They do not overlap. A disk may have been cut back since, and what lay past its end is left out."""
+        """The kept blocks, as patches that do not overlap. Blocks past the end of a truncated disk are left out."""
         unbounded = [BLOCK_BYTES << DISK_SHIFT] * len(sizes)
         for number in range(self._count):
             try:

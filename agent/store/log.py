@@ -147,7 +147,7 @@ class Log:
                 self._capture.release(self._chunks[-1].end)
 
     def trim(self, position: int) -> None:
-        """Forgets what lies before `position`. The chunks stay stored until `doomed_keys` are deleted."""
+        """Drops the records before `position`. Their chunks stay stored until the caller deletes `doomed_keys`."""
         with self._lock:
             count = bisect_right(self._chunks, position, key=lambda chunk: chunk.end)
             self._doomed += self._chunks[:count]

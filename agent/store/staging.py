@@ -25,7 +25,7 @@ class Staging:
     def commit(
         self, others: Mapping[bytes, bytes], added: Mapping[int, Value] | None = None, dropped: Iterable[int] = ()
     ) -> None:
-        """One transaction, together with `others`."""
+        """Adds and drops parts, and writes the records in `others`, in one transaction."""
         added = added or {}
         gone = {*dropped} - added.keys()
         put = {**others, **{formats.numbered(_PREFIX, number): part for number, part in added.items()}}
@@ -35,7 +35,7 @@ class Staging:
         self._sizes.update({number: len(part) for number, part in added.items()})
 
     def beyond(self, retained_bytes: int, retained_count: int) -> list[int]:
-        """The oldest parts, without which the rest is within both bounds."""
+        """The oldest parts, which must be dropped to bring the rest within both limits."""
         numbers = self.numbers()
         for _ in range(min(retained_count, len(numbers)) if retained_bytes else 0):
             try:
@@ -48,6 +48,6 @@ class Staging:
         return numbers
 
     def _size_of(self, number: int) -> int:
-        """A part of an earlier run is read only if it may be retained."""
+        """Sizes are found lazily, so a part from before a restart is read only if it may be retained."""
         size_bytes = self._sizes[number] = self._sizes[number] or len(self.get(number))
         return size_bytes

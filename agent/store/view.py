@@ -1,7 +1,7 @@
-"""A still image of a backup's disks while they go on changing: the volatile form of copy on write.
+"""A snapshot of a backup's disks while they go on changing: the volatile form of copy on write.
 
-A block is in the overlay if the disks have overwritten it since, or the view itself was written there.
-Every other block is read from the disks.
+A block is in the overlay if it has since been overwritten on the disks, or was written through the view. Every other
+block is read from the disks.
 """
 
 import errno
@@ -39,7 +39,7 @@ class View:
         return self._overlay.sizes
 
     def before_overwrite(self, blocks: Blocks) -> None:
-        """For whoever writes the disks. Trouble here ends the view, never the writer."""
+        """Call before writing these blocks to the disks. An error here fails the view, never the writer."""
         try:
             self.preserve(blocks)
         except OSError as error:
@@ -58,7 +58,7 @@ class View:
                 self._kept |= batch.blocks
 
     def fill(self, progress: Callable[[int, int], None] = lambda _done, _total: None) -> None:
-        """Afterwards the overlay is a whole image."""
+        """Copies every remaining block into the overlay, which is then a complete image."""
         blocks, done_bytes = data_blocks(self), 0
         for batch in batches(blocks, self):
             self.preserve(batch.blocks)
@@ -94,7 +94,7 @@ class View:
             return data
 
     def seek(self, disk: int, offset: int, *, hole: bool) -> int:
-        """May call zeros data, never the reverse."""
+        """May report a hole as data, but never data as a hole."""
         size = self.sizes[disk]
         with self._lock:
             self._check()
@@ -118,7 +118,7 @@ class View:
 
 
 def overlay_in(fds: Sequence[int], sizes: Sequence[int]) -> ImageDisks:
-    """Over copies of the descriptors, which are empty files. A disk whose descriptor is -1 is left out."""
+    """Makes an overlay from duplicates of `fds`, which must be empty files. A disk whose fd is -1 is left out."""
     for fd, size_bytes in zip(fds, sizes, strict=True):
         if fd >= 0:
             os.ftruncate(fd, size_bytes)

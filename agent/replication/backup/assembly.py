@@ -10,8 +10,11 @@ from volrep.kernel_shim.patches import Patch, rows
 
 @dataclass(frozen=True)
 class Assembly:
-    """The whole groups end at `position`, and with part number `staged`. `parts` more have come of the group that
-    ends at `end`; with them the disks would have `partial_sizes`."""
+    """The progress of reassembly.
+
+    The complete groups end at `position`, and their parts are numbered below `staged`. A further `parts` have arrived
+    of an incomplete group that ends at offset `end`. With those, the disks would have `partial_sizes`.
+    """
 
     position: Position
     time_ns: int
@@ -26,7 +29,7 @@ class Assembly:
         return self.staged + self.parts
 
     def with_part(self, group: Group, patch: Patch) -> "Assembly":
-        """A first part replaces an unfinished group."""
+        """Adds a part, or raises `ProtocolError` if it is out of order. A first part discards an incomplete group."""
         goes_on = group.index == 0 or (group.index, group.end) == (self.parts, self.end)
         if not goes_on or not group.start == self.position.offset <= group.end:
             raise ProtocolError("a group came out of order")
@@ -39,7 +42,7 @@ class Assembly:
 
 
 def reach(patch: Patch, sizes: Sequence[int]) -> list[int]:
-    """A disk grows by a write of zeros over its new part, so its size follows from the stream."""
+    """The sizes of the disks after `patch`. Growth appears in the stream as a write of zeros over the new range."""
     reached = list(sizes)
     for row in rows(patch.table):
         reached[row.disk] = max(reached[row.disk], row.offset + row.length)

@@ -1,4 +1,4 @@
-"""The moments that a backup can offer while replication goes on: as views, or by going back to one."""
+"""The points in time that a backup can offer while replication goes on, either as a view or by rewinding."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from volrep.kernel_shim.patches import Patch
 
 @dataclass(frozen=True)
 class Moment:
-    """The latest whole image, unless it names a `point` or the image that was set aside."""
+    """Selects the latest consistent image by default, or else a recovery `point` or the `diverged` image."""
 
     point: Point | None = None
     diverged: bool = False
@@ -40,7 +40,7 @@ def open_view(replica: Replica, moment: Moment, overlay: Disks) -> View:
 
 
 def rewind_to(replica: Replica, number: int) -> bool:
-    """Takes the copy itself back to a point, as one resync. False if it no longer has that point."""
+    """Rewinds the copy itself to a recovery point, as one resync. Returns False if that point no longer exists."""
     cow = replica.cow
     cow.history_is_needed = True
     try:
@@ -58,7 +58,11 @@ def rewind_to(replica: Replica, number: int) -> bool:
 
 
 def _way_to(replica: Replica, moment: Moment) -> Iterator[Patch]:
-    """A part that is staged but not applied has left no old blocks behind, so nothing would lead back past it."""
+    """The patches that, applied in order over the image, give `moment`.
+
+    A part that is staged but not yet applied has saved no old blocks, so history could not undo it. For a recovery
+    point, such parts are therefore included only if they precede the latest point.
+    """
     cow, sizes = replica.cow, replica.disks.sizes
     history = cow.history if moment.point else None
     if not moment.diverged:

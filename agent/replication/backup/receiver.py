@@ -15,7 +15,7 @@ _RESYNC_CHECKPOINT_SHARE = 4
 
 
 class Receiver:
-    """`OSError` and `ProtocolError` end the link. The next one begins by recovering."""
+    """Handles one link. `OSError` and `ProtocolError` end it, and the next link starts by recovering the replica."""
 
     def __init__(
         self, replica: Replica, primary_term: str, fork: Fork | None, reply: Callable[[ToPrimary], None]
@@ -26,14 +26,14 @@ class Receiver:
             replica.recover()
             follow(replica, primary_term, fork)
             if replica.state.resyncing and not replica.state.quiet:
-                # Parts of an earlier link may be in the page cache alone. Comparisons will count on them.
+                # Resync parts from an earlier link may be only in the page cache, and comparisons will rely on them.
                 replica.parts += 1
                 replica.checkpoint()
             self.status: ReplicaStatus = status_of(replica)
         self._acknowledged = Ack(self.status.position, self.status.position, self.status.parts, 0)
 
     def receive(self, messages: Sequence[ToBackup]) -> None:
-        """Neighbouring groups share one transaction."""
+        """Handles messages in order. Consecutive groups are staged in one transaction."""
         with self._replica.lock:
             for are_groups, run in groupby(messages, lambda message: isinstance(message, Group)):
                 if are_groups:
@@ -43,7 +43,7 @@ class Receiver:
                         self._take(message)
 
     def rest(self) -> None:
-        """For when the link is idle."""
+        """Syncs the image and acknowledges. Call it when the link is idle."""
         with self._replica.lock:
             self._replica.checkpoint()
             self._acknowledge()

@@ -1,9 +1,9 @@
 """A backup's copy of a volume, and the order in which it changes on disk.
 
-    a group is staged durably, all its parts -> applied -> (later) image synced -> unstaged
+    all parts of a group are staged durably -> applied -> (later) image synced -> unstaged
 
-So after any crash, replaying what is staged gives a whole image. For resyncs, see `resyncing`.
-A method that raises `OSError` leaves it so, and `recover` gets the copy going again.
+So after any crash, replaying the staged groups gives a consistent image. For resyncs, see `resync.applying`. This also
+holds after a method raises `OSError`, and `recover` then makes the copy usable again.
 """
 
 import logging
@@ -36,7 +36,10 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Keeping:
-    """`retained_bytes` of applied groups stay staged, to tell other backups what they lack after a failover."""
+    """A backup's limits on history and on staged groups.
+
+    `retained_bytes` of applied groups stay staged, to tell other backups what they lack after a failover.
+    """
 
     history_ns: int = 0
     history_bytes: int = 0
@@ -49,7 +52,11 @@ class Keeping:
 
 
 def create_replica(folder: Folder, disks: Disks, state: ReplicaState) -> None:
-    """A comparison must not count on what is only in the page cache, as after a copy or a kill."""
+    """Stores the state of a new replica.
+
+    The images are synced first. After a copy or a kill some data may be only in the page cache, and a comparison must
+    not rely on that.
+    """
     disks.sync()
     folder.delete(STORE)
     folder.delete(FALLBACK)
@@ -72,7 +79,7 @@ class Replica:
         self._unfinished: Assembly | None = None
         self.unsynced_blocks = Blocks()
         self._point_due_ns = 0
-        # Before anything is saved, as the time of the last save is what gives a foreign write away.
+        # This must precede any save, because a write by another process is detected against the time of the last save.
         if (trust := judge(self.state, disks.fingerprints())) is not Trust.AS_LEFT:
             self.distrust(f"the image {trust.value}", still_whole=trust is Trust.COPIED)
         self._resume_keeping()
@@ -84,14 +91,14 @@ class Replica:
             last_point = self.cow.history.points[-1:] if self.cow.history else []
             try:
                 for number, patch in self.pending():
-                    # Parts from before the last point left their old blocks in earlier steps.
+                    # Parts from before the last recovery point have already saved their old blocks in earlier steps.
                     self.write(patch, in_history=all(number >= point.first_part for point in last_point))
             except Damaged as error:
                 self.distrust(str(error), still_whole=False)
         self.count_as_applied()
 
     def count_as_applied(self) -> None:
-        """The image has all that the state says."""
+        """Records that the image now contains everything that `state` describes."""
         state, self._unfinished = self.state, None
         self._applied, self._applied_time_ns, self._applied_sizes = state.staged, state.time_ns, state.sizes
 
@@ -100,6 +107,7 @@ class Replica:
             yield number, read_part(self._staging, number, self.disks.sizes)[1]
 
     def distrust(self, reason: str, *, still_whole: bool) -> None:
+        """Has every block compared with the primary. Unless `still_whole`, the position and history are dropped too."""
         _log.warning("%s, so every block will be compared with the primary", reason)
         if still_whole:
             self.cow.sync()
@@ -138,7 +146,7 @@ class Replica:
         return [(number, group, patch) for number, (group, patch) in received.items()]
 
     def apply(self, at_hand: Iterable[tuple[int, Group, Patch]]) -> None:
-        """Applies every group that is staged whole."""
+        """Applies every completely staged group. `at_hand` has parts from `stage`, which need not be read back."""
         known = {number: (group, patch) for number, group, patch in at_hand}
         for number in range(self._applied, self.state.staged):
             try:
@@ -171,7 +179,7 @@ class Replica:
         self.cow.limit_history(self.keeping.history_bytes)
 
     def cut_back(self) -> None:
-        """Drops what the images hold past the sizes in the state."""
+        """Truncates the images to the sizes in the state."""
         self._mark_writing()
         self.cow.cut_back(self.state.sizes)
 
@@ -181,10 +189,10 @@ class Replica:
         if any(size > have for size, have in zip(sizes, self.disks.sizes, strict=True)):
             self._mark_writing()
             self.disks.grow(sizes)
-            self.checkpoint()  # the state is about to name the new sizes
+            self.checkpoint()  # the new sizes must be durable before the state records them
 
     def checkpoint(self) -> None:
-        """Syncs the image. Until the next write, a change to it is known to be someone else's."""
+        """Syncs the image and records its fingerprints, so that a write by another process can be detected."""
         if self.state.quiet:
             return
         try:
@@ -200,7 +208,7 @@ class Replica:
         self.unsynced_bytes, self.unsynced_blocks = 0, Blocks()
 
     def add_point(self, label: str | None = None, *, first_part: int | None = None, next_time_ns: int = 0) -> None:
-        """The image is as its last applied group left it."""
+        """Adds a recovery point, if history is on. The image must be as the last applied group left it."""
         keeping, cow = self.keeping, self.cow
         if not keeping.history_ns or not self.state.whole or self.state.resyncing:
             return
@@ -234,11 +242,12 @@ class Replica:
         return diverged.size_bytes if diverged else 0
 
     def is_up_to_date(self) -> bool:
-        """Whether the image itself is whole, and has everything that was acknowledged."""
+        """Whether the image alone is consistent and contains everything that was acknowledged."""
         state = self.state
         return state.whole and not state.resyncing and not state.suspect and self._applied == state.staged
 
     def is_touched(self) -> bool:
+        """Whether another process is known to have written the image."""
         state = self.state
         return state.touched or (state.quiet and judge(state, self.disks.fingerprints()) is Trust.CHANGED)
 
@@ -247,12 +256,15 @@ class Replica:
             changes |= {"touched": self.is_touched(), "successors": []}
         now_ns = self._wall_clock_ns()
         if not self.state.quiet and now_ns < self.state.saved_at_ns:
-            # The clock was set back, and this node's own last writes must not look like later ones.
+            # The clock was set back. Without new fingerprints, this node's own writes would seem to follow this save.
             changes["fingerprints"] = self.disks.fingerprints()
         return msgspec.structs.replace(self.state, saved_at_ns=now_ns, **changes)
 
     def _mark_writing(self) -> None:
-        """Call before each write to the images. One long after the last save would look like someone else's."""
+        """Call before each write to the images.
+
+        It keeps the time of the last save recent, because `judge` attributes a much later write to another process.
+        """
         if self.state.quiet or abs(self._wall_clock_ns() - self.state.saved_at_ns) > 2_000_000_000:
             self.save(quiet=False)
 

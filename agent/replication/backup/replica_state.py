@@ -1,4 +1,4 @@
-"""What a backup stores about its copy, and how far that can be believed after a stop."""
+"""What a backup stores about its copy, and whether the image can still be trusted after a stop."""
 
 import enum
 
@@ -15,7 +15,10 @@ _PLAUSIBLE_WRITE_NS, _POSSIBLE_WRITE_NS = 10_000_000_000, 120_000_000_000
 
 
 class Diverged(msgspec.Struct, frozen=True, rename={"suspect": "doubt"}):
-    """Until the first resync has shown which of the `suspect` blocks differ, `size_bytes` counts them all."""
+    """The writes that a former primary never shipped and has set aside.
+
+    Until the first resync has shown which of the `suspect` blocks differ, `size_bytes` counts them all.
+    """
 
     sizes: list[int]
     size_bytes: int
@@ -25,12 +28,17 @@ class Diverged(msgspec.Struct, frozen=True, rename={"suspect": "doubt"}):
 class ReplicaState(
     msgspec.Struct, frozen=True, rename={"resyncing": "mending", "suspect": "doubt", "primary_term": "reign"}
 ):
-    """The image, overlaid with the staged parts from `synced` up to `staged` and, while `resyncing`, with the
-    fallback, is `whole` if it is a moment of a primary's past. `time_ns` is that moment.
+    """The durable state of a backup's copy.
 
-    While `quiet`, this node has not written the images since it took their `fingerprints`.
-    `touched` means that something else has. `successors` are those of faithful copies that are about to replace them.
-    An `inexact` image also differs from its position in blocks that only the primary of its `primary_term` knows.
+    The copy is the image, overlaid with the staged parts from `synced` up to `staged` and, while `resyncing`, with the
+    fallback blocks. It is `whole` (crash-consistent) if it equals a primary's image at some past time, which is
+    `time_ns`.
+
+    While `quiet`, this node has not written the images since it took their `fingerprints`. `touched` means that another
+    process has. `successors` are the fingerprints of exact copies that are about to replace the images.
+
+    An `inexact` image differs from its position not only in the `suspect` blocks, but also in blocks that only the
+    primary of its `primary_term` knows.
     """
 
     copy_id: int
@@ -63,6 +71,7 @@ class Trust(enum.Enum):
 
 
 def judge(state: ReplicaState, now: list[Fingerprint]) -> Trust:
+    """Compares the images' present fingerprints with the saved ones, to detect changes that this node did not make."""
     pairs = list(zip(now, state.fingerprints, strict=False))
     if len(pairs) != len(state.sizes) or any(f.size_bytes < size for f, size in zip(now, state.sizes, strict=True)):
         return Trust.CHANGED

@@ -1,9 +1,10 @@
-"""A backup's acknowledgements of routed parts. They go to the routed part's tail, which commits for all.
+"""A backup's acknowledgements of routed parts. They go to the part's tail, which commits for all the backups.
 
     each backup --- Held ---> the tail --- Committed ---> the primary
 
-The tail commits when every node on a routed part's route has staged it, and again when all have applied it. A `Held` may
-be lost, and so may the tail. The primary then sends `Recall`, and gets each backup's latest `Held` on its own link.
+The tail commits when every node on the part's route has staged it, and again when all have applied it. A `Held` may be
+lost, and the tail may fail. The primary then sends `Recall`, and each backup answers on its own link with its latest
+`Held`.
 """
 
 import threading
@@ -41,12 +42,12 @@ class Tail:
         with self._lock:
             known = self._heard.get(node, held)
             self._heard[node] = max(held, known, key=lambda found: (found.staged, found.applied))
-            nodes = self._pass(self._unstaged, lambda found: found.staged)
-            nodes |= self._pass(self._unapplied, lambda found: found.applied)
+            nodes = self._pop_reached(self._unstaged, lambda found: found.staged)
+            nodes |= self._pop_reached(self._unapplied, lambda found: found.applied)
             if nodes:
                 self._commit(Committed({node: self._heard[node] for node in sorted(nodes)}))
 
-    def _pass(self, waiting: deque[RouteLabel], reached: Callable[[Held], int]) -> set[str]:
+    def _pop_reached(self, waiting: deque[RouteLabel], reached: Callable[[Held], int]) -> set[str]:
         """Drops the routed parts that every node on their route has reached, and returns those nodes."""
         heard, nodes = self._heard, set[str]()
         while waiting and all(node in heard and reached(heard[node]) >= waiting[0].number for node in waiting[0].route):
@@ -55,7 +56,10 @@ class Tail:
 
 
 class AckRouter:
-    """Stands between a `Receiver` and its link, and lasts as long. Only `tail.hear` is for other threads."""
+    """Sends a `Receiver`'s acknowledgements to the tail or to the primary, for the life of one link.
+
+    Other threads may call only `tail.hear`.
+    """
 
     def __init__(
         self, me: str, to_primary: Callable[[ToPrimary | Receipt], None], to_tail: Callable[[str, Held], None]
@@ -63,7 +67,7 @@ class AckRouter:
         self.tail = Tail(to_primary)
         self._me, self._to_primary, self._to_tail = me, to_primary, to_tail
         self._held = Held(0, 0, None)
-        self._in_hand: RouteLabel | None = None
+        self._delivering: RouteLabel | None = None
 
     def deliver(self, run: Sequence[Delivery], receive: Callable[[Sequence[ToBackup]], None]) -> None:
         for _, alike in groupby(run, lambda item: item[0].tail if item[0] else isinstance(item[1], Recall)):
@@ -76,14 +80,14 @@ class AckRouter:
             else:
                 if last.tail == self._me:
                     self.tail.expect(labels)
-                self._in_hand = last
+                self._delivering = last
                 receive(messages)
-                self._in_hand, self._held = None, Held(last.number, last.number, self._held.ack)
+                self._delivering, self._held = None, Held(last.number, last.number, self._held.ack)
                 self._report(last.tail)
 
     def reply(self, message: ToPrimary) -> None:
-        """For the receiver. The `Ack` that says that routed parts are applied waits for the end of their run."""
-        if not isinstance(message, Ack) or (label := self._in_hand) is None:
+        """Takes the receiver's replies. `deliver` reports that routed parts are applied, at the end of their run."""
+        if not isinstance(message, Ack) or (label := self._delivering) is None:
             self._to_primary(message)
             return
         self._held = Held(label.number, self._held.applied, message)

@@ -1,8 +1,8 @@
-"""The fan-out set, which is the paper's view: the backups that are at one point of the stream, and share each routed part.
+"""The fan-out set (the paper's view): the backups that are at the same offset, and so share each routed part.
 
-A backup boards when its sender reaches the fan-out set's cursor. If it falls behind the others, or a routed part cannot reach
-it, it is dropped: its link starts again from what it has, it catches up alone, and it boards again. Nothing here is
-needed for safety, as a backup accepts only the group that follows its position.
+A backup joins when its sender reaches the set's cursor. It is dropped if it falls behind the others or a routed part
+cannot reach it. Its link then restarts from its own position, and it is served separately until it can join again.
+Safety does not depend on anything here, because a backup accepts only the group that follows its position.
 """
 
 import threading
@@ -20,11 +20,11 @@ from volrep.agent.replication.primary.source import Source
 from volrep.agent.store.log import DamagedChunk, Trimmed
 
 _WINDOW_PARTS, _WINDOW_COUNT = 32, 1024
-_MERGE_NS, _REST_NS = 5_000_000_000, 10_000_000_000
+_MERGE_NS, _REJOIN_PENALTY_NS = 5_000_000_000, 10_000_000_000
 
 
 class FanoutSet:
-    """Callers hold `lock`. `wake` tells the other senders that something is there for them."""
+    """Callers hold `lock`. `wake` tells the other members' senders that they may have something to send."""
 
     def __init__(self, source: Source, wake: Callable[[], None]) -> None:
         self.lock, self.router, self.compression = threading.RLock(), Router(), Compression()
@@ -39,16 +39,16 @@ class FanoutSet:
         self._labelled: list[Label] = []
         self._number = source.capture.now_ns()
         self._approaching: dict[str, tuple[int, int]] = {}
-        self._rests: dict[str, Penalty] = defaultdict(lambda: Penalty(_REST_NS))
+        self._rejoin_penalties: dict[str, Penalty] = defaultdict(lambda: Penalty(_REJOIN_PENALTY_NS))
         self._progress_at_ns = 0
         self._recalled_until: int | None = None
 
     def is_busy(self) -> bool:
-        """Whether time alone may change something."""
+        """Whether a timeout may expire, so that `advance` must be called even if nothing else happens."""
         return bool(self._approaching) or any(member.untaken for member in list(self.members.values()))
 
     def join(self, node: str, cursor: int, acknowledge: Callable[[Ack], None]) -> FanoutMember | None:
-        if node in self.members or self._rests[node].is_running(self._source.capture.now_ns()):
+        if node in self.members or self._rejoin_penalties[node].is_running(self._source.capture.now_ns()):
             return None
         if not self._active():
             self.cursor, self._group, self._within_group = cursor, iter(()), False
@@ -60,9 +60,12 @@ class FanoutSet:
         return self.members[node]
 
     def approach(self, node: str, cursor: int) -> int | None:
-        """Where a sender on its own should stop. Whichever is ahead waits a moment for the other, if that is near."""
+        """The offset at which a sender outside the set should stop in order to join, or None if it should not try.
+
+        If the two are close, whichever of the sender and the set is ahead waits briefly for the other.
+        """
         now_ns, near = self._source.capture.now_ns(), abs(cursor - self.cursor) <= self._window_bytes() * 2
-        if not self._active() or not near or self._rests[node].is_running(now_ns):
+        if not self._active() or not near or self._rejoin_penalties[node].is_running(now_ns):
             self._approaching.pop(node, None)
             return None
         since_ns = self._approaching.get(node, (0, now_ns))[1]
@@ -70,7 +73,9 @@ class FanoutSet:
         return max(cursor, self.cursor)
 
     def leave(self, node: str) -> None:
-        """Its link has ended. So have the hopes of those that were to get routed parts through it."""
+        """Removes a backup from the set and the pending routes, and drops the backups that depended on it as a
+        relay.
+        """
         self._approaching.pop(node, None)
         if member := self.members.pop(node, None):
             member.dropped, now_ns = True, self._source.capture.now_ns()
@@ -121,9 +126,9 @@ class FanoutSet:
         if not active or not self._has_room(active):
             return False
         if not self._within_group:
-            meetings = [cursor for cursor, _ in self._approaching.values()]
-            stops = [stop for stop in (*(label.offset for label in labels), *meetings) if stop > self.cursor]
-            if self.cursor >= head or (self._may_pause(head) and any(cursor <= self.cursor for cursor in meetings)):
+            join_offsets = [cursor for cursor, _ in self._approaching.values()]
+            stops = [stop for stop in (*(label.offset for label in labels), *join_offsets) if stop > self.cursor]
+            if self.cursor >= head or (self._may_pause(head) and any(cursor <= self.cursor for cursor in join_offsets)):
                 return False
             if not stops and (due_ns := due_at_ns(source, self.cursor, head)):
                 self.due_ns = due_ns
@@ -135,7 +140,7 @@ class FanoutSet:
         return part is not None
 
     def _next_part(self) -> Part | None:
-        """If the log fails it, the members fall back to their maps, and leave."""
+        """Returns None if the log cannot be read. The members then fall back to their dirty maps and leave the set."""
         part = None
         try:
             part = next(self._group, None)
@@ -150,7 +155,12 @@ class FanoutSet:
         source, self._number = self._source, self._number + 1
         backlog = is_backlog(source, source.capture.head - self.cursor)
         packed = self.compression.pack(part.patch, source.policy.compression, backlog=backlog)
-        queued_bytes = sum(len(p.frame) for r in active for p in r.awaited() if p.route[r.node] == PRIMARY)
+        queued_bytes = sum(
+            len(routed.frame)
+            for member in active
+            for routed in member.awaited()
+            if routed.route[member.node] == PRIMARY
+        )
         order = [node for node in source.backups if node in self.members and self.members[node].active]
         route = self.router.route(order or [member.node for member in active], len(packed.data), queued_bytes, now_ns)
         sizes = list(source.disks.sizes)
@@ -171,7 +181,7 @@ class FanoutSet:
         self._wake()
 
     def _hold(self, member: FanoutMember, held: Held, now_ns: int) -> None:
-        """Only a routed part that is outstanding shows that the report is of this link, and not of an earlier one."""
+        """Handles a member's `Held`. One that names no outstanding part may be from an earlier link, and is ignored."""
         if not member.untaken or not member.untaken[0].number <= held.staged <= member.untaken[-1].number:
             return
         if held.ack:
@@ -190,7 +200,11 @@ class FanoutSet:
         self._wake()
 
     def _recall_what_is_late(self, now_ns: int) -> None:
-        """A slow disk makes a commit late too. The tail is to blame if it is late again after everyone has reported."""
+        """Recalls the outstanding parts if a commit is overdue.
+
+        A slow disk on any backup also delays a commit. So the tail is penalised only if a commit is late again after
+        every backup has answered the previous recall.
+        """
         oldest = [member.untaken[0] for member in self.members.values() if member.untaken]
         if any(self._is_commit_late(routed, now_ns) for routed in oldest):
             if self._recalled_until and all(routed.number > self._recalled_until for routed in oldest):
@@ -229,7 +243,7 @@ class FanoutSet:
         for node, (_, since_ns) in list(self._approaching.items()):
             if now_ns - since_ns > _MERGE_NS:
                 del self._approaching[node]
-                self._rests[node].impose(now_ns)
+                self._rejoin_penalties[node].impose(now_ns)
         self._recall_what_is_late(now_ns)
         is_adaptive = self.router.topology == "auto"
         least_bytes = min((member.untaken_bytes for member in self._active()), default=0)
@@ -239,13 +253,16 @@ class FanoutSet:
             is_far_behind = member.untaken_bytes - least_bytes > self._window_bytes() // 2
             if culprit := member.culprit(now_ns, is_far_behind=is_far_behind, is_adaptive=is_adaptive):
                 if culprit == member.node:
-                    self._rests[culprit].impose(now_ns)
+                    self._rejoin_penalties[culprit].impose(now_ns)
                 else:
                     self.router.shun(culprit, now_ns)
                 self.leave(member.node)
 
     def _may_pause(self, head: int) -> bool:
-        """Waiting for a straggler pays only if the uplink is short, and never while a flush waits."""
+        """Whether to wait for a backup that is about to join.
+
+        That helps only if the uplink is the bottleneck, and is never done while a flush waits.
+        """
         return is_backlog(self._source, head - self.cursor) and self._source.capture.flush_wanted <= self.cursor
 
     def _window_bytes(self) -> int:

@@ -16,7 +16,7 @@ _STALLED_NS, _CRAWLING_NS = 6_000_000_000, 3_000_000_000
 
 @dataclass
 class RoutedPart:
-    """`arrivals` has the time at which each node was known to have it."""
+    """A part in flight. `arrivals` has the time at which the primary learned that each node had it."""
 
     number: int
     route: Route
@@ -32,7 +32,10 @@ class RoutedPart:
 
 @dataclass
 class FanoutMember:
-    """`queue` is yet to go on its link, and `untaken` to be applied. One that is not `active` gets nothing new."""
+    """One backup in the fan-out set. A member that is not `active` gets no new parts.
+
+    `queue` has what is still to be sent on its link, and `untaken` has the parts that it has not yet applied.
+    """
 
     node: str
     acknowledge: Callable[[Ack], None]
@@ -49,7 +52,10 @@ class FanoutMember:
         return (routed for routed in self.untaken if self.node not in routed.arrivals)
 
     def culprit(self, now_ns: int, *, is_far_behind: bool, is_adaptive: bool) -> str | None:
-        """Who is to blame, if this member holds the others back. A fixed route puts up with a slow relay."""
+        """The node at fault if this member is delaying the others: either the member itself or its relay.
+
+        A fixed topology (not `is_adaptive`) tolerates a relay that is merely slow.
+        """
         if not self.untaken:
             return None
         routed = self.untaken[0]

@@ -1,18 +1,18 @@
-"""Routed parts: parts of groups that are packed once, and may reach a backup through others.
+"""Routed parts: parts of groups that are packed once, and may reach a backup through other backups.
 
-A backup's own link to the primary still gives the order. It carries either the routed part or an `Expect` in its place,
-so no change of route can reorder anything.
+A backup's own link to the primary still sets the order. It carries either the part or an `Expect` in its place, so a
+change of route cannot reorder anything.
 
     0xc1 | length of the label (2 bytes, big-endian) | label | the part, as an encoded `Group`
 
-No msgpack message begins with 0xc1. A relay passes the frame on untouched.
+No msgpack message begins with 0xc1. A relay forwards the frame unchanged.
 """
 
 import msgspec
 
 from volrep.agent.replication.messages import Ack, Group, ProtocolError
 
-_MARK, _LABEL_AT = 0xC1, 3
+_MAGIC, _LABEL_AT = 0xC1, 3
 
 
 class RouteLabel(msgspec.Struct, array_like=True):
@@ -24,21 +24,23 @@ class RouteLabel(msgspec.Struct, array_like=True):
 
 
 class Expect(msgspec.Struct, tag="expect"):
+    """Takes the place of a routed part that will arrive through a relay."""
+
     number: int
 
 
 class Recall(msgspec.Struct, tag="recall"):
-    """No tail is to commit the routed parts before this message. They are acknowledged to the primary instead."""
+    """Tells a backup to acknowledge all earlier routed parts to the primary. No tail is to commit them."""
 
 
 class Arrived(msgspec.Struct, tag="arrived"):
-    """Goes to the primary at once, which measures the links by it. It promises nothing."""
+    """Sent to the primary as soon as a part arrives, so that it can measure the links. It promises no durability."""
 
     number: int
 
 
 class Held(msgspec.Struct, tag="held"):
-    """The last routed part that a backup has staged, the last that it has applied, and where that leaves it."""
+    """The numbers of the last routed parts that a backup has staged and applied, and its latest `Ack`."""
 
     staged: int
     applied: int
@@ -46,13 +48,13 @@ class Held(msgspec.Struct, tag="held"):
 
 
 class Committed(msgspec.Struct, tag="committed"):
-    """From the tail: what each backup on the committed routed parts' routes holds."""
+    """Sent by the tail, with the latest `Held` of each backup on the routes of the committed parts."""
 
     held: dict[str, Held]
 
 
 class Undelivered(msgspec.Struct, tag="undelivered"):
-    """The relay has lost its link to `node`, with routed parts up to this one perhaps still on it."""
+    """The relay has lost its link to `node`, so routed parts up to `number` may not have been delivered."""
 
     node: str
     number: int
@@ -63,13 +65,13 @@ Receipt = Arrived | Held | Committed | Undelivered
 
 def wrap(label: RouteLabel, group: Group) -> bytearray:
     encoded = msgspec.msgpack.encode(label)
-    frame = bytearray([_MARK]) + len(encoded).to_bytes(2, "big") + encoded
+    frame = bytearray([_MAGIC]) + len(encoded).to_bytes(2, "big") + encoded
     msgspec.msgpack.Encoder().encode_into(group, frame, -1)
     return frame
 
 
 def is_routed_part(frame: memoryview) -> bool:
-    return frame[0] == _MARK
+    return frame[0] == _MAGIC
 
 
 def unwrap(frame: memoryview) -> tuple[RouteLabel, memoryview]:
@@ -77,4 +79,4 @@ def unwrap(frame: memoryview) -> tuple[RouteLabel, memoryview]:
     try:
         return msgspec.msgpack.decode(frame[_LABEL_AT:end], type=RouteLabel), frame[end:]
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise ProtocolError(f"a parcel has a malformed label ({error})") from None
+        raise ProtocolError(f"a routed part has a malformed label ({error})") from None

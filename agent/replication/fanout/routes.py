@@ -28,8 +28,11 @@ _PENALTY_NS = 30_000_000_000
 
 @dataclass
 class _Uplink:
-    """`load` is the time that its work would have taken, were it never idle. `waiting` counts the parts that the
-    node has and a child of it has not."""
+    """One node's outgoing bandwidth.
+
+    `load` is the time in seconds that it would have needed to send everything assigned to it, without a pause.
+    `waiting` counts the parts that the node has and one of its children still lacks.
+    """
 
     rate: float | None = None
     load: float = 0.0
@@ -52,7 +55,7 @@ class Router:
         self._uplinks: dict[str, _Uplink] = {}
 
     def route(self, backups: Sequence[str], size_bytes: int, queued_bytes: int, now_ns: int) -> Route:
-        """`queued_bytes` are what the primary has yet to get to its children."""
+        """Chooses the route of one part. `queued_bytes` is what the primary has yet to deliver to its children."""
         shunned = [node for node in backups if self._uplink(node).penalty.is_running(now_ns)]
         if self.topology == "auto":
             detour = max(_LEAST_DETOUR_SECONDS, *(self.round_trips_ns.get(node, 0) / 1e9 for node in backups))
@@ -71,10 +74,11 @@ class Router:
         return route
 
     def tail(self, route: Route, now_ns: int) -> str:
-        """The end of the longest line, which the others' acknowledgements reach no later than the data does.
-        The trees of `auto` change with each part, so there it is one backup throughout.
+        """Chooses the node that collects a part's acknowledgements.
 
-        In a star it is the primary, as any other node would add a hop to the two that a flush takes.
+        It is the end of the longest line, which the others' acknowledgements reach no later than the data does. The
+        trees of `auto` change with each part, so there one backup is used throughout. In a star it is the primary,
+        because any other node would add a hop to the two that a flush takes.
         """
         sound = [node for node in route if not self._uplink(node).penalty.is_running(now_ns)]
         if not sound or set(route.values()) == {PRIMARY} or self.tail_penalty.is_running(now_ns):
@@ -87,14 +91,14 @@ class Router:
         return max(sound, key=hops.__getitem__)
 
     def began(self, parent: str, child: str, now_ns: int) -> None:
-        """The parent is known to have a part for the child. An idle uplink's first part also takes the link's delay."""
+        """Notes that `parent` has a part for `child`. On an idle uplink, timing starts after the link's latency."""
         uplink = self._uplink(parent)
         if not uplink.waiting:
             uplink.busy_since_ns = now_ns + self._delay_ns(parent, child)
         uplink.waiting += 1
 
     def ended(self, parent: str, size_bytes: int, now_ns: int) -> None:
-        """That part has arrived, or with a size of 0, is no longer awaited."""
+        """Notes that a part from `began` has arrived or, if `size_bytes` is 0, is no longer expected."""
         uplink = self._uplink(parent)
         uplink.waiting -= 1
         if size_bytes:
@@ -108,7 +112,7 @@ class Router:
             uplink.rate, uplink.sample_ns, uplink.sample_bytes = 1 / (before + _SAMPLE_WEIGHT * (cost - before)), 0, 0
 
     def shun(self, relay: str, now_ns: int) -> None:
-        """It has failed to pass parts on. It relays nothing for a while, and for longer each time."""
+        """Stops routing through a relay that failed to forward parts, for a period that grows with each failure."""
         uplink = self._uplink(relay)
         if not uplink.penalty.is_running(now_ns):
             uplink.penalty.impose(now_ns)
@@ -120,7 +124,7 @@ class Router:
 
         primary = self._uplink(PRIMARY)
         for node in backups:
-            # Idle time is not saved up. And an estimate that is never put to the test drifts back towards hope.
+            # An idle uplink earns no credit. Its estimated rate rises slowly, so that it is eventually tried again.
             uplink = self._uplink(node)
             if uplink.load < primary.load and uplink.rate and not uplink.waiting:
                 uplink.rate *= 1.002

@@ -1,4 +1,4 @@
-"""A sender that rides with the fan-out set while it can, and goes alone while it must."""
+"""A sender that shares the fan-out set's parts when it can, and otherwise cuts its own groups."""
 
 from volrep.agent.cluster.positions import ReplicaStatus
 from volrep.agent.replication.compression import Compression
@@ -31,7 +31,7 @@ class RoutedSender(Sender):
         super().__init__(source, progress, status, tally)
         self._fanout, self._node = fanout, node
         self._member: FanoutMember | None = None
-        self._is_meeting = False
+        self._is_approaching = False
         self._timed_echo: tuple[int, int] | None = None
         self.echo_wanted = 1  # the first echo has no data ahead of it, so it measures the round trip
 
@@ -46,19 +46,19 @@ class RoutedSender(Sender):
 
     @property
     def is_watchful(self) -> bool:
-        return self._is_meeting or (self._member is not None and self._fanout.is_busy())
+        return self._is_approaching or (self._member is not None and self._fanout.is_busy())
 
     @property
     def compression_in_use(self) -> Compression:
         return self._fanout.compression if self._member else self.compression
 
     def check(self) -> None:
-        """For when the link has no room. Raises `Rerouted`."""
+        """Raises `Rerouted` if the backup was dropped from the fan-out set. Call it while the link has no room."""
         if self._member and self._member.dropped:
             raise Rerouted
 
     def next_routed(self) -> ToBackup | Expect | Recall | bytearray | None:
-        """As `next`. A routed part comes as a whole frame."""
+        """Like `next`, but a routed part is returned as an encoded frame."""
         if self._member is None:
             message = self.next()
             if isinstance(message, Echo) and not self._timed_echo:
@@ -87,20 +87,22 @@ class RoutedSender(Sender):
     def _limit_alone(self, limit: int) -> int:
         fanout = self._fanout
         with fanout.lock:
-            if self._wants_company():
+            if self._wants_fanout():
                 self._member = fanout.join(self._node, self.cursor, self.receive)
-            meeting = fanout.approach(self._node, self.cursor) if self._wants_company() and not self._member else None
-        self._is_meeting = meeting is not None
-        return self.cursor if self._member else min(limit, meeting or limit)
+            join_offset = (
+                fanout.approach(self._node, self.cursor) if self._wants_fanout() and not self._member else None
+            )
+        self._is_approaching = join_offset is not None
+        return self.cursor if self._member else min(limit, join_offset or limit)
 
-    def _wants_company(self) -> bool:
+    def _wants_fanout(self) -> bool:
         progress = self._progress
         undisturbed = progress.setbacks == self._setbacks and not progress.record.resyncing and not self.verification
         return undisturbed and len(self._source.backups) > 1 and self._fanout.router.topology != "star"
 
     def _next_shared(self, member: FanoutMember) -> ToBackup | Expect | Recall | bytearray | None:
         fanout = self._fanout
-        member.active = member.active and self._wants_company()
+        member.active = member.active and self._wants_fanout()
         fanout.advance()
         self.due_ns = fanout.due_ns
         self.check()

@@ -1,4 +1,4 @@
-"""What a stretch of the log comes to when only the places of its writes are kept."""
+"""Folding: reducing a range of the log to the set of blocks that it wrote, for a dirty map."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from volrep.kernel_shim.records import ENTRY_BYTES, BadRecord, scan, time_of
 
 @dataclass(frozen=True)
 class Fold:
-    """`time_ns` is that of the first write."""
+    """The blocks written up to offset `end`. `time_ns` is the time of the first of those writes."""
 
     end: int
     time_ns: int
@@ -19,7 +19,10 @@ class Fold:
 
 
 def fold_slice(log: Log, capture: Capture, start: int, damaged_until: int, sizes: Sequence[int]) -> Fold | None:
-    """None if a GAP record lies at `start`. Where the log cannot be read, any block may have been written."""
+    """Folds one slice of the log, or returns None if a GAP record is at `start`.
+
+    Where the log cannot be read, any block may have been written, so all are suspect.
+    """
     head = capture.head
     try:
         if start < damaged_until:

@@ -1,8 +1,8 @@
-"""Where to take up with a backup that has just connected.
+"""Decides how to resume replication to a backup that has just connected.
 
 the backup                                        gets
-is at a position from which the log leads on      the log
-is the copy that its dirty map describes          that map, and the blocks that it doubts itself
+is at a position from which the log is complete   the log
+is the copy that its dirty map describes          that map, and a comparison of the blocks that it reports as suspect
 is blank                                          every block that is not a hole
 is anything else                                  a comparison of every block
 """
@@ -16,7 +16,10 @@ from volrep.agent.store.keyvalue import Damaged
 
 
 def greet(source: Source, progress: BackupProgress, status: ReplicaStatus) -> None:
-    """If this changes what the map takes for granted, that is durable on return. Raises `OSError`."""
+    """Updates `progress` from the backup's status. Raises `OSError`.
+
+    If the dirty map is rebuilt for a copy that it did not describe, it is durable on return.
+    """
     try:
         suspect = thaw(status.suspect) & all_blocks(source.disks.sizes)
     except Damaged as error:
@@ -37,8 +40,8 @@ def greet(source: Source, progress: BackupProgress, status: ReplicaStatus) -> No
             return
         replay_from, behind_since_ns = source.fresh_replay_from(), progress.record.behind_since_ns or now_ns
         progress.restart(ProgressRecord(replay_from, behind_since_ns=behind_since_ns, promotable=status.promotable))
-    # The floor is set, so whatever is written during this scan is in the log. Until the copy is named
-    # below, the record vouches for nobody.
+    # `replay_from` is set, so whatever is written during this scan is in the log. Until `copy_id` is set
+    # below, `vouches_for` accepts no copy.
     dirty = data_blocks(source.disks) if status.blank else None
     with source.lock:
         progress.fall_back(0, now_ns, dirty=dirty, suspect=None if status.blank else all_blocks(source.disks.sizes))

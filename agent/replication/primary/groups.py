@@ -54,7 +54,7 @@ def is_backlog(source: Source, behind_bytes: int) -> bool:
 
 
 class Cutter:
-    """Raises `Trimmed` or `DamagedChunk` if the log does."""
+    """Cuts groups from the log, and passes on its `Trimmed` and `DamagedChunk` errors."""
 
     def __init__(self, log: Log, part_bytes: int | None = None) -> None:
         """A part is a slice of the log, or about `part_bytes` of one."""
@@ -63,10 +63,10 @@ class Cutter:
         self._narrow_until = self._misses = 0
 
     def cut(self, start: int, limit: int, window: int | None, *, hasty: bool = False) -> Iterator[Part]:
-        """The parts of the next group, or none if a STALE or GAP record comes first.
+        """Yields the parts of the next group, or nothing if a STALE or GAP record comes first.
 
-        `window` counts writes. None takes the whole backlog, unless that was just seen not to pay.
-        Where the processor is the bottleneck, a `hasty` cutter looks again less and less often.
+        `window` counts writes. None takes the whole backlog, unless a recent attempt showed that coalescing it saves
+        little. Set `hasty` if the processor is the bottleneck: each such attempt then makes the next one come later.
         """
         max_slices = _MAX_WRITES if window else 1 if start < self._narrow_until else _MAX_AUTO_SLICES
         slices = self._index(start, limit, min(window or _MAX_WRITES, _MAX_WRITES), max_slices)
@@ -106,7 +106,7 @@ class Cutter:
         return slices
 
     def _read(self, position: int, limit: int) -> memoryview:
-        """Narrow windows take many groups from one read."""
+        """Reuses the rest of the previous read if it can, because a narrow window cuts many groups from one read."""
         at, records = self._left_over
         if at == position and len(records) >= HEADER.size and span_of(records) <= len(records):
             return records[: limit - position]

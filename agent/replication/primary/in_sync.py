@@ -1,13 +1,13 @@
 """Which backups a primary must wait for, under `mode=sync` and `failover=auto`.
 
-The descriptor lists the current backups, and only they may take over unforced. The primary waits for
-every backup that is or may be on that list:
+The descriptor lists the current (in-sync) backups, and only they may take over without force. The list changes by a
+compare-and-swap of the descriptor. The primary waits for every backup that is or may be on it:
 
-    joins     the primary begins to wait for it -> it has everything up to then -> a swap lists it
-    leaves    a swap strikes it off -> the primary stops waiting for it
+    joining    the primary begins to wait for it -> it has every write up to then -> a swap adds it
+    leaving    a swap removes it -> the primary stops waiting for it
 
-With `mode=sync` a flush waits until those backups hold the stream. With `failover=auto` writes need a
-lease from each, and a backup takes over only after the last one that it gave has run out.
+With `mode=sync` a flush waits until those backups have its writes durably. With `failover=auto` writes need a lease
+from each of them, and a backup takes over only after the last lease that it granted has expired.
 """
 
 from collections.abc import Collection, Mapping
@@ -31,10 +31,10 @@ class Reach:
 
 
 class InSyncSet:
-    """Times are CLOCK_BOOTTIME."""
+    """Decides which backups to wait for, and which to list in the descriptor. Times are CLOCK_BOOTTIME."""
 
     def __init__(self, rules: Rules, backups: Collection[str], now_ns: int) -> None:
-        """A swap from before a restart may have listed any of the `backups`."""
+        """Starts by waiting for all `backups`, because a swap from before a restart may have listed any of them."""
         self.rules = rules
         self._needed = dict.fromkeys(backups if rules else (), -1)
         self._well_at_ns = dict.fromkeys(backups, now_ns)
@@ -46,7 +46,11 @@ class InSyncSet:
         return list(self._needed)
 
     def change_rules(self, rules: Rules) -> None:
-        """The swap that changed them also emptied the list, and the primary's own swaps check them."""
+        """Stops waiting for every backup if the rules have changed.
+
+        That is safe because the swap that changed the rules also emptied the list, and the primary's own swaps check
+        the rules.
+        """
         if rules != self.rules:
             self.rules, self._needed, self._certain = rules, {}, True
 
@@ -54,7 +58,7 @@ class InSyncSet:
         self._asked_at_ns[node] = max(asked_at_ns, self._asked_at_ns.get(node, 0))
 
     def held(self, reach: Mapping[str, Reach]) -> int | None:
-        """The offset up to which flushes may return, or None for any."""
+        """The offset up to which flushes may return, or None if they need not wait."""
         if not self.rules.sync:
             return None
         return min((reach[node].durable if node in reach else 0 for node in self._needed), default=None)
@@ -86,7 +90,7 @@ class InSyncSet:
         return wanted
 
     def published(self, head: int) -> None:
-        """Flushes now wait for every awaited backup, so one that reaches `head` has missed none."""
+        """Call once flushes wait for every awaited backup. A backup that then reaches `head` has missed no flush."""
         self._needed = {node: head if target < 0 else target for node, target in self._needed.items()}
 
     def swapped(self, listed: Collection[str]) -> None:
@@ -94,7 +98,7 @@ class InSyncSet:
 
 
 class GivenLease:
-    """A backup's side of the lease. It may have given one just before it restarted."""
+    """A backup's side of the lease. It starts as granted, because one may have been granted just before a restart."""
 
     def __init__(self, now_ns: int) -> None:
         self.ends_ns, self.was_renewed = now_ns + LEASE_NS + _DRIFT_NS, False

@@ -13,8 +13,12 @@ from volrep.agent.store.blocks import Blocks, bytes_in, freeze, thaw
 
 
 class ProgressRecord(msgspec.Struct, rename={"replay_from": "floor", "resyncing": "mending"}):
-    """`since` is the position that the backup is known to have reached. `parts` is how many parts of
-    `copy_id` the map takes for granted, if any."""
+    """The stored part of a backup's progress.
+
+    `replay_from` is the first offset of the log that the backup still needs. `since` is the position that it is known
+    to have reached. If `parts` is set, the dirty map is valid only for the copy `copy_id` with at least that many
+    resync parts.
+    """
 
     replay_from: int
     resyncing: bool = True
@@ -31,7 +35,7 @@ class DirtyMap(msgspec.Struct):
 
 
 class BackupProgress:
-    """Guarded by its source's lock."""
+    """The source's lock protects this. `setbacks` counts calls of `fall_back`, so that a sender can notice one."""
 
     def __init__(self, record: ProgressRecord, stored: DirtyMap | None = None) -> None:
         self.record = record
@@ -57,7 +61,10 @@ class BackupProgress:
     def fall_back(
         self, replay_from: int, time_ns: int, *, dirty: Blocks | None = None, suspect: Blocks | None = None
     ) -> None:
-        """The writes before `replay_from`, the first made at `time_ns`, are now known only by these blocks."""
+        """Switches the backup to a resync, in which these blocks replace the log before `replay_from`.
+
+        `time_ns` is the time of the first write that they replace.
+        """
         record = self.record
         record.replay_from, record.resyncing = max(record.replay_from, replay_from), True
         record.behind_since_ns = min(time_ns, record.behind_since_ns or time_ns)
@@ -69,12 +76,12 @@ class BackupProgress:
         self.setbacks += 1
 
     def restart(self, record: ProgressRecord) -> None:
-        """Drops the map."""
+        """Replaces the record and empties the dirty map."""
         self.map_version += bool(self.owed_bytes)
         self.record, self.dirty, self.suspect = record, Blocks(), Blocks()
 
     def vouches_for(self, status: ReplicaStatus, lineage: Lineage, head: int) -> bool:
-        """Whether the invariant holds for a backup that says this of itself."""
+        """Whether the module's invariant holds for a backup that reports this status."""
         record = self.record
         if not lineage.accounts_for(status.seen):
             return False

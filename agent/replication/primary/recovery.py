@@ -1,13 +1,13 @@
 """Opening a primary's state after a stop of any kind.
 
-what is found                              what it means          what the backups owe
-the ring, with the saved stream            the agent restarted    nothing new, or the marks if the log has gaps
-                                                                    or it died while it synced the images
-a new ring, and no marks                   a clean stop           nothing new
-a new ring, and marks                      a kill or power cut    the log as dirty, the marks as suspect
-a new ring, and images or state that       tampering, a restore   everything as suspect
+what is found                            what it means          what the backups must resync
+the ring, with the saved stream          the agent restarted    nothing new; or the intent bits, if the log has gaps
+                                                                  or the agent died while it synced the images
+a new ring, and no intent bits           a clean stop           nothing new
+a new ring, and intent bits              a kill or power cut    the log as dirty, the intent bits as suspect
+a new ring, and images or state that     tampering, a restore   everything as suspect
   are not as they were left
-state that cannot be read                  rot                    everything as suspect
+state that cannot be read                corruption             everything as suspect
 """
 
 import logging
@@ -25,7 +25,7 @@ from volrep.kernel_shim.records import HEADER
 
 _log = logging.getLogger(__name__)
 
-# State is saved every few seconds while there are marks, so our last write was no later than this after a save.
+# State is saved every few seconds while any intent bit is set, so this node's last write came within this of a save.
 _SAVE_INTERVAL_NS = 15_000_000_000
 _CLOCK_SLACK_NS = 500_000_000
 
@@ -35,7 +35,7 @@ def saved_state(store: Store) -> SourceState | None:
 
 
 def next_stream_start(store: Store, state: SourceState | None) -> int:
-    """Never 0, where a flush would count as held by backups that have nothing."""
+    """The offset at which a new stream begins. It is never 0, where an empty backup would satisfy a sync flush."""
     return max([HEADER.size, state.logged if state else 0, *(chunk.end for chunk in stored_chunks(store))])
 
 
@@ -73,7 +73,7 @@ def open_source(
 
 
 def _sync_untracked_writes(disks: Disks, capture: Capture) -> None:
-    """Whoever wrote the images last left no marks, so a power cut must not take that back."""
+    """Syncs the images. Their last writer set no intent bits, so a write lost in a power cut would go unnoticed."""
     try:
         disks.sync()
     except OSError:
@@ -98,9 +98,13 @@ def _distrust(state: SourceState, now: list[Fingerprint], capture: Capture, torn
 
 
 def _cover_gaps(source: Source, state: SourceState, torn: bool) -> None:
-    """Gaps after the last save are covered by the marks. One before it means that chunks were lost."""
+    """Puts the writes that are missing from the log into the dirty maps.
+
+    The intent bits cover a gap after the last save. A gap before it means that stored chunks were lost.
+    """
     log, capture = source.log, source.capture
-    gaps = [Chunk(state.log_start, log.start)] * (state.log_start < log.start) + log.gaps()
+    gaps = [Chunk(state.log_start, log.start)] if state.log_start < log.start else []
+    gaps += log.gaps()
     if torn:
         gaps.append(Chunk(capture.tail, capture.tail))
     marked = blocks_in(capture.intent_regions()) if gaps else None

@@ -1,10 +1,10 @@
-"""The primary's end of one link to one backup: decides what to send next, and takes in the replies.
+"""The primary's end of one link to one backup: decides what to send next, and handles the replies.
 
     streaming --(the backup falls back to its map)--> copying --> replaying --> committing --> streaming
-                                                           ^------------' (falls back again)
+                                                         ^------------' (falls back again)
 
-Replaying sends the log from the backup's floor to a head that was taken after the last block was
-copied. Only then is the backup's image a moment of the past again, and it commits.
+Copying, replaying and committing make up a resync. Replaying sends the log from the backup's `replay_from` to a head
+that was read after the last block was copied. Only then is the backup's image consistent again, and it commits.
 """
 
 from collections import deque
@@ -38,8 +38,12 @@ from volrep.kernel_shim.patches import Patch
 
 @dataclass
 class Tally:
-    """Bytes written in the groups sent, what coalescing left of them, and the blocks that resyncs settled.
-    Of all that was to be sent, compression made `packed_bytes` out of `unpacked_bytes`."""
+    """Byte counts for one backup.
+
+    Applications wrote `covered_bytes` in the groups that were sent, and coalescing reduced them to `coalesced_bytes`.
+    Resyncs sent or compared `copied_bytes`. Compression reduced all outgoing data from `unpacked_bytes` to
+    `packed_bytes`.
+    """
 
     covered_bytes: int = 0
     coalesced_bytes: int = 0
@@ -153,7 +157,7 @@ class Sender:
         return self._as_group(part) if (part := next(self._group, None)) else None
 
     def _limit_alone(self, limit: int) -> int:
-        """Where the next group ends at the latest, for a sender that may share groups with others."""
+        """The furthest offset at which the next group may end. A subclass lowers it to meet the fan-out set."""
         return limit
 
     def _as_group(self, part: Part) -> Group:

@@ -1,8 +1,8 @@
 """The primary's side of a volume: the log, the backups, and what must be on disk when.
 
-Everything that is not durably in the log or a dirty map is covered by the intent marks. So marks are
-swept only after the images are synced and the state is saved, and chunks are deleted only in the
-transaction that saves the dirty maps into which they were folded.
+The intent map covers every write that is not durably in the log or in a dirty map. So intent bits are cleared only
+after the images are synced and the state is saved, and chunks of the log are deleted only in the transaction that saves
+the dirty maps into which they were folded.
 """
 
 import contextlib
@@ -38,7 +38,7 @@ class Policy:
 
 
 class Source:
-    """`lock` guards the backups and is never held across a disk write. `recovery.open_source` makes one."""
+    """`lock` protects the backups' progress and is never held across a disk write. See `recovery.open_source`."""
 
     def __init__(
         self, store: Store, disks: Disks, capture: Capture, log: Log, state: SourceState, policy: Policy,
@@ -75,11 +75,14 @@ class Source:
             self.backups = {node: self.backups.get(node) or self.stranger() for node in nodes}
 
     def stranger(self) -> BackupProgress:
-        """A backup of whose copy nothing is known. The caller holds `lock` until it is listed."""
+        """Progress for a backup whose copy is unknown. Hold `lock` until it is in `backups` or `guests`."""
         return BackupProgress(ProgressRecord(self.fresh_replay_from(), behind_since_ns=self.capture.now_ns()))
 
     def fresh_replay_from(self) -> int:
-        """From where the log tells of every write to come. A GAP at the head may stand for some of them."""
+        """The offset from which the log covers every future write.
+
+        It includes a GAP record at the head, because that may stand for writes that are still to come.
+        """
         head = self.capture.settled_head()
         return head - HEADER.size if self.capture.hole_end == head > self.capture.tail else head
 
@@ -94,9 +97,10 @@ class Source:
         self._damaged_until = max(self._damaged_until, end)
 
     def distrust(self) -> None:
-        """The images were changed by another way than the stream, so no position before now leads on.
+        """Has every block compared, because the images were changed without going through the stream.
 
-        That change is neither synced nor marked. It could reach a backup and then be lost here, so all is marked.
+        That change is not synced and has no intent bits. It could reach a backup and then be lost here in a power cut,
+        so every intent bit is set.
         """
         with self._draining:
             self.capture.report_gap(everywhere=True)
@@ -117,7 +121,7 @@ class Source:
                 self._attempt(lambda: self._make_room(0))
 
     def release(self) -> None:
-        """Frees what every backup has acknowledged, unless the log is being tended, which does the same."""
+        """Frees what every backup has acknowledged, unless another thread is draining the ring and will do so."""
         if self._draining.acquire(blocking=False):
             try:
                 with self.lock:
@@ -133,7 +137,7 @@ class Source:
         self.save()
 
     def checkpoint(self) -> None:
-        """Clears the marks of regions that were idle since the previous call. May take as long as a sync."""
+        """Clears the intent bits of regions that were idle since the previous call. May take as long as a sync."""
         if self.error:
             self._attempt(self._probe)
         if not self.capture.has_intent_bits() and not self.log.doomed_bytes and not self._maps_changed():
@@ -147,7 +151,7 @@ class Source:
         self._swept_at = self.capture.sweep(clear)
 
     def settle(self) -> None:
-        """With no more writes to come, leaves no mark, so that the next start compares nothing."""
+        """Clears every intent bit, so that the next start compares nothing. Writes must have stopped."""
         self._swept_at = self.capture.sweep(False)
         self.sync_disks()
         with self._draining:
@@ -156,7 +160,12 @@ class Source:
         self.capture.sweep(True)
 
     def sync_disks(self, *, can_wait: bool = False) -> None:
-        """A failed sync may drop pages, and is reported only once. So an agent that dies in one assumes the worst."""
+        """Syncs the images.
+
+        A failed sync may drop dirty pages, and the kernel reports it only once. So the state first records that a sync
+        is under way, and an agent that restarts in that state assumes that it failed. Unless `can_wait`, the sync goes
+        ahead even if the state cannot be saved.
+        """
         self._syncing = True
         try:
             with contextlib.nullcontext() if can_wait else contextlib.suppress(OSError):
@@ -188,7 +197,11 @@ class Source:
         with self._draining:
             while True:
                 with self.lock:
-                    behind = [f for f in self._everyone() if f.record.replay_from < end and chosen(f)]
+                    behind = [
+                        progress
+                        for progress in self._all_progress()
+                        if progress.record.replay_from < end and chosen(progress)
+                    ]
                     self._trim()
                     if not behind:
                         return
@@ -201,15 +214,18 @@ class Source:
                     for progress in behind:
                         if start <= progress.record.replay_from < folded.end:
                             progress.fall_back(folded.end, folded.time_ns, dirty=folded.dirty, suspect=folded.suspect)
-                    self._trim()  # damage may reach over a GAP, which must end before any block is read again
+                    self._trim()  # damage may span a GAP, which must be released before any block is read again
 
     def _fold_gap(self, start: int) -> None:
-        """A GAP stands for every write until the ring is released past it. Only then are its marks complete."""
+        """Folds the GAP record at `start` into the dirty maps.
+
+        A GAP stands for every write until the ring is released past it, so the intent bits are read only after that.
+        """
         self.fold(start)
         with self.lock:
-            behind = [progress for progress in self._everyone() if progress.record.replay_from <= start]
+            behind = [progress for progress in self._all_progress() if progress.record.replay_from <= start]
             if any(progress.record.replay_from < start for progress in behind):
-                return  # one has just connected, and goes first
+                return  # a backup has just connected further back, and must be folded up to here first
             end, time_ns = start + HEADER.size, self.capture.now_ns()
             self.log.trim(end)
             self.capture.settled_head()
@@ -219,25 +235,25 @@ class Source:
             self.labels = [label for label in self.labels if label.offset > end]
 
     def _spill(self, end: int) -> None:
-        """Gets the ring's records before `end` out of the ring, one way or another."""
+        """Frees the ring up to `end`, by storing its records in the log or else folding them into the dirty maps."""
         while self.capture.tail < end:
             step = min(end, self.capture.tail + 2 * self.policy.slice_bytes)
             self.fold(max(self.capture.hole_end, self._damaged_until))
             self.fold(step, self._prefers_map)
             if self.capture.tail >= step:
                 continue
-            resting = self.capture.now_ns() < self._no_spill_until_ns
-            if resting or not self._attempt(lambda: self._store_slice(end)):
+            is_backing_off = self.capture.now_ns() < self._no_spill_until_ns
+            if is_backing_off or not self._attempt(lambda: self._store_slice(end)):
                 self.fold(step)
 
     def _store_slice(self, end: int) -> None:
-        """A slice may overshoot by one write, so room is made for the slice as it is."""
+        """Stores the next slice. It may exceed its limit by one write, so room is made for its actual size."""
         chunks = self.log.next_chunks(end, min(2 * self.policy.slice_bytes, self.policy.log_bytes // 4))
         self._make_room(sum(map(len, chunks.values())))
         self.log.store(chunks)
 
     def _probe(self) -> None:
-        """A stream that keeps up writes no log, so nothing else would show that the disk has recovered."""
+        """Tests whether a failed disk works again. A stream that keeps up writes no log, so nothing else would tell."""
         self._store.commit({PROBE_KEY: bytes(self.policy.slice_bytes)})
         self.save()
 
@@ -254,7 +270,10 @@ class Source:
         return progress.record.resyncing and far_behind
 
     def _attempt(self, action: Callable[[], None]) -> bool:
-        """A full or failing disk costs the log, never the stream: the dirty maps take over in memory."""
+        """Runs a write to the log, and returns whether it succeeded.
+
+        A full or failing disk must not stop replication, so the caller falls back on the dirty maps in memory.
+        """
         try:
             action()
         except DamagedChunk as damage:
@@ -268,15 +287,18 @@ class Source:
         return True
 
     def _trim(self) -> None:
-        self.log.trim(min((progress.record.replay_from for progress in self._everyone()), default=self.capture.head))
+        self.log.trim(
+            min((progress.record.replay_from for progress in self._all_progress()), default=self.capture.head)
+        )
         self.labels = [label for label in self.labels if label.offset >= self.log.start]
 
-    def _everyone(self) -> Iterable[BackupProgress]:
+    def _all_progress(self) -> Iterable[BackupProgress]:
         return [*self.backups.values(), *self.guests]
 
     def _maps_changed(self) -> bool:
         with self.lock:
-            return self._saved_maps != {node: (f, f.map_version) for node, f in self.backups.items()}
+            versions = {node: (progress, progress.map_version) for node, progress in self.backups.items()}
+            return self._saved_maps != versions
 
     def _state(self) -> SourceState:
         return SourceState(

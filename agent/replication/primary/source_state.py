@@ -11,8 +11,10 @@ STATE_KEY, MAP_PREFIX, PROBE_KEY = b"source", b"map/", b"probe"
 
 
 class SourceState(msgspec.Struct, rename={"backups": "followers"}):
-    """When this was saved, the log in the store was whole from `log_start` to `logged`.
-    While `syncing`, the images may have lost pages without a GAP record to say so."""
+    """The durable state of a primary. When it was saved, the stored log was complete from `log_start` to `logged`.
+
+    While `syncing`, the images may have lost pages without a GAP record to say so.
+    """
 
     lineage: Lineage
     log_start: int = 0

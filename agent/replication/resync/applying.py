@@ -1,8 +1,8 @@
-"""A resync on the backup: its parts go straight to the image, and count for nothing until it commits.
+"""A resync on the backup. Its parts go straight to the image, which is not consistent until the commit.
 
     old blocks kept durably -> applied -> image synced -> committed -> old blocks dropped
 
-So after any crash, laying the kept blocks over the image gives a whole image. Callers hold the replica's lock.
+So after any crash, laying the kept blocks over the image gives a consistent image. Callers hold the replica's lock.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,10 @@ from volrep.kernel_shim.patches import Patch
 
 
 def apply_part(replica: Replica, patch: Patch, sizes: Sequence[int], intent_version: IntentVersion | None) -> None:
-    """`intent_version` is durable first: a primary that later forgets having sent it must be found out."""
+    """Writes one part, and starts the resync if none is under way.
+
+    `intent_version` is saved first, so that a primary that is later restored to before this part can be detected.
+    """
     if not replica.state.resyncing:
         replica.checkpoint()
         replica.cow.discard(FALLBACK)
@@ -41,13 +44,16 @@ def apply_part(replica: Replica, patch: Patch, sizes: Sequence[int], intent_vers
 
 
 def sync_parts(replica: Replica, blocks: Blocks) -> None:
-    """Call before saying what these blocks hold. The primary forgets those that match, and nothing replays them."""
+    """Syncs the image if any of these blocks is unsynced. Call before answering a probe of them.
+
+    The primary drops matching blocks from its dirty map, so nothing would send them again after a power cut.
+    """
     if replica.unsynced_blocks.intersect(blocks):
         replica.checkpoint()
 
 
 def roll_back(replica: Replica) -> None:
-    """Leaves the last whole image and nothing else in the images, synced. What a resync reached is in doubt."""
+    """Restores the last consistent image and syncs it. Blocks that an unfinished resync wrote become suspect."""
     state = replica.state
     if fallback := replica.cow.kept.get(FALLBACK):
         replica.save(copy_id=state.copy_id + 1, suspect=freeze(thaw(state.suspect) | fallback.blocks), quiet=False)
@@ -62,7 +68,7 @@ def roll_back(replica: Replica) -> None:
 
 
 def commit(replica: Replica, commit: Commit | Point) -> None:
-    """Ends a resync. One that went back to a point leaves the image at no position of any stream."""
+    """Ends a resync. After a rewind to a recovery point, the image has no position in any stream."""
     state, changes = replica.state, dict[str, Any](position=None, sizes=commit.sizes)
     if isinstance(commit, Commit):
         changes |= {

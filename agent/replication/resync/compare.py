@@ -15,7 +15,7 @@ _DIGEST_BYTES = 16
 
 
 class Comparison:
-    """The primary's half. It holds on to the bytes that it hashed, to judge the answer by them."""
+    """The primary's half of a comparison. It keeps the bytes that it hashed, to check the answer against them."""
 
     def __init__(self, batch: Batch, data: memoryview, sizes: list[int]) -> None:
         self.blocks = batch.blocks

@@ -1,7 +1,7 @@
 """The copying phase of a resync: sends a backup's dirty blocks and compares its suspect ones.
 
-The image is read while it is being written. That is enough, because whatever is written from the
-backup's floor on is replayed or becomes dirty again before the backup commits.
+The image is read while it is being written. That is safe, because every write from the backup's `replay_from` on is
+replayed, or makes its blocks dirty again, before the backup commits.
 """
 
 import threading
@@ -32,10 +32,10 @@ class Copier:
         return not (self._progress.dirty or self._progress.suspect or self._comparisons)
 
     def next(self, part_number: int) -> Patch | Probe | None:
-        """A patch must go out as the part with this number."""
+        """The next patch or probe, if any. The caller must send a patch as resync part `part_number`."""
         progress = self._progress
         with self._lock:
-            # Each mend costs the backup a sync, so scattered differences wait until they fill one or all are found.
+            # Each part costs the backup a sync, so scattered differences wait until they fill a part or all are found.
             if len(progress.dirty) >= (self._batch_blocks if progress.suspect else 1):
                 batch = next_batch(progress.dirty, self._disks, self._next_dirty, self._batch_blocks)
                 progress.dirty -= batch.blocks

@@ -1,4 +1,4 @@
-"""Sending a whole image to someone who is not a backup of this primary: an export, or a backup that pulls."""
+"""Sending a whole image to a receiver that is not a backup of this primary: an export, or a backup that pulls."""
 
 from collections.abc import Callable, Iterator
 
@@ -22,7 +22,10 @@ def differences(view: View, dirty: Blocks, suspect: Blocks, ask: Callable[[Probe
 
 
 def live_copy(source: Source, wait: Callable[[], None]) -> Iterator[ResyncPart | Commit]:
-    """Seeds a blank guest from a primary's disks. `wait` is called while the log has to be tended first."""
+    """Yields a full resync of a primary's disks, as for a blank backup, which is tracked in `source.guests`.
+
+    `wait` is called whenever nothing can be sent until `Source.drain_ring` has run.
+    """
     with source.lock:
         guest = source.stranger()
         source.guests = [*source.guests, guest]

@@ -19,7 +19,7 @@ _PROBES_IN_FLIGHT = 3
 
 
 class Verification:
-    """If the backup stops streaming, this is `interrupted`, and `unchecked` is what a successor must do."""
+    """One pass over `blocks`. If the backup stops streaming, it is `interrupted`, and `unchecked` is left to do."""
 
     def __init__(self, blocks: Blocks) -> None:
         self.unchecked = blocks.copy()
