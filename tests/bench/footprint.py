@@ -22,7 +22,7 @@ def peaks_during(nodes, load):
 
 
 def idle_share(node):
-    time.sleep(12)  # until the last marks are cleared
+    time.sleep(12)  # until the last intent bits are cleared
     pids = processes_of(node)
     before = cpu_seconds(pids)
     time.sleep(20)

@@ -33,7 +33,7 @@ class Mirror:
 
     def __init__(self, lab):
         source, self._target, port = sparse(lab.new_path(), _SIZE), sparse(lab.new_path(), _SIZE), unused_port()
-        frontend, monitor = lab.new_path(), lab.new_path()
+        nbd_socket, monitor = lab.new_path(), lab.new_path()
         lab.enter_context(
             background("qemu-nbd", "-tf", "raw", "--cache=writeback", "-b", "127.0.0.1", "-p", port, self._target)
         )
@@ -43,14 +43,14 @@ class Mirror:
                 "qemu-storage-daemon",
                 *("--blockdev", f"raw,node-name=source,file.driver=file,file.filename={source}"),
                 *("--blockdev", f"nbd,node-name=target,server.type=inet,server.host=127.0.0.1,server.port={port}"),
-                *("--nbd-server", f"addr.type=unix,addr.path={frontend}"),
-                *("--export", "nbd,id=door,node-name=source,name=disk,writable=on"),
+                *("--nbd-server", f"addr.type=unix,addr.path={nbd_socket}"),
+                *("--export", "nbd,id=export,node-name=source,name=disk,writable=on"),
                 *("--chardev", f"socket,id=monitor,path={monitor},server=on,wait=off", "--monitor", "chardev=monitor"),
             )
         )
         connection = lab.enter_context(socket.socket(socket.AF_UNIX))
         eventually(lambda: connection.connect_ex(str(monitor)) == 0)
-        self._monitor, self.uri = connection.makefile("rw"), f"nbd+unix:///disk?socket={frontend}"
+        self._monitor, self.uri = connection.makefile("rw"), f"nbd+unix:///disk?socket={nbd_socket}"
         self._execute("qmp_capabilities")
         self._execute("blockdev-mirror", {"job-id": "mirror", "device": "source", "target": "target", "sync": "full"})
 
@@ -69,7 +69,7 @@ class Mirror:
 def qemu_fuse_device(lab):
     image, mountpoint = sparse(lab.new_path(), _SIZE), sparse(lab.new_path(), 0)
     disk = f"raw,node-name=disk,file.driver=file,file.filename={image}"
-    export = f"fuse,id=door,node-name=disk,mountpoint={mountpoint},writable=on"
+    export = f"fuse,id=export,node-name=disk,mountpoint={mountpoint},writable=on"
     lab.enter_context(background("qemu-storage-daemon", "--blockdev", disk, "--export", export))
     eventually(lambda: mountpoint.stat().st_size == _SIZE)
     return lab.enter_context(loop.attached(str(mountpoint), 512))
