@@ -44,6 +44,8 @@ struct vr_shared {
     /* Written by the agent. */
     uint64_t tail, wake_at, held, sync_flushes, fenced, lease_until_ns;
     uint32_t agent_bell, shim_bell;
+    /* Written by the shim. A field added here keeps the layout, if 0 is right for a shim that never writes it. */
+    uint64_t failed_io;
 };
 
 struct vr_image {
@@ -80,6 +82,9 @@ void vr_volume_abort_waits(struct vr_volume *volume);
 void vr_volume_close(struct vr_volume *volume);
 
 /* ring.c: the agent's side of the shared page. */
+int vr_shared_map(struct vr_shared **shared, int memory_fd);
+int vr_shared_detach(struct vr_shared *shared, int memory_fd);
+void vr_shared_unmap(struct vr_shared *shared);
 uint64_t vr_load(const uint64_t *field);
 void vr_store(uint64_t *field, uint64_t value);
 void vr_wait_for_writes(struct vr_shared *shared, uint32_t bell, uint64_t position, int timeout_ms);

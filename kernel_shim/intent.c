@@ -42,7 +42,7 @@ static int write_page(struct vr_intent *intent, uint64_t page, const uint8_t *ma
         done = pwrite(intent->fd, sectors, VR_BLOCK_BYTES, (off_t)(page * VR_BLOCK_BYTES));
     while (done < 0 && errno == EINTR);
     if (done != VR_BLOCK_BYTES)
-        return done < 0 ? -errno : -EIO;
+        return vr_count_failure(intent->shared, done < 0 ? -errno : -EIO);
     STORE(intent->shared->intent_serial, serial);
     return 0;
 }

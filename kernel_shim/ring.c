@@ -14,6 +14,8 @@
 #include <limits.h>
 #include <linux/futex.h>
 #include <string.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -29,6 +31,17 @@ void vr_ring_bell(uint32_t *bell) {
 void vr_await_bell(uint32_t *bell, uint32_t seen, int timeout_ms) {
     struct timespec timeout = {timeout_ms / 1000, timeout_ms % 1000 * 1000000L};
     syscall(SYS_futex, bell, FUTEX_WAIT, seen, &timeout, NULL, 0);
+}
+
+/* Tells the agent of an error that the disk caused. Lack of room or memory and a bad request do not count. */
+int vr_count_failure(struct vr_shared *shared, int error) {
+    const int excused[] = {ENOSPC, EDQUOT, EFBIG, ENOMEM, EAGAIN, EINVAL};
+    for (size_t at = 0; at < sizeof excused / sizeof *excused; at++)
+        if (error == -excused[at])
+            return error;
+    ADD(shared->failed_io, 1);
+    vr_ring_bell(&shared->agent_bell);
+    return error;
 }
 
 void vr_ring_append(struct vr_shared *shared, char *ring, uint32_t disk, uint32_t kind, uint64_t offset,
@@ -80,4 +93,40 @@ uint64_t vr_settled_head(struct vr_shared *shared) {
     while (LOAD(shared->ended) < begun)
         usleep(50);
     return LOAD(shared->head);
+}
+
+int vr_shared_map(struct vr_shared **shared, int memory_fd) {
+    struct stat status;
+    if (fstat(memory_fd, &status))
+        return -errno;
+    if (status.st_size < VR_SHARED_BYTES)
+        return -EPROTO;
+    *shared = mmap(NULL, VR_SHARED_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED, memory_fd, 0);
+    return *shared == MAP_FAILED ? -errno : 0;
+}
+
+void vr_shared_unmap(struct vr_shared *shared) { munmap(shared, VR_SHARED_BYTES); }
+
+/* Swaps the mapped page for a private copy in one step. The mapping then no longer keeps the whole ring in memory,
+ * and a thread that still uses its address finds the last values there. */
+int vr_shared_detach(struct vr_shared *shared, int memory_fd) {
+    struct vr_shared *original; /* sleepers can be woken only through the page on which they went to sleep */
+    int error = vr_shared_map(&original, memory_fd);
+    if (error)
+        return error;
+    struct vr_shared *copy = mmap(NULL, VR_SHARED_BYTES, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (copy == MAP_FAILED) {
+        error = -errno;
+    } else {
+        *copy = *original;
+        copy->ended = UINT64_MAX;     /* no write will end in the copy, so none may be waited for */
+        copy->agent_bell += 1u << 31; /* unlike any value that a thread about to sleep has seen */
+        if (mremap(copy, VR_SHARED_BYTES, VR_SHARED_BYTES, MREMAP_MAYMOVE | MREMAP_FIXED, shared) == MAP_FAILED) {
+            error = -errno;
+            vr_shared_unmap(copy);
+        }
+    }
+    vr_ring_bell(&original->agent_bell);
+    vr_shared_unmap(original);
+    return error;
 }

@@ -1,14 +1,15 @@
-"""The agent's end of a volume's shared memory: the capture ring, the intent marks and the write gate."""
+"""The agent's end of a volume's shared memory: the capture ring, the intent bits and the write gate."""
 
 import errno
-import mmap
 import os
 import re
+import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
-from volrep.kernel_shim.native import ffi, lib, scratch
+from volrep.kernel_shim.native import check, ffi, lib, scratch
 from volrep.kernel_shim.patches import Extent
 
 _LAYOUT = int.from_bytes(b"\0vrring1", "little")
@@ -26,15 +27,20 @@ class Opening:
 
 
 class Ring:
-    """Only the first page is mapped. Records are read with pread, so a full ring counts once in memory use."""
+    """Only the first page is mapped. Records are read with pread, so a full ring counts once in memory use.
+
+    Owns `memory_fd`. Other threads may go on calling a closed ring: it answers with the values it had at `close`,
+    what they set no longer reaches the data path, and `read`, `copy_to` and `sweep` raise EBADF.
+    """
 
     def __init__(self, memory_fd: int, sweep: Callable[[bool], int], report_gap: Callable[[bool], None]) -> None:
-        self.sweep, self._report_gap = sweep, report_gap
-        self._fd = memory_fd
-        self._page = ffi.from_buffer(mmap.mmap(memory_fd, lib.VR_SHARED_BYTES))
-        shared = self._shared = ffi.cast("struct vr_shared *", self._page)
-        if shared.layout != _LAYOUT:
-            raise OSError(errno.EPROTO, "the running data path is of another release; stop and start the node")
+        self._sweep, self._report_gap = sweep, report_gap
+        self._fd, self._closing, self._last_intent_bits = memory_fd, threading.Lock(), [b"", b""]
+        try:
+            shared = self._shared = _map(memory_fd)
+        except OSError:
+            os.close(memory_fd)
+            raise
         self._fields = {name: ffi.addressof(shared, name) for name, _ in ffi.typeof(shared[0]).fields}
         self._ring_offset: int = lib.vr_ring_offset(shared.disk_count)
         self.stream: int = shared.stream
@@ -69,6 +75,11 @@ class Ring:
         return self._load("flush_wanted")
 
     @property
+    def failed_io(self) -> int:
+        """How many reads, writes, zeroings, syncs and intent-map writes the disk has failed. A rise ends a `wait`."""
+        return self._load("failed_io")
+
+    @property
     def sizes(self) -> list[int]:
         return list(self._shared.size_bytes[0 : self._shared.disk_count])
 
@@ -86,6 +97,7 @@ class Ring:
         os.preadv(self._fd, [records[:first]], self._ring_offset + at)
         if first < len(records):
             os.preadv(self._fd, [records[first:]], self._ring_offset)
+        self._require_open()
         return records
 
     def copy_to(self, fd: int, start: int, end: int) -> None:
@@ -93,20 +105,25 @@ class Ring:
         while start < end:
             at = start % self.ring_bytes
             start += os.sendfile(fd, self._fd, self._ring_offset + at, min(end - start, self.ring_bytes - at))
+            self._require_open()
 
     def release(self, position: int) -> None:
         self._store("tail", position)
+
+    def sweep(self, clear: bool) -> int:
+        self._require_open()
+        return self._sweep(clear)
 
     def report_gap(self, *, everywhere: bool = False) -> None:
         self._report_gap(everywhere)
 
     def intent_regions(self) -> Iterator[Extent]:
-        region_bytes, marks = lib.VR_REGION_BYTES, self._intent_bits(0)
-        for found in re.finditer(rb"[^\0]", marks):
+        region_bytes, bits = lib.VR_REGION_BYTES, self._intent_bits(0)
+        for found in re.finditer(rb"[^\0]", bits):
             disk, byte = divmod(found.start(), lib.VR_INTENT_BYTES)
             size = self._shared.size_bytes[disk]
             for bit in range(8):
-                if marks[found.start()] >> bit & 1:
+                if bits[found.start()] >> bit & 1:
                     for offset in range((byte * 8 + bit) * region_bytes, size, lib.VR_INTENT_BYTES * 8 * region_bytes):
                         yield Extent(offset, min(region_bytes, size - offset), disk)
 
@@ -133,16 +150,36 @@ class Ring:
         """Writes and flushes wait once CLOCK_BOOTTIME passes `until_ns`. None lifts the rule."""
         self._tell(lease_until_ns=0 if until_ns is None else max(until_ns, 1))
 
+    def set_fence(self, fenced: bool) -> None:
+        """Like `fence`, but does not wait for a write that has already begun, which a bad disk may never end."""
+        self._tell(fenced=int(fenced))
+
     def fence(self, fenced: bool = True) -> int:
         """Fails every later write, and returns the position after the last one that got in."""
-        self._tell(fenced=int(fenced))
+        self.set_fence(fenced)
         return self.settled_head()
 
     def close(self) -> None:
-        os.close(self._fd)
-        self._fd = -1
+        """Lets go of the shared memory, and ends every `wait`."""
+        with self._closing:
+            if self._fd < 0:
+                return
+            self._last_intent_bits = [self._read_intent_bits(which) for which in (0, 1)]
+            check(lib.vr_shared_detach(self._shared, self._fd))
+            fd, self._fd = self._fd, -1
+            os.close(fd)
+
+    def _require_open(self) -> None:
+        """Follows each read: during one, the descriptor may have been closed and its number given to another file."""
+        if self._fd < 0:
+            raise OSError(errno.EBADF, "the ring is closed")
 
     def _intent_bits(self, which: int) -> bytes:
+        """0 is the intent map, and 1 the regions written since the last sweep."""
+        with self._closing:
+            return self._last_intent_bits[which] if self._fd < 0 else self._read_intent_bits(which)
+
+    def _read_intent_bits(self, which: int) -> bytes:
         length = self._shared.disk_count * lib.VR_INTENT_BYTES
         return os.pread(self._fd, length, lib.VR_SHARED_BYTES + which * length)
 
@@ -158,3 +195,13 @@ class Ring:
 
     def _store(self, name: str, value: int) -> None:
         lib.vr_store(self._fields[name], value)
+
+
+def _map(memory_fd: int) -> Any:
+    """The address stays valid for as long as the result is referred to."""
+    mapped = ffi.new("struct vr_shared **")
+    check(lib.vr_shared_map(mapped, memory_fd))
+    shared = ffi.gc(mapped[0], lib.vr_shared_unmap)
+    if shared.layout != _LAYOUT:
+        raise OSError(errno.EPROTO, "the running data path is of another release; stop and start the node")
+    return shared

@@ -62,10 +62,11 @@ void vr_make_resident(void *memory, size_t length);
 /* image.c. `bounce` is VR_MIB of aligned memory that the caller owns, needed only with direct_fd. */
 int vr_image_write(const struct vr_image *image, const void *buffer, uint64_t offset, uint64_t length, void *bounce);
 
-/* ring.c. The caller holds the volume's lock. */
+/* ring.c. Appending needs the volume's lock. */
 void vr_ring_append(struct vr_shared *shared, char *ring, uint32_t disk, uint32_t kind, uint64_t offset,
                     uint64_t length, const void *data);
 void vr_await_bell(uint32_t *bell, uint32_t seen, int timeout_ms);
+int vr_count_failure(struct vr_shared *shared, int error) __attribute__((cold));
 
 /* intent.c. The caller holds the volume's lock. */
 struct vr_intent {

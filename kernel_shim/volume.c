@@ -78,6 +78,8 @@ static int change_locked(struct disk *disk, const void *data, uint64_t offset, u
         error = data ? vr_image_write(&disk->image, data, offset, length, volume->bounce)
                      : vr_image_zero(&disk->image, offset, length, keep_allocated);
         *volume->quiet_ns = vr_now_ns(CLOCK_REALTIME);
+        if (error)
+            vr_count_failure(shared, error);
         /* A failed write may have changed part of its range. */
         uint32_t kind = error ? VR_STALE : data ? VR_DATA : VR_ZERO;
         vr_ring_append(shared, volume->ring, disk->number, kind, offset, length, data);
@@ -115,7 +117,9 @@ static int disk_zero(void *self, uint64_t offset, uint64_t length, int keep_allo
 }
 
 static int disk_read(void *self, void *buffer, uint64_t offset, uint64_t length, int nowait) {
-    return vr_image_read(&((struct disk *)self)->image, buffer, offset, length, nowait);
+    struct disk *disk = self;
+    int error = vr_image_read(&disk->image, buffer, offset, length, nowait);
+    return error ? vr_count_failure(disk->volume->shared, error) : 0;
 }
 
 static int64_t disk_seek(void *self, uint64_t offset, int want_hole) {
@@ -151,6 +155,7 @@ static int sync_image(struct disk *disk) {
         if (error) {
             note_failed_sync(disk);
             ADD(disk->failed_syncs, 1);
+            vr_count_failure(disk->volume->shared, error);
         } else {
             STORE(disk->expects_flush, changes == disk->synced_changes + 1);
             disk->synced_changes = changes;
