@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from volrep.kernel_shim.mounts import mount_fuse, unmount
+from volrep.kernel_shim.mounts import mount_fuse, unmount_fuse
 from volrep.kernel_shim.native import check, ffi, lib
 
 
@@ -21,7 +21,7 @@ class FuseFrontend:
             return cls(path, fd, device, threads)
         except OSError:
             os.close(fd)
-            unmount(path)
+            unmount_fuse(path)
             raise
 
     def open_files(self) -> int:
@@ -36,4 +36,4 @@ class FuseFrontend:
         """Whoever still has the file open gets errors from now on."""
         self.pause()
         os.close(self.fd)
-        unmount(self.path)
+        unmount_fuse(self.path)

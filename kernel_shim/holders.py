@@ -56,8 +56,10 @@ def _openers(path: str) -> Iterator[int]:
             for fd in os.listdir(f"/proc/{pid}/fd"):
                 with contextlib.suppress(OSError):
                     link = f"/proc/{pid}/fd/{fd}"
-                    named = os.readlink(link) == path
-                    if (named or (aliased and _inode(pid, fd) == wanted.st_ino)) and _same(link, wanted):
+                    name = os.readlink(link)
+                    # A file that was opened through a detached mount of itself, such as a cover, is named "/".
+                    likely = name == path or ((aliased or name == "/") and _inode(pid, fd) == wanted.st_ino)
+                    if likely and _same(link, wanted):
                         yield int(pid)
                         break
 

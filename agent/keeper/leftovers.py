@@ -6,13 +6,13 @@ import os
 from pathlib import Path
 
 from volrep.kernel_shim import loop
-from volrep.kernel_shim.mounts import FILESYSTEM, mounts, unmount
+from volrep.kernel_shim.mounts import FILESYSTEM, mounts, unmount_fuse
 
 DEVICE_LINKS = Path("/dev/volrep")
 
 
 def clear_mounts(label: str, under: Path | None = None) -> list[str]:
-    """Removes the mounts with this label. Whoever served them must be dead."""
+    """Removes the FUSE mounts with this label. Whoever served them must be dead."""
     found = [mount.target for mount in mounts() if (mount.filesystem, mount.source) == (FILESYSTEM, label)]
     found = [target for target in found if under is None or Path(target).is_relative_to(under)]
     for target in reversed(found):
@@ -25,14 +25,15 @@ def is_covered(path: str) -> bool:
 
 
 def is_served(path: str) -> bool:
-    """Whether a running volrep covers the path. A dead mount there, whoever made it, is removed."""
+    """Whether a running volrep serves the path. A dead mount there, whoever made it, is removed."""
     while is_covered(path):
         try:
             os.statvfs(path)
         except OSError as error:
             if error.errno not in (errno.ENOTCONN, errno.ECONNABORTED):
                 raise
-            _clear(path)
+            if not _clear(path):
+                raise
         else:
             return True
     return False
@@ -47,7 +48,7 @@ def detach(device: str) -> None:
     loop.detach(device)
 
 
-def _clear(target: str) -> None:
+def _clear(target: str) -> bool:
     for device in loop.backed_by(target):
         detach(device)
-    unmount(target)
+    return unmount_fuse(target)
