@@ -35,7 +35,8 @@ def start(layout: Layout, request: dict[str, Any]) -> NoReturn:
 
 
 def clear_after_kill(layout: Layout) -> list[str] | None:
-    """The paths that were uncovered, or None if the node is still running."""
+    """The paths that had mounts or covers removed, or None if the node is still running."""
+    from volrep.agent.keeper.covered_images import uncover_images
     from volrep.agent.keeper.leftovers import clear_mounts
 
     if not layout.lock.exists():
@@ -43,7 +44,7 @@ def clear_after_kill(layout: Layout) -> list[str] | None:
     if (lock := _take_lock(layout, patience_seconds=0)) is None:
         return None
     try:
-        return clear_mounts(layout.label)
+        return list(dict.fromkeys([*clear_mounts(layout.label), *uncover_images(layout)]))
     finally:
         os.close(lock)
 

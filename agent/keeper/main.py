@@ -15,8 +15,10 @@ import sys
 import time
 from typing import Any
 
+from volrep.agent.base.layout import Layout
 from volrep.agent.base.logs import start_logging
 from volrep.agent.keeper import wire
+from volrep.agent.keeper.covered_images import uncover_images
 from volrep.agent.keeper.handover import HANDOVER_FORMAT, KEEPER, become_keeper, inherited_state
 from volrep.agent.keeper.notify import notify
 from volrep.agent.keeper.served import Served
@@ -57,6 +59,7 @@ class Keeper:
         notify("STOPPING=1")
         for served in self._volumes.values():
             served.close()
+        uncover_images(Layout(self._directory))
         return max(code, 0)
 
     def _run_agent(self) -> int:
