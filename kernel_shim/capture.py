@@ -29,7 +29,7 @@ def create_memory(disk_count: int, ring_bytes: int, stream: int, start: int, ear
     offset_ns = max(time.time_ns(), earliest_ns) - time.clock_gettime_ns(time.CLOCK_BOOTTIME)
     try:
         check(lib.vr_shared_create(fd, disk_count, ring_bytes, stream, start, offset_ns))
-    except OSError:
+    except BaseException:
         os.close(fd)
         raise
     return fd
@@ -70,6 +70,8 @@ class Capture:
         self.files = files
 
     def device(self, disk: int) -> Any:
+        if not 0 <= disk < len(self.files.images):
+            raise IndexError(f"the volume has no disk {disk}")
         return lib.vr_volume_device(self._volume, disk)
 
     def sizes(self) -> list[int]:

@@ -19,7 +19,7 @@ class FuseFrontend:
         fd = mount_fuse(path, label)
         try:
             return cls(path, fd, device, threads)
-        except OSError:
+        except BaseException:
             os.close(fd)
             unmount_fuse(path)
             raise

@@ -1,13 +1,14 @@
 """Serves devices over NBD on a Unix socket: accepts and negotiates here, transmits in C."""
 
 import contextlib
+import logging
 import os
 import select
 import socket
 import struct
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -17,6 +18,7 @@ from volrep.kernel_shim.nbd_handshake import Agreement, Export, Handshake, Hands
 MAX_CLIENTS = 32
 _HANDSHAKE_SECONDS, _HANDSHAKE_GRACE_SECONDS = 10, 0.5
 _SEND_BUFFER_BYTES = 4 << 20
+_log = logging.getLogger("volrep.nbd")
 
 Opener = Callable[[str], tuple[Any, Callable[[], None]]]
 """Gives the `struct vr_device *` for an export, and what to call when the client has gone."""
@@ -38,13 +40,15 @@ def listen(path: str) -> socket.socket:
         listener.bind(path)
         os.chmod(path, 0o600)
         listener.listen(MAX_CLIENTS)
-    except OSError:
+    except BaseException:
         listener.close()
         raise
     return listener
 
 
 class NbdFrontend:
+    """Owns the listener and the paused clients, also if it fails to start. An error costs one client at most."""
+
     def __init__(
         self,
         listener: socket.socket,
@@ -56,13 +60,20 @@ class NbdFrontend:
         self._exports, self._opener = exports, opener
         self._lock = threading.Lock()
         self._clients: list[_Client] = []
-        self._negotiating: list[threading.Thread] = []
+        self._negotiating: dict[socket.socket, threading.Thread] = {}
         self._stopped = False
-        self._wake = os.eventfd(0)
-        for client in paused:
-            self._transmit(socket.socket(fileno=client["fd"]), Agreement(**client["agreement"]))
         self._acceptor = threading.Thread(target=self._accept, name="nbd-accept", daemon=True)
-        self._acceptor.start()
+        with contextlib.ExitStack() as undo:
+            undo.enter_context(listener)
+            connections = [undo.enter_context(socket.socket(fileno=client["fd"])) for client in paused]
+            self._wake = os.eventfd(0)
+            undo.callback(os.close, self._wake)
+            undo.callback(self._drop_all)
+            for connection, client in zip(connections, paused, strict=True):
+                with self._closed_on_error(connection):
+                    self._transmit(connection, Agreement(**client["agreement"]))
+            self._acceptor.start()
+            undo.pop_all()
 
     def client_pids(self) -> list[int]:
         with self._lock:
@@ -77,17 +88,21 @@ class NbdFrontend:
         os.close(self._wake)
         # A handshake cannot be handed over, so one that is under way gets a moment to end.
         deadline = time.monotonic() + _HANDSHAKE_GRACE_SECONDS
-        for thread in self._negotiating:
+        with self._lock:
+            threads = list(self._negotiating.values())
+        for thread in threads:
             thread.join(max(0, deadline - time.monotonic()))
         with self._lock:
             self._stopped = True
+            for connection in self._negotiating:
+                with contextlib.suppress(OSError):
+                    connection.shutdown(socket.SHUT_RDWR)
+            clients, self._clients = self._clients, []
         paused = []
-        for client in self._clients:
+        for client in clients:
             if lib.vr_nbd_stop(client.handle):
                 paused.append({"fd": client.connection.detach(), "agreement": asdict(client.agreement)})
-            client.connection.close()
-            client.release()
-        self._clients = []
+            _let_go(client)
         return paused
 
     def close(self) -> None:
@@ -101,51 +116,100 @@ class NbdFrontend:
         poller = select.poll()
         for fd in (self.listener.fileno(), self._wake):
             poller.register(fd, select.POLLIN)
+        failing = False
         while True:
-            ready = dict(poller.poll(2000 if self._clients or self._negotiating else None))
-            if self._wake in ready:
-                return
-            self._negotiating = [thread for thread in self._negotiating if thread.is_alive()]
-            with self._lock:
-                self._reap()
             try:
+                with self._lock:
+                    self._reap()
+                    timeout_ms = 2000 if self._clients or self._negotiating else None
+                ready = dict(poller.poll(timeout_ms))
+                if self._wake in ready:
+                    return
                 if ready:
                     self._admit(self.listener.accept()[0])
-            except (OSError, RuntimeError):  # out of descriptors or threads
+                    failing = False
+            except Exception as error:  # most likely out of descriptors or threads, which passes
+                if not failing:
+                    _log.warning("cannot take an NBD client: %r", error)
+                failing = True
                 time.sleep(0.1)
 
     def _admit(self, connection: socket.socket) -> None:
-        if len(self._clients) + len(self._negotiating) < MAX_CLIENTS:
-            thread = threading.Thread(target=self._negotiate, args=(connection,), name="nbd-handshake", daemon=True)
-            thread.start()
-            self._negotiating.append(thread)
-        else:
-            connection.close()
+        with self._lock, contextlib.ExitStack() as undo:
+            undo.enter_context(connection)
+            self._reap()
+            if len(self._clients) + len(self._negotiating) < MAX_CLIENTS:
+                thread = threading.Thread(target=self._negotiate, args=(connection,), name="nbd-handshake", daemon=True)
+                thread.start()
+                self._negotiating[connection] = thread
+                undo.pop_all()
 
     def _negotiate(self, connection: socket.socket) -> None:
+        """The time limit is for the whole handshake, or a trickling client would keep its place for hours."""
+        deadline = time.monotonic() + _HANDSHAKE_SECONDS
+
+        def timed() -> socket.socket:
+            if (left_seconds := deadline - time.monotonic()) <= 0:
+                raise HandshakeFailed("the client took too long")
+            connection.settimeout(left_seconds)
+            return connection
+
+        with self._closed_on_error(connection):
+            with self._lock:
+                self._require_running()
+                exports = self._exports()
+            handshake = Handshake(exports, lambda length: timed().recv(length), lambda data: timed().sendall(data))
+            self._transmit(connection, handshake.run())
+
+    @contextlib.contextmanager
+    def _closed_on_error(self, connection: socket.socket) -> Iterator[None]:
         try:
-            connection.settimeout(_HANDSHAKE_SECONDS)
-            self._transmit(connection, Handshake(self._exports(), connection.recv, connection.sendall).run())
-        except (OSError, HandshakeFailed):
-            connection.close()
+            yield
+        except Exception as error:
+            if not isinstance(error, HandshakeFailed | ConnectionError | TimeoutError):
+                _log.warning("an NBD client was turned away: %r", error, exc_info=not isinstance(error, OSError))
+            with self._lock:
+                self._negotiating.pop(connection, None)
+                connection.close()
 
     def _transmit(self, connection: socket.socket, agreement: Agreement) -> None:
         connection.setblocking(True)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
         handle = ffi.new("struct vr_nbd **")
         with self._lock:
-            if self._stopped:
-                raise HandshakeFailed("the door has closed")
+            self._require_running()
             device, release = self._opener(agreement.export)
-            result = lib.vr_nbd_start(handle, connection.fileno(), device, agreement.structured, agreement.allocation)
-            if result < 0:
+            try:
+                check(lib.vr_nbd_start(handle, connection.fileno(), device, agreement.structured, agreement.allocation))
+            except BaseException:
                 release()
-            check(result)
+                raise
             self._clients.append(_Client(connection, agreement, handle[0], release))
+            self._negotiating.pop(connection, None)
+
+    def _require_running(self) -> None:
+        """The caller holds the lock. Once the frontend has stopped, its devices may have been freed."""
+        if self._stopped:
+            raise HandshakeFailed("the frontend has closed")
 
     def _reap(self) -> None:
         for client in [client for client in self._clients if lib.vr_nbd_ended(client.handle)]:
-            self._clients.remove(client)
-            lib.vr_nbd_stop(client.handle)
-            client.connection.close()
-            client.release()
+            self._drop(client)
+
+    def _drop_all(self) -> None:
+        for client in list(self._clients):
+            self._drop(client)
+
+    def _drop(self, client: _Client) -> None:
+        self._clients.remove(client)
+        lib.vr_nbd_stop(client.handle)
+        _let_go(client)
+
+
+def _let_go(client: _Client) -> None:
+    """Its thread has stopped. An error here must not keep the threads of other clients running."""
+    client.connection.close()
+    try:
+        client.release()
+    except Exception as error:
+        _log.warning("an NBD client's device could not be released: %r", error, exc_info=not isinstance(error, OSError))

@@ -10,11 +10,12 @@ KEEPER = (sys.executable, "-P", "-m", "volrep.agent.keeper.main")
 
 
 def become_keeper(directory: str, state: dict[str, Any]) -> NoReturn:
-    fd = os.memfd_create("volrep-handover", 0)
-    os.write(fd, json.dumps(state).encode())
-    os.set_inheritable(state["lock"], True)
-    sys.stdout.flush()
-    os.execv(sys.executable, [*KEEPER, directory, str(fd)])
+    with open(os.memfd_create("volrep-handover", 0), "wb") as file:
+        file.write(json.dumps(state).encode())
+        file.flush()
+        os.set_inheritable(state["lock"], True)
+        sys.stdout.flush()
+        os.execv(sys.executable, [*KEEPER, directory, str(file.fileno())])
 
 
 def inherited_state(fd: int) -> dict[str, Any]:

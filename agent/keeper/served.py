@@ -1,16 +1,22 @@
 """A volume in the keeper: its write path, and the frontends to it."""
 
 import contextlib
+import errno
+import logging
 import os
 import socket
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
+from volrep.agent.base.errors import describe
 from volrep.kernel_shim.capture import Capture, CaptureFiles, create_memory, open_intent, open_note
 from volrep.kernel_shim.fuse_frontend import FuseFrontend
 from volrep.kernel_shim.images import reopen_direct
 from volrep.kernel_shim.nbd_frontend import NbdFrontend, listen
 from volrep.kernel_shim.nbd_handshake import Export
+
+_log = logging.getLogger("volrep.keeper")
 
 
 class Served:
@@ -25,28 +31,34 @@ class Served:
     def open(
         cls, images: list[int], sizes: list[int], intent: str, note: str, direct: bool, memory: dict[str, int]
     ) -> "Served":
-        """Takes over the descriptors of `images`, also if it fails."""
-        files = CaptureFiles(-1, -1, -1, images, [])
+        """The descriptors in `images` stay the caller's."""
+        files = CaptureFiles(-1, -1, -1, [], [])
         try:
-            files.direct_images.extend(reopen_direct(fd) if direct else -1 for fd in images)
+            for fd in images:
+                files.images.append(os.dup(fd))
+                files.direct_images.append(reopen_direct(fd) if direct else -1)
             files.memory = create_memory(len(images), **memory)
-            files.intent, files.note = open_intent(intent), open_note(note)
+            files.intent = open_intent(intent)
+            files.note = open_note(note)
             return cls(Capture(files, sizes), note)
-        except OSError:
-            for fd in files.all():
-                os.close(fd)
+        except BaseException:
+            _close_all(files.all())
             raise
 
     def is_offered(self) -> bool:
         return self._nbd is not None
 
     def offer(self, files: list[str], label: str, threads: int, nbd: str, exports: list[str]) -> None:
+        if self.is_offered():
+            raise OSError(errno.EEXIST, "the volume's frontends are open already")
+        if len(exports) != len(self.capture.sizes()) or len(files) not in (0, len(exports)):
+            raise OSError(errno.EINVAL, "each disk needs one export, and one file if any has")
         self._exports, self._threads = exports, threads
         try:
             for disk, path in enumerate(files):
                 self._fuse.append(FuseFrontend.mount(path, label, self.capture.device(disk), threads))
             self._open_nbd(listen(nbd))
-        except OSError:
+        except BaseException:
             self.withdraw()
             raise
 
@@ -59,17 +71,16 @@ class Served:
     def withdraw(self) -> None:
         frontends: list[FuseFrontend | NbdFrontend] = [*self._fuse, *([self._nbd] if self._nbd else [])]
         self._fuse, self._nbd = [], None
-        for frontend in frontends:
-            with contextlib.suppress(OSError):
-                frontend.close()
+        with contextlib.ExitStack() as closing:
+            for frontend in reversed(frontends):
+                closing.callback(_close_frontend, frontend)
 
     def close(self, settled: bool = False) -> None:
-        """The note tells what happened after a kill, so only a volume that has `settled` is done with it."""
+        """Deletes the last-write note only if the agent has `settled` the volume. Otherwise recovery needs it."""
         self.capture.abort_waits()
         self.withdraw()
         self.capture.close()
-        for fd in self.capture.files.all():
-            os.close(fd)
+        _close_all(self.capture.files.all())
         if settled:
             with contextlib.suppress(OSError):
                 os.unlink(self._note)
@@ -93,15 +104,29 @@ class Served:
 
     @classmethod
     def resume(cls, paused: dict[str, Any]) -> "Served":
-        served = cls(Capture(CaptureFiles(**paused["files"]), paused["sizes"]), paused["note"])
-        served._exports, served._threads = paused["exports"], paused["threads"]
-        for disk, frontend in enumerate(paused["fuse"]):
-            device = served.capture.device(disk)
-            served._fuse.append(
-                FuseFrontend(frontend["path"], frontend["fd"], device, served._threads, frontend["open_files"])
-            )
-        if paused["listener"] is not None:
-            served._open_nbd(socket.socket(fileno=paused["listener"]), paused["clients"])
+        """If it fails, it closes the descriptors, so that the volume's users get errors rather than wait."""
+        files, served = CaptureFiles(**paused["files"]), None
+        nbd_fds = [] if paused["listener"] is None else [paused["listener"], *(c["fd"] for c in paused["clients"])]
+        unowned = {*files.all(), *(frontend["fd"] for frontend in paused["fuse"]), *nbd_fds}
+        try:
+            served = cls(Capture(files, paused["sizes"]), paused["note"])
+            unowned -= set(files.all())
+            served._exports, served._threads = paused["exports"], paused["threads"]
+            for disk, frontend in enumerate(paused["fuse"]):
+                device = served.capture.device(disk)
+                served._fuse.append(
+                    FuseFrontend(frontend["path"], frontend["fd"], device, served._threads, frontend["open_files"])
+                )
+                unowned.remove(frontend["fd"])
+            if nbd_fds:
+                listener = socket.socket(fileno=paused["listener"])
+                unowned.clear()
+                served._open_nbd(listener, paused["clients"])
+        except BaseException:
+            _close_all(unowned)
+            if served:
+                served.close()
+            raise
         return served
 
     def _open_nbd(self, listener: socket.socket, clients: Any = ()) -> None:
@@ -112,3 +137,17 @@ class Served:
             return self.capture.device(self._exports.index(name)), lambda: None
 
         self._nbd = NbdFrontend(listener, exports, opener, clients)
+
+
+def _close_frontend(frontend: FuseFrontend | NbdFrontend) -> None:
+    """A frontend stops its threads first, so after an `OSError` it no longer serves, though its mount may remain."""
+    try:
+        frontend.close()
+    except OSError as error:
+        _log.warning("a frontend has stopped, but could not be cleared away: %s", describe(error))
+
+
+def _close_all(fds: Iterable[int]) -> None:
+    for fd in fds:
+        with contextlib.suppress(OSError):  # the descriptor is closed even so
+            os.close(fd)

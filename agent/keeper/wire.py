@@ -1,26 +1,47 @@
 """The agent's calls to the keeper: one JSON packet each way, with descriptors alongside."""
 
+import contextlib
+import errno
 import json
 import os
 import socket
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 _PACKET_BYTES, _MAX_FDS = 1 << 17, 64
+
+
+class Packet(NamedTuple):
+    data: bytes
+    fds: list[int]
+    flags: int
+
+    def message(self) -> dict[str, Any]:
+        if self.flags & socket.MSG_CTRUNC:
+            raise OSError(errno.EMFILE, "too many open files to take those sent between agent and keeper")
+        with contextlib.suppress(ValueError, RecursionError):
+            if not self.flags & socket.MSG_TRUNC and isinstance(message := json.loads(self.data), dict):
+                return message
+        raise OSError(errno.EPROTO, "a packet between agent and keeper is malformed or too long")
+
+    def close(self) -> None:
+        for fd in self.fds:
+            with contextlib.suppress(OSError):
+                os.close(fd)
 
 
 def send(connection: socket.socket, message: dict[str, Any], fds: Sequence[int] = ()) -> None:
     socket.send_fds(connection, [json.dumps(message).encode()], fds)
 
 
-def receive(connection: socket.socket) -> tuple[dict[str, Any], list[int]]:
-    packet, fds, _, _ = socket.recv_fds(connection, _PACKET_BYTES, _MAX_FDS)
+def receive(connection: socket.socket) -> Packet:
+    data, fds, flags, _ = socket.recv_fds(connection, _PACKET_BYTES, _MAX_FDS)
     for fd in fds:
         os.set_inheritable(fd, False)
-    if not packet:
+    if not data and not fds:
         raise ConnectionResetError("the other process has gone")
-    return json.loads(packet), fds
+    return Packet(data, fds, flags)
 
 
 class KeeperClient:
@@ -35,7 +56,11 @@ class KeeperClient:
         """Raises the `OSError` that the keeper met. The caller keeps its descriptors and owns those returned."""
         with self._lock:
             send(self._connection, {"method": method, "arguments": arguments}, fds)
-            reply, returned = receive(self._connection)
-        if "error" in reply:
-            raise OSError(*reply["error"])
-        return reply["result"], returned
+            packet = receive(self._connection)
+        try:
+            if "error" in (reply := packet.message()):
+                raise OSError(*reply["error"])
+        except OSError:
+            packet.close()
+            raise
+        return reply["result"], packet.fds
