@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from click import style
-
-from volrep.cli.terminal import plain, wrap
+from volrep.cli.terminal import plain, style, wrap
 
 _MARKS = {"ok": ("ok", "green"), "warning": ("warning", "yellow"), "problem": ("PROBLEM", "red")}
 _MARK_COLUMNS, _SUBJECT_COLUMNS = 9, 14

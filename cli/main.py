@@ -9,7 +9,7 @@ import click
 
 from volrep.agent.base.errors import VolrepError, describe
 from volrep.cli.common import directory_option
-from volrep.cli.terminal import plain
+from volrep.cli.terminal import guard_output, plain
 
 # Each command with its module, which is imported only when needed: scripts run `status` and `wait` in loops.
 _SECTIONS = {
@@ -72,9 +72,7 @@ def main() -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):  # as Ctrl-C does, so that unfinished work is cleared away
         if signal.getsignal(number) == signal.SIG_DFL:
             signal.signal(number, signal.default_int_handler)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+    guard_output()
     try:
         volrep.main(prog_name="volrep", help_option_names=["-h", "--help"], max_content_width=100)
     except VolrepError as error:

@@ -4,6 +4,8 @@ import sys
 import time
 from typing import Any
 
+from volrep.cli.terminal import plain
+
 _PATIENCE_SECONDS = 0.4
 
 
@@ -40,7 +42,11 @@ def _start(activity: str, total_bytes: int) -> Any:
 
     amounts = [progress.DownloadColumn(binary_units=True), progress.TimeRemainingColumn()] if total_bytes else []
     label = progress.TextColumn("{task.description}", markup=False)
-    display = progress.Progress(label, progress.BarColumn(), *amounts, console=Console(stderr=True), transient=True)
-    display.add_task(activity, total=total_bytes or None)
+    # The bar draws with escapes, so it writes past the filter on standard error. Nothing else may take that way.
+    display = progress.Progress(
+        label, progress.BarColumn(), *amounts, console=Console(file=sys.__stderr__), transient=True,
+        redirect_stdout=False, redirect_stderr=False,
+    )  # fmt: skip
+    display.add_task(plain(activity), total=total_bytes or None)
     display.start()
     return display

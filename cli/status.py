@@ -14,9 +14,10 @@ from volrep.cli.common import command, connect, json_option, print_json, volume_
 from volrep.cli.status_text import GRAPH_SAMPLES, render_status
 
 _ANSWER_SECONDS, _WATCH_SECONDS = 10, 1.0
+_CSI = terminal.ESCAPE + "["
 # Wrapping is off meanwhile, as a long path would push the top of the screen out of sight.
-_ENTER_SCREEN, _LEAVE_SCREEN = "\x1b[?1049h\x1b[?25l\x1b[?7l", "\x1b[?7h\x1b[?25h\x1b[?1049l"
-_HOME, _CLEAR_RIGHT, _CLEAR_BELOW = "\x1b[H", "\x1b[K", "\x1b[J"
+_ENTER_SCREEN, _LEAVE_SCREEN = f"{_CSI}?1049h{_CSI}?25l{_CSI}?7l", f"{_CSI}?7h{_CSI}?25h{_CSI}?1049l"
+_HOME, _CLEAR_RIGHT, _CLEAR_BELOW = f"{_CSI}H", f"{_CSI}K", f"{_CSI}J"
 
 
 @command("volrep status\nvolrep status db --watch")
@@ -48,7 +49,7 @@ def _watch(volume: str | None, as_json: bool) -> None:
     lags: dict[tuple[str, str], deque[float]] = defaultdict(lambda: deque(maxlen=GRAPH_SAMPLES))
     found, on_screen = _fetch(volume), terminal.has_screen() and not as_json
     try:
-        click.echo(_ENTER_SCREEN * on_screen, nl=False, color=True)
+        terminal.show(_ENTER_SCREEN * on_screen, end="")
         while True:
             for shown in found["volumes"]:
                 for backup in shown["backups"]:
@@ -59,7 +60,7 @@ def _watch(volume: str | None, as_json: bool) -> None:
     except KeyboardInterrupt:
         pass
     finally:
-        click.echo(_LEAVE_SCREEN * on_screen, nl=False, color=True)
+        terminal.show(_LEAVE_SCREEN * on_screen, end="")
 
 
 def _await_next(volume: str | None, on_screen: bool) -> dict[str, Any]:
@@ -75,10 +76,8 @@ def _await_next(volume: str | None, on_screen: bool) -> dict[str, Any]:
 
 def _draw(text: str) -> None:
     """The clock shows that the screen is live, also when nothing else moves."""
-    lines = (text if terminal.has_colour() else click.unstyle(text)).splitlines()
+    lines = text.splitlines()
     room = max(1, (os.get_terminal_size().lines or 24) - 3)
     hint = f"{len(lines) - room} more lines: name a volume to see it." if len(lines) > room else "Ctrl-C quits."
     footer = ["", f"{time.strftime('%H:%M:%S')}  {hint}"]
-    terminal.show(
-        _HOME + "\n".join(_CLEAR_RIGHT + line for line in (*lines[:room], *footer)) + _CLEAR_BELOW, controls=True
-    )
+    terminal.show(_HOME + "\n".join(_CLEAR_RIGHT + line for line in (*lines[:room], *footer)) + _CLEAR_BELOW)

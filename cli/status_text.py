@@ -4,10 +4,8 @@ import datetime
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from click import style
-
 from volrep.agent.base.units import about_duration, about_size, parse_duration, parse_size
-from volrep.cli.terminal import plain, wrap
+from volrep.cli.terminal import plain, style, wrap
 
 GRAPH_SAMPLES = 40
 

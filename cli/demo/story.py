@@ -6,13 +6,12 @@ import sys
 import time
 from typing import Any
 
-from click import style
-
 from volrep.agent.base.units import about_size
 from volrep.cli import terminal
 from volrep.cli.demo.disk import open_disk, read_whole
 from volrep.cli.demo.load import DISK_BYTES, Ledger
 from volrep.cli.demo.nodes import DemoFailed, DemoNode, two_nodes
+from volrep.cli.terminal import style
 
 _VOLUME, _LINK = "ledger", "20Mbit"
 _LOAD_SECONDS, _BURST_SECONDS = 3, 0.5
