@@ -16,7 +16,7 @@ _PATHS = ("DIR", "ETCD_CA", "ETCD_CERT", "ETCD_KEY")
 _OTHERS = "NAME LISTEN ADVERTISE JOIN WITNESS SITE CAPACITY METRICS ETCD IMAGES HOOK_TIMEOUT CHECK DEBUG"
 VARIABLES = tuple(PREFIX + name for name in (*_PATHS, *_OTHERS.split()))
 
-_MARKS = {
+_BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -55,7 +55,7 @@ def _exists(path: Path) -> bool:
     try:
         path.lstat()
     except OSError as error:
-        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)  # an image that a killed node still covers
+        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)  # an image under a killed node's FUSE mount
     return True
 
 
@@ -64,7 +64,7 @@ def _text_of(path: Path) -> str:
         raw = path.read_bytes()
     except OSError as error:
         raise BadValue(f"Cannot read {path}: {error.strerror}. Check the path that --env-file names.") from None
-    encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
+    encoding = next((name for bom, name in _BOMS.items() if raw.startswith(bom)), "utf-8")
     text = raw.decode(encoding, "replace").rstrip("\x1a")
     if "\0" in text:
         raise BadValue(f"{path} is not plain text. Save it as UTF-8.")

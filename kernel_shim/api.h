@@ -29,7 +29,7 @@ struct vr_entry {
     uint64_t source;
 };
 
-/* The first page of a volume's shared memory. The marks, the recent marks and the ring follow.
+/* The first page of a volume's shared memory. The intent bits, the recent bits and the ring follow.
  * A position counts the stream's bytes; `position % ring_bytes` is its place in the ring. */
 struct vr_shared {
     uint64_t layout, stream, ring_bytes, disk_count;

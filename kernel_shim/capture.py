@@ -83,7 +83,7 @@ class Capture:
         return int(position[0])
 
     def report_gap(self, everywhere: bool) -> None:
-        """Puts into the stream that the marked regions may have changed in ways that it does not hold."""
+        """Puts into the stream that any region whose intent bit is set may have changed without a record."""
         lib.vr_volume_report_gap(self._volume, everywhere)
 
     def grow(self, disk: int, size_bytes: int) -> None:

@@ -22,7 +22,7 @@ def is_device(fd: int) -> bool:
 
 
 def reopen(fd: int, flags: int) -> int:
-    """A description of its own, even if a mount now covers the path. Each is told of a failed writeback."""
+    """Opens the same file anew, whatever is now mounted on its path. Unlike a `dup`, it gets its own sync errors."""
     return os.open(f"/proc/self/fd/{fd}", flags)
 
 

@@ -2,8 +2,8 @@
  *
  * A bit is on disk before its region is written. The file is a row of 512-byte sectors, 144 for each
  * disk, so a torn write leaves every sector either old or new. A sector holds its bits twice, the second
- * time inverted, and a region counts as marked if either says so: rot and zeroed sectors add marks.
- * Regions past the last bit (about 1 TiB) wrap around, which also only adds marks. */
+ * time inverted, and a bit counts as set if either copy says so: rot and zeroed sectors only set bits.
+ * Regions past the last bit (about 1 TiB) wrap around, which also only sets more bits. */
 #include "shim.h"
 
 #include <string.h>
@@ -20,7 +20,7 @@
 
 struct sector {
     uint64_t format, serial, time_ns, inverted_serial;
-    uint8_t marks[SECTOR_INTENT_BYTES], inverted[SECTOR_INTENT_BYTES];
+    uint8_t bits[SECTOR_INTENT_BYTES], inverted[SECTOR_INTENT_BYTES];
 };
 
 _Static_assert(sizeof(struct sector) == 512, "a sector is written whole or not at all");
@@ -29,13 +29,13 @@ _Static_assert(VR_INTENT_BYTES % PAGE_INTENT_BYTES == 0, "a page belongs to one 
 static uint64_t page_count(const struct vr_intent *intent) { return intent->shared->disk_count * PAGES_PER_DISK; }
 
 /* The descriptor has O_DSYNC. The serial lets a backup notice that the file was put back to an older copy. */
-static int write_page(struct vr_intent *intent, uint64_t page, const uint8_t *marks) {
+static int write_page(struct vr_intent *intent, uint64_t page, const uint8_t *bits) {
     uint64_t serial = intent->shared->intent_serial + 1, now = vr_now_ns(CLOCK_REALTIME);
     struct sector *sectors = (struct sector *)intent->page;
     for (struct sector *sector = sectors; sector < sectors + SECTORS_PER_PAGE; sector++) {
         sector->format = FORMAT, sector->serial = serial, sector->inverted_serial = ~serial, sector->time_ns = now;
-        for (int at = 0; at < SECTOR_INTENT_BYTES; at++, marks++)
-            sector->marks[at] = *marks, sector->inverted[at] = (uint8_t)~*marks;
+        for (int at = 0; at < SECTOR_INTENT_BYTES; at++, bits++)
+            sector->bits[at] = *bits, sector->inverted[at] = (uint8_t)~*bits;
     }
     ssize_t done;
     do
@@ -47,16 +47,16 @@ static int write_page(struct vr_intent *intent, uint64_t page, const uint8_t *ma
     return 0;
 }
 
-static void load_sector(struct vr_intent *intent, const struct sector *sector, uint8_t *marks) {
+static void load_sector(struct vr_intent *intent, const struct sector *sector, uint8_t *bits) {
     struct vr_shared *shared = intent->shared;
     int sound = sector->format == FORMAT && sector->serial == ~sector->inverted_serial;
     for (int at = 0; at < SECTOR_INTENT_BYTES; at++)
-        marks[at] = sound ? sector->marks[at] | (uint8_t)~sector->inverted[at] : 0xff;
+        bits[at] = sound ? sector->bits[at] | (uint8_t)~sector->inverted[at] : 0xff;
     if (sound && sector->serial > shared->opening_serial)
         shared->opening_serial = sector->serial, shared->opening_time_ns = sector->time_ns;
 }
 
-/* An empty file is a new map. It is written out in full, so that marking never needs free space. */
+/* An empty file is a new map. It is written out in full, so that setting a bit never needs free space. */
 int vr_intent_load(struct vr_intent *intent) {
     struct stat status;
     if (fstat(intent->fd, &status))
@@ -64,9 +64,9 @@ int vr_intent_load(struct vr_intent *intent) {
     intent->shared->opening_change_ns =
         (uint64_t)status.st_ctim.tv_sec * VR_NS_PER_S + (uint64_t)status.st_ctim.tv_nsec;
     for (uint64_t page = 0; page < page_count(intent); page++) {
-        uint8_t *marks = intent->marks + page * PAGE_INTENT_BYTES;
+        uint8_t *bits = intent->bits + page * PAGE_INTENT_BYTES;
         if (status.st_size == 0) {
-            int error = write_page(intent, page, marks);
+            int error = write_page(intent, page, bits);
             if (error)
                 return error;
             continue;
@@ -74,10 +74,10 @@ int vr_intent_load(struct vr_intent *intent) {
         if (pread(intent->fd, intent->page, VR_BLOCK_BYTES, (off_t)(page * VR_BLOCK_BYTES)) != VR_BLOCK_BYTES)
             memset(intent->page, 0, VR_BLOCK_BYTES);
         for (int sector = 0; sector < SECTORS_PER_PAGE; sector++)
-            load_sector(intent, (struct sector *)intent->page + sector, marks + sector * SECTOR_INTENT_BYTES);
+            load_sector(intent, (struct sector *)intent->page + sector, bits + sector * SECTOR_INTENT_BYTES);
         intent->shared->intent_serial = intent->shared->opening_serial;
     }
-    memcpy(intent->recent, intent->marks, page_count(intent) * PAGE_INTENT_BYTES);
+    memcpy(intent->recent, intent->bits, page_count(intent) * PAGE_INTENT_BYTES);
     return 0;
 }
 
@@ -87,11 +87,11 @@ static int is_set(const uint8_t *bits, uint64_t bit) { return bits[bit / 8] >> b
 
 static void set(uint8_t *bits, uint64_t bit) { bits[bit / 8] |= (uint8_t)(1 << bit % 8); }
 
-/* Marks regions from `*region` to `last`, as far as they share a page. Memory changes only after the disk. */
+/* Sets the bits from `*region` to `last`, as far as they share a page. Memory changes only after the disk. */
 static int set_in_page(struct vr_intent *intent, uint32_t disk, uint64_t *region, uint64_t last) {
     const uint64_t page_bits = PAGE_INTENT_BYTES * 8;
     uint64_t page = bit_of(disk, *region) / page_bits;
-    uint8_t *current = intent->marks + page * PAGE_INTENT_BYTES, next[PAGE_INTENT_BYTES];
+    uint8_t *current = intent->bits + page * PAGE_INTENT_BYTES, next[PAGE_INTENT_BYTES];
     memcpy(next, current, sizeof next);
     for (; *region <= last && bit_of(disk, *region) / page_bits == page; ++*region) {
         set(next, bit_of(disk, *region) % page_bits);
@@ -107,11 +107,11 @@ int vr_intent_set(struct vr_intent *intent, uint32_t disk, uint64_t offset, uint
     uint64_t first = offset / VR_REGION_BYTES, last = (offset + length - 1) / VR_REGION_BYTES;
     last = vr_min(last, first + INTENT_BITS - 1);
     for (uint64_t region = first; region <= last;) {
-        if (is_set(intent->marks, bit_of(disk, region))) {
+        if (is_set(intent->bits, bit_of(disk, region))) {
             set(intent->recent, bit_of(disk, region++));
             continue;
         }
-        /* A writer that walks in from the previous region will go on: spare it a sync for each. */
+        /* A write that continues from the previous region is likely sequential, so one sync sets bits ahead too. */
         int sequential =
             region && offset <= region * VR_REGION_BYTES && is_set(intent->recent, bit_of(disk, region - 1));
         int error = set_in_page(intent, disk, &region, sequential ? last + REGIONS_AHEAD : last);
@@ -121,15 +121,15 @@ int vr_intent_set(struct vr_intent *intent, uint32_t disk, uint64_t offset, uint
     return 0;
 }
 
-/* Optionally clears the regions not written since the previous sweep, then starts a new period. */
+/* Optionally clears the bits of regions not written since the previous sweep, then starts a new period. */
 int vr_intent_sweep(struct vr_intent *intent, int clear) {
     for (uint64_t page = 0; clear && page < page_count(intent); page++) {
-        uint8_t *marks = intent->marks + page * PAGE_INTENT_BYTES, *recent = intent->recent + page * PAGE_INTENT_BYTES;
+        uint8_t *bits = intent->bits + page * PAGE_INTENT_BYTES, *recent = intent->recent + page * PAGE_INTENT_BYTES;
         uint8_t cleared = 0;
         for (int at = 0; at < PAGE_INTENT_BYTES; at++)
-            cleared |= marks[at] & ~recent[at], marks[at] &= recent[at];
-        /* If this fails, the disk holds more marks than memory, which is safe. */
-        int error = cleared ? write_page(intent, page, marks) : 0;
+            cleared |= bits[at] & ~recent[at], bits[at] &= recent[at];
+        /* If this fails, the disk has more bits set than memory, which is safe. */
+        int error = cleared ? write_page(intent, page, bits) : 0;
         if (error)
             return error;
     }

@@ -35,8 +35,8 @@ struct vr_nbd {
     int fd, structured, allocation, broken, ended, stopping;
     struct vr_polling polling;
     size_t cached_reply_bytes;    /* of the last request, if that was a read from the page cache */
-    unsigned flushes_to_delegate; /* counts down from when it last sent something during a flush */
-    uint64_t dawdled_ns;          /* spent waiting for it while stopping */
+    unsigned flushes_to_delegate; /* counts down from when the client last sent something during a flush */
+    uint64_t stalled_ns;          /* spent waiting for the client while stopping */
     struct vr_device *device;
     pthread_t thread;
     char *in, *out;

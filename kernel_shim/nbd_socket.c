@@ -14,7 +14,7 @@ void vr_nbd_hang_up(struct vr_nbd *nbd) {
     shutdown(nbd->fd, SHUT_RDWR);
 }
 
-/* Whether to try a socket call again. A client that dawdles while we are stopping is cut off;
+/* Whether to try a socket call again. A client that stalls while we are stopping is cut off;
  * the time that our own disk takes is not held against it. */
 static int may_retry(struct vr_nbd *nbd, short events) {
     if (errno != EAGAIN)
@@ -22,7 +22,7 @@ static int may_retry(struct vr_nbd *nbd, short events) {
     uint64_t began = vr_now_ns(CLOCK_MONOTONIC);
     int stopping = LOAD(nbd->stopping);
     poll(&(struct pollfd){nbd->fd, events, 0}, 1, stopping || events == POLLOUT ? 100 : -1);
-    return !stopping || ADD(nbd->dawdled_ns, vr_now_ns(CLOCK_MONOTONIC) - began) < STOP_GRACE_NS;
+    return !stopping || ADD(nbd->stalled_ns, vr_now_ns(CLOCK_MONOTONIC) - began) < STOP_GRACE_NS;
 }
 
 void vr_nbd_send(struct vr_nbd *nbd, const char *bytes, size_t length) {

@@ -79,7 +79,7 @@ void vr_ring_append(struct vr_shared *shared, char *ring, uint32_t disk, uint32_
 
 /* Returns once the head has reached `position`, the bell has rung since it read `bell`, or time is up. */
 void vr_wait_for_writes(struct vr_shared *shared, uint32_t bell, uint64_t position, int timeout_ms) {
-    uint64_t wanted = LOAD(shared->wake_at); /* several threads wait, and the earliest wish counts */
+    uint64_t wanted = LOAD(shared->wake_at); /* several threads wait; the lowest position wakes them all */
     while (position < wanted &&
            !__atomic_compare_exchange_n(&shared->wake_at, &wanted, position, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST))
         continue;

@@ -45,7 +45,7 @@ static inline uint64_t vr_now_ns(clockid_t clock) {
  * returns 0), and `end` when it has one. */
 struct vr_polling {
     uint64_t began_ns, resting_until_ns;
-    int brisk; /* the last request came soon enough to have been worth polling for */
+    int came_quickly; /* the last request came soon enough to have been worth polling for */
 };
 void vr_polling_begin(struct vr_polling *polling);
 int vr_polling_again(struct vr_polling *polling);
@@ -72,7 +72,7 @@ int vr_count_failure(struct vr_shared *shared, int error) __attribute__((cold));
 struct vr_intent {
     int fd;
     struct vr_shared *shared;
-    uint8_t *marks, *recent; /* VR_INTENT_BYTES for each disk */
+    uint8_t *bits, *recent; /* VR_INTENT_BYTES for each disk; `recent` has those written since the last sweep */
     char *page;
 };
 int vr_intent_load(struct vr_intent *intent);

@@ -1,6 +1,6 @@
 /* The write path of a replicated volume, shared by every frontend.
  *
- * Under one lock a write is marked in the intent map, written to the image and appended to the ring, so
+ * Under one lock a write sets its intent bits, goes to the image and is appended to the ring, so
  * the ring's order is the image's order across all disks. Reads and flushes do not take it.
  * Nothing here allocates, and nothing waits for the agent unless `mode=sync` or a lease asks for it. */
 #include "shim.h"
@@ -70,7 +70,7 @@ static int change_locked(struct disk *disk, const void *data, uint64_t offset, u
     if (error)
         return error;
     uint64_t number = ADD(shared->begun, 1);
-    /* Whoever fences then waits for `ended`, so no write can slip in behind it. */
+    /* `begun` rises before this check, so a fencer that waits for `ended` sees every write that passes it. */
     if (LOAD(shared->fenced)) {
         error = -EIO;
     } else {
@@ -126,7 +126,8 @@ static int64_t disk_seek(void *self, uint64_t offset, int want_hole) {
     return vr_image_seek(&((struct disk *)self)->image, offset, want_hole);
 }
 
-/* Has every backup compare the marked regions. `everywhere` first marks them all, as far as the disk allows. */
+/* Has every backup compare the regions whose intent bits are set. `everywhere` first sets all the bits, as far as
+ * the disk allows. */
 void vr_volume_report_gap(struct vr_volume *volume, int everywhere) {
     pthread_mutex_lock(&volume->lock);
     for (uint32_t number = 0; everywhere && number < volume->shared->disk_count; number++)
@@ -135,7 +136,7 @@ void vr_volume_report_gap(struct vr_volume *volume, int everywhere) {
     pthread_mutex_unlock(&volume->lock);
 }
 
-/* The kernel may have dropped the pages it could not write. Forget the cache and have the marked regions compared. */
+/* The kernel may have dropped the pages it could not write. Forget the cache, and have the backups compared. */
 static void note_failed_sync(struct disk *disk) {
     posix_fadvise(disk->image.fd, 0, 0, POSIX_FADV_DONTNEED);
     vr_volume_report_gap(disk->volume, 0);
@@ -208,8 +209,8 @@ static int map_shared(struct vr_volume *volume, int memory_fd, int intent_fd) {
         return -EPROTO;
     vr_make_resident(memory, volume->mapped_bytes);
     volume->ring = memory + vr_ring_offset(shared->disk_count);
-    uint8_t *marks = (uint8_t *)memory + VR_SHARED_BYTES;
-    volume->intent = (struct vr_intent){intent_fd, shared, marks, marks + shared->disk_count * VR_INTENT_BYTES,
+    uint8_t *bits = (uint8_t *)memory + VR_SHARED_BYTES;
+    volume->intent = (struct vr_intent){intent_fd, shared, bits, bits + shared->disk_count * VR_INTENT_BYTES,
                                         vr_resident_buffer(VR_BLOCK_BYTES)};
     if (!volume->intent.page)
         return -ENOMEM;
@@ -237,7 +238,7 @@ int vr_volume_open(struct vr_volume **result, int memory_fd, int intent_fd, int 
     int error = map_shared(volume, memory_fd, intent_fd);
     for (uint32_t number = 0; !error && number < volume->shared->disk_count; number++) {
         struct disk *disk = &volume->disks[number];
-        /* What was written before we came counts as one change. */
+        /* The image may have unsynced writes from before it was opened, so the first flush must sync. */
         *disk = (struct disk){.image = images[number], .volume = volume, .number = number, .changes = 1,
                               .syncing = PTHREAD_MUTEX_INITIALIZER};
         disk->device = (struct vr_device){disk_read, disk_write, disk_zero, disk_flush, disk_seek,
@@ -255,7 +256,7 @@ int vr_volume_open(struct vr_volume **result, int memory_fd, int intent_fd, int 
 
 struct vr_device *vr_volume_device(struct vr_volume *volume, uint32_t disk) { return &volume->disks[disk].device; }
 
-/* To `clear`, everything before the position that the previous sweep gave must be in the synced image and the log. */
+/* Before `clear`, all writes up to the position that the previous sweep gave must be in the synced image and log. */
 int vr_volume_sweep(struct vr_volume *volume, int clear, uint64_t *position) {
     pthread_mutex_lock(&volume->lock);
     int error = vr_intent_sweep(&volume->intent, clear);

@@ -14,7 +14,7 @@ void vr_polling_begin(struct vr_polling *polling) { polling->began_ns = vr_now_n
  * none to spare, and a sleeper would have been served sooner. */
 int vr_polling_again(struct vr_polling *polling) {
     uint64_t before = vr_now_ns(CLOCK_MONOTONIC);
-    if (!polling->brisk || before < polling->resting_until_ns || before - polling->began_ns >= POLL_NS)
+    if (!polling->came_quickly || before < polling->resting_until_ns || before - polling->began_ns >= POLL_NS)
         return 0;
     sched_yield();
     uint64_t away_ns = vr_now_ns(CLOCK_MONOTONIC) - before;
@@ -24,5 +24,5 @@ int vr_polling_again(struct vr_polling *polling) {
 }
 
 void vr_polling_end(struct vr_polling *polling) {
-    polling->brisk = vr_now_ns(CLOCK_MONOTONIC) - polling->began_ns < POLL_NS;
+    polling->came_quickly = vr_now_ns(CLOCK_MONOTONIC) - polling->began_ns < POLL_NS;
 }

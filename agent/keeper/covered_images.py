@@ -1,4 +1,4 @@
-"""Lifting the covers from a stopped node's images. It needs no agent, and takes what it can from damaged state."""
+"""Lifting the covers from a stopped node's images. It needs no agent, and tolerates damaged state files."""
 
 import contextlib
 import fcntl

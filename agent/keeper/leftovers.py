@@ -40,7 +40,7 @@ def is_served(path: str) -> bool:
 
 
 def detach(device: str) -> None:
-    """Its links go first, since its number may soon belong to something else."""
+    """Removes the links to the device first, since its number may soon belong to something else."""
     for link in DEVICE_LINKS.glob("*"):
         with contextlib.suppress(OSError):
             if os.readlink(link) == device:

@@ -1,5 +1,5 @@
 /* The intent map. The input is a list of writes and sweeps, then damage to the file. A region that was written
- * since the last sweep but one must load as marked, unless the damage changed both copies of its bit. */
+ * since the last sweep but one must load with its bit set, unless the damage changed both copies of its bit. */
 #include "harness.h"
 
 #define DISKS 2
@@ -24,7 +24,7 @@ static void load(struct map *map, int fd) {
     REQUIRE(!vr_intent_load(&map->intent));
 }
 
-static void unload(struct map *map) { free(map->intent.marks), free(map->intent.recent), free(map->intent.page); }
+static void unload(struct map *map) { free(map->intent.bits), free(map->intent.recent), free(map->intent.page); }
 
 static int bit_at(const uint8_t *bytes, uint64_t bit) { return bytes[bit / 8] >> bit % 8 & 1; }
 
@@ -43,7 +43,7 @@ static void check(const struct map *map, const struct write *write, const uint8_
         uint64_t bit = write->disk * INTENT_BITS + region % INTENT_BITS;
         uint64_t plain = (bit / 1920 * 512 + 32) * 8 + bit % 1920, inverted = plain + 1920;
         REQUIRE(bit_at(before, plain) && !bit_at(before, inverted));
-        REQUIRE(bit_at(map->intent.marks, bit) || (!bit_at(after, plain) && bit_at(after, inverted)));
+        REQUIRE(bit_at(map->intent.bits, bit) || (!bit_at(after, plain) && bit_at(after, inverted)));
     }
 }
 

@@ -60,7 +60,7 @@ def test_a_failed_write_is_reported_and_recorded_as_stale(make_rig):
     assert rig.take() == [Record(STALE, 0, 4096, 4)]
 
 
-def test_a_failed_sync_is_reported_and_puts_the_marked_regions_in_doubt(make_rig):
+def test_a_failed_sync_is_reported_and_makes_the_written_regions_suspect(make_rig):
     rig = make_rig(MIB)
     rig.write(0, b"data")
     with rig.replaced(rig.fds[0], "/dev/full", os.O_WRONLY):
