@@ -1,7 +1,11 @@
+import contextlib
 import http.client
 import http.server
+import queue
 import shutil
 import signal
+import socket
+import socketserver
 import threading
 import time
 from dataclasses import replace
@@ -54,6 +58,81 @@ def forgetful_proxy(cluster):
         threading.Thread(target=proxy.serve_forever, args=(0.01,)).start()
         yield f"http://127.0.0.1:{proxy.server_port}", swallowed
         proxy.shutdown()
+
+
+@pytest.fixture
+def stalling_proxy(cluster):
+    """Passes connections on to etcd. Answers to the paths in the yielded dict are dropped, or slowed to a trickle."""
+    faults = {}
+
+    class Handler(socketserver.BaseRequestHandler):
+        def handle(self):
+            with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", cluster.server.port)) as upstream:
+                upstream.sendall(first := self.request.recv(65536))
+                threading.Thread(target=self.forward, args=(upstream,), daemon=True).start()
+                while answer := upstream.recv(65536):
+                    fault = faults.get(first.split()[1].decode())
+                    if fault == "trickle":
+                        self.request.sendall(b"HTTP/1.1 200 OK\r\nContent-Length: 100000\r\n\r\n")
+                        while True:
+                            self.request.sendall(b" ")
+                            time.sleep(0.05)
+                    if fault != "drop" or answer.startswith(b"HTTP/"):
+                        self.request.sendall(answer)
+
+        def forward(self, upstream):
+            with contextlib.suppress(OSError):
+                while request := self.request.recv(65536):
+                    upstream.sendall(request)
+                upstream.shutdown(socket.SHUT_RDWR)
+
+    with socketserver.ThreadingTCPServer(("127.0.0.1", 0), Handler) as proxy:
+        proxy.daemon_threads = True
+        threading.Thread(target=proxy.serve_forever, args=(0.01,)).start()
+        yield f"http://127.0.0.1:{proxy.server_address[1]}", faults
+        proxy.shutdown()
+
+
+def test_a_watch_that_brings_nothing_is_replaced(cluster, stalling_proxy):
+    (a,) = cluster.form("a")
+    url, faults = stalling_proxy
+    cluster.options = replace(cluster.options, urls=[url])
+    eventually((b := cluster.start("b")).has_quorum)
+    faults["/v3/watch"] = "drop"
+    a.swap("count", increment, WAIT)
+    eventually(lambda: b.known().get("count") == b"1")
+
+
+def test_an_answer_that_never_ends_is_not_a_quorum(cluster, stalling_proxy):
+    url, faults = stalling_proxy
+    cluster.options = replace(cluster.options, urls=[url])
+    (a,) = cluster.form("a")
+    eventually(a.has_quorum)
+    faults["/v3/kv/range"] = "trickle"
+    with pytest.raises(NoQuorum):
+        a.read(0.5)
+    eventually(lambda: not a.has_quorum())
+    faults.clear()
+    eventually(a.has_quorum)
+
+
+def test_a_crash_reaches_the_excepthook_and_ends_the_quorum(cluster, monkeypatch):
+    class Breaking(MemoryStore):
+        is_broken = False
+
+        def commit(self, put, delete=()):
+            if self.is_broken:
+                raise ZeroDivisionError
+            super().commit(put, delete)
+
+    (a,) = cluster.form("a")
+    monkeypatch.setattr(threading, "excepthook", (crashes := queue.SimpleQueue()).put)
+    store = cluster.stores["b"] = Breaking()
+    eventually((b := cluster.start("b")).has_quorum)
+    store.is_broken = True
+    a.swap("count", increment, WAIT)
+    assert crashes.get(timeout=WAIT).exc_type is ZeroDivisionError
+    eventually(lambda: not b.has_quorum())
 
 
 def test_a_swap_whose_answer_is_lost_applies_once(cluster, forgetful_proxy):

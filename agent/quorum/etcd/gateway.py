@@ -21,7 +21,8 @@ T = TypeVar("T")
 _ATTEMPT_SECONDS = 2.0
 # Without this a member that is cut off from its leader keeps a watch open and silent.
 _HEADERS = {"Content-Type": "application/json", "Grpc-Metadata-Hasleader": "true"}
-_FAILURES = (OSError, http.client.HTTPException, msgspec.DecodeError)
+_FAILURES = (OSError, http.client.HTTPException, msgspec.DecodeError, UnicodeError, RecursionError)
+_READ_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -84,8 +85,12 @@ def span(prefix: bytes) -> dict[str, bytes]:
 class Watch:
     """The events under a prefix from a revision on. Another thread may `close` it."""
 
-    def __init__(self, url: str, connection: http.client.HTTPConnection, response: http.client.HTTPResponse) -> None:
+    def __init__(
+        self, url: str, revision: int, connection: http.client.HTTPConnection, response: http.client.HTTPResponse
+    ) -> None:
         self.url = url
+        self.revision = revision
+        """Every event up to this revision has been yielded, or came before the watch."""
         self._connection = connection
         self._response = response
         self._socket = connection.sock
@@ -98,6 +103,7 @@ class Watch:
                 if result is None or result.canceled:
                     return
                 yield result.events
+                self.revision = max([self.revision, *(event.kv.mod_revision for event in result.events)])
 
     def close(self) -> None:
         with suppress(OSError):
@@ -115,7 +121,7 @@ class Gateway:
         self.url = self._urls[0]
         """The endpoint in use. A failure moves it on to the next."""
 
-    def range(self, keys: Mapping[str, bytes], deadline: float, url: str | None = None) -> Range:
+    def range(self, keys: Mapping[str, object], deadline: float, url: str | None = None) -> Range:
         return self._post("/v3/kv/range", keys, Range, deadline, url or self.url)
 
     def fetch(self, keys: list[bytes], deadline: float) -> tuple[int, dict[bytes, KeyValue]]:
@@ -153,7 +159,7 @@ class Gateway:
         connection.sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for option, value in ((socket.TCP_KEEPIDLE, 5), (socket.TCP_KEEPINTVL, 2), (socket.TCP_KEEPCNT, 3)):
             connection.sock.setsockopt(socket.IPPROTO_TCP, option, value)
-        return Watch(url, connection, response)
+        return Watch(url, first_revision - 1, connection, response)
 
     def _post(self, path: str, request: object, kind: type[T], deadline: float, url: str) -> T:
         # One silent endpoint must leave time for the next.
@@ -161,7 +167,7 @@ class Gateway:
         connection, response = self._open(path, request, max(0.05, min(share, _ATTEMPT_SECONDS)), url)
         with closing(connection), closing(response):
             try:
-                return msgspec.json.decode(response.read(), type=kind, strict=False)
+                return msgspec.json.decode(_body_of(response, deadline), type=kind, strict=False)
             except _FAILURES as error:
                 raise self._failed(url, describe(error)) from error
 
@@ -189,6 +195,16 @@ class Gateway:
         if self.url == url:
             self.url = self._urls[(self._urls.index(url) + 1) % len(self._urls)]
         return Unanswered(f"etcd at {url}: {cause}")
+
+
+def _body_of(response: http.client.HTTPResponse, deadline: float) -> bytearray:
+    """The socket's timeout starts again with every byte, so it would never end an answer that trickles."""
+    body, deadline = bytearray(), max(deadline, time.monotonic() + _ATTEMPT_SECONDS)
+    while piece := response.read1(_READ_BYTES):
+        body += piece
+        if time.monotonic() > deadline:
+            raise TimeoutError("its answer did not end in time")
+    return body
 
 
 def _parse(url: str) -> tuple[bool, str, int]:

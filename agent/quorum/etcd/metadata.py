@@ -29,10 +29,15 @@ _CLIENT = b"etcd/client"
 _FOUNDING_SECONDS = 8.0
 _PROBE_SECONDS = 2.0
 _RETRY_SECONDS = 0.1
+_UNCONFIRMED_SECONDS = 10.0
+"""How long a quorum is reported without fresh proof, since a thread can block in the resolver or on the disk."""
 
 
 class EtcdMetadata:
-    """A `Metadata`. Its `NoQuorum` names no nodes; the detail names the endpoint and the cause."""
+    """A `Metadata`. Its `NoQuorum` names no nodes; the detail names the endpoint and the cause.
+
+    Its threads catch only `Unanswered`. Any other exception reaches `threading.excepthook`, which ends the agent.
+    """
 
     def __init__(self, options: EtcdOptions, store: Store) -> None:
         self._gateway = Gateway(options)
@@ -49,7 +54,7 @@ class EtcdMetadata:
         self._threads: list[threading.Thread] = []
         self._watch: Watch | None = None
         self._changed: Callable[[], None] = lambda: None
-        self._has_quorum = False
+        self._has_quorum, self._confirmed_at = False, 0.0
         self._has_joined = bool(self._cache.records)
 
     def found(self, records: Records) -> None:
@@ -118,7 +123,7 @@ class EtcdMetadata:
         return outcome
 
     def has_quorum(self) -> bool:
-        return self._has_quorum
+        return self._has_quorum and time.monotonic() - self._confirmed_at < _UNCONFIRMED_SECONDS
 
     def is_voting(self) -> bool:
         return self._has_joined
@@ -212,11 +217,14 @@ class EtcdMetadata:
                 self._set_quorum(False)
                 self._stopped.wait(5 * _RETRY_SECONDS)
                 continue
+            self._confirmed_at = time.monotonic()
             self._set_quorum(True)
             if self._stopped.is_set():
                 watch.close()
-            self._apply(watch)
-            self._watch = None
+            try:
+                self._apply(watch)
+            finally:
+                self._watch = None
             self._stopped.wait(_RETRY_SECONDS)
 
     def _apply(self, watch: Watch) -> None:
@@ -229,10 +237,27 @@ class EtcdMetadata:
                     self._note(self._key_of(event.kv), value, event.kv.mod_revision)
 
     def _probe(self) -> None:
-        """A frozen endpoint keeps its connections open, so the watch cannot notice it."""
+        """Ends a watch that is open but brings no news, as behind a frozen endpoint or a proxy that buffers."""
+        due_revision = 0
         while not self._stopped.wait(_PROBE_SECONDS):
-            if watch := self._watch:
-                try:
-                    self._gateway.range({"key": self._founder}, time.monotonic() + 2 * _PROBE_SECONDS, watch.url)
-                except Unanswered:
-                    watch.close()
+            if (watch := self._watch) is None:
+                continue
+            if watch.revision < due_revision:
+                log.warning("the watch on etcd at %s has fallen behind; reading all records again", watch.url)
+                watch.close()
+                due_revision = 0
+                continue
+            try:
+                due_revision = self._latest_change(watch)
+                self._confirmed_at = time.monotonic()
+            except Unanswered:
+                watch.close()
+
+    def _latest_change(self, watch: Watch) -> int:
+        """The revision of the last write that the watch has yet to bring, or 0. A deletion moves a swap's marker."""
+        seen = watch.revision
+        request = {**span(self._prefix), "keys_only": True, "min_mod_revision": seen + 1}
+        reply = self._gateway.range(request, time.monotonic() + 2 * _PROBE_SECONDS, watch.url)
+        if reply.header.revision < seen:
+            raise Unanswered(f"etcd at {watch.url} has gone back to revision {reply.header.revision}")
+        return max((kv.mod_revision for kv in reply.kvs), default=0)
