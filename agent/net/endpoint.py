@@ -14,13 +14,17 @@ import msgspec
 from volrep.agent.base.errors import VolrepError, describe, from_exit_code
 from volrep.agent.net.addresses import Address
 from volrep.agent.net.channel import Channel, Closed, explain
-from volrep.agent.net.identity import Identity, id_of
+from volrep.agent.net.framing import MAX_FRAME_BYTES
+from volrep.agent.net.identity import Identity, id_of, public_key_in
+from volrep.agent.store.keyvalue import Damaged
 
 PROTOCOL = 1
 MAX_UNAUTHENTICATED = 64
 CONNECT_SECONDS = 5.0
 
 _UNSENT_BYTES = 512 << 10
+_GUEST_FRAME_BYTES = 64 << 10
+_MAX_ERROR_LENGTH = 2000
 _log = logging.getLogger(__name__)
 
 T = TypeVar("T")
@@ -33,7 +37,7 @@ class Hello(msgspec.Struct):
 
 
 class Reply(msgspec.Struct):
-    """To a hello or a call: a body, or an error with its exit code."""
+    """The answer to a hello or a call: a body, or an error with its exit code."""
 
     body: msgspec.Raw = msgspec.Raw(b"\xc0")
     error: str | None = None
@@ -46,7 +50,11 @@ class Reply(msgspec.Struct):
 
 
 Handler = Callable[[Channel, msgspec.Raw], None]
-"""Runs on a thread of its own, and must `accept` the hello or raise `VolrepError`."""
+"""Runs on a thread of its own, and must `accept` the hello or raise `VolrepError`.
+
+A failure of the disk or the connection ends only that connection. Any other exception while serving a member ends
+the agent, because a replica may be left half changed and a restart recovers it.
+"""
 
 
 def raw(value: object) -> msgspec.Raw:
@@ -64,20 +72,27 @@ def accept(channel: Channel, body: object) -> None:
     channel.send(msgspec.msgpack.encode(Reply(raw(body))))
 
 
+def not_offered(purpose: str) -> str:
+    """Part of the protocol: it is how a node learns that its peer is too old for a purpose."""
+    return f"it does not offer {purpose!r} to this node"
+
+
 def dial(
     context: ssl.SSLContext, address: Address, peer: str, purpose: str, body: object, kind: type[T], seconds: float = 30
 ) -> tuple[Channel, T]:
     """Raises `Closed`, or the `VolrepError` with which the peer refused."""
+    if address.is_wildcard():
+        raise Closed("its address is not known")
     try:
-        with socket.create_connection(address, CONNECT_SECONDS) as plain:
+        with socket.create_connection(address, CONNECT_SECONDS) as plain, contextlib.ExitStack() as on_failure:
             _tune(plain)
-            connection = context.wrap_socket(plain)
-    except OSError as error:
+            connection = on_failure.enter_context(context.wrap_socket(plain))
+            if _peer_of(connection) != peer:
+                raise Closed(f"another node answers at {address}")
+            channel = Channel(connection, peer)
+            on_failure.pop_all()
+    except (OSError, UnicodeError) as error:  # the latter from a host that the resolver cannot encode
         raise Closed(explain(error)) from None
-    if id_of(connection.getpeercert(binary_form=True) or b"") != peer:
-        connection.close()
-        raise Closed(f"another node answers at {address}")
-    channel = Channel(connection, peer)
     try:
         channel.send(msgspec.msgpack.encode(Hello(PROTOCOL, purpose, raw(body))))
         return channel, decode(channel.receive(seconds), Reply).value(kind)
@@ -113,11 +128,9 @@ class Endpoint:
         threading.Thread(target=self._accept, name="listener", daemon=True).start()
 
     def trust(self, members: Iterable[bytes], guests: Iterable[bytes], guest_purposes: frozenset[str]) -> None:
-        """Takes certificates. Connections of those that are no longer listed are closed."""
-        allowed: dict[bytes, frozenset[str] | None] = {
-            **dict.fromkeys(guests, guest_purposes),
-            **dict.fromkeys(members),
-        }
+        """Takes certificates, and leaves out invalid ones. Closes the connections of peers that are not listed."""
+        listed: dict[bytes, frozenset[str] | None] = {**dict.fromkeys(guests, guest_purposes), **dict.fromkeys(members)}
+        allowed = {certificate: purposes for certificate, purposes in listed.items() if public_key_in(certificate)}
         with self._lock:
             trusted = {id_of(certificate): purposes for certificate, purposes in allowed.items()}
             if trusted != self._trusted:
@@ -146,23 +159,35 @@ class Endpoint:
                     with contextlib.suppress(OSError):
                         oldest.shutdown(socket.SHUT_RDWR)
                 self._unauthenticated[plain] = None
-            threading.Thread(target=self._serve, args=(plain,), name="incoming", daemon=True).start()
+            try:
+                threading.Thread(target=self._serve, args=(plain,), name="incoming", daemon=True).start()
+            except RuntimeError:  # out of threads
+                self._release(plain)
 
     def _serve(self, plain: socket.socket) -> None:
         if not (channel := self._authenticate(plain)):
             return
+        is_member = self._is_member(channel.peer)
         try:
             hello = decode(channel.receive(CONNECT_SECONDS), Hello)
             if hello.protocol > PROTOCOL:
                 raise VolrepError(f"it speaks protocol {PROTOCOL}, not {hello.protocol}. Upgrade volrep there.")
             purposes = self._trusted.get(channel.peer, frozenset())
             if hello.purpose not in self._handlers or (purposes is not None and hello.purpose not in purposes):
-                raise VolrepError(f"it does not offer {hello.purpose!r} to this node")
+                raise VolrepError(not_offered(hello.purpose))
             self._handlers[hello.purpose](channel, hello.body)
         except VolrepError as error:
-            channel.send(msgspec.msgpack.encode(Reply(error=str(error), code=error.exit_code)))
+            _refuse(channel, error)
         except Closed as reason:
             _log.debug("a connection from %s ended: %s", channel.peer, reason)
+        except (OSError, Damaged) as error:
+            _log.error("a connection from %s failed: %s", channel.peer, _sendable(describe(error)))
+            _refuse(channel, VolrepError(f"it could not serve the request ({describe(error)}). See its log."))
+        except Exception:
+            if is_member:
+                raise
+            _log.exception("a guest's request failed")
+            _refuse(channel, VolrepError("The inviting node failed unexpectedly. See its log."))
         finally:
             channel.close(flush=True)
             with self._lock:
@@ -171,10 +196,13 @@ class Endpoint:
     def _authenticate(self, plain: socket.socket) -> Channel | None:
         try:
             _tune(plain)
-            with plain.dup() as copy:
+            with plain.dup() as copy, contextlib.ExitStack() as on_failure:
                 copy.settimeout(CONNECT_SECONDS)
-                connection = self._context.wrap_socket(copy, server_side=True)
-        except OSError:
+                connection = on_failure.enter_context(self._context.wrap_socket(copy, server_side=True))
+                peer = _peer_of(connection)
+                channel = Channel(connection, peer, MAX_FRAME_BYTES if self._is_member(peer) else _GUEST_FRAME_BYTES)
+                on_failure.pop_all()
+        except (OSError, RuntimeError):  # the latter when out of threads
             with contextlib.suppress(OSError):
                 # Closing on unread data would reset the connection, and lose the alert that says why.
                 plain.settimeout(0.2)
@@ -183,13 +211,32 @@ class Endpoint:
                     plain.recv(4096)
             return None
         finally:
-            with self._lock:
-                self._unauthenticated.pop(plain, None)
-            plain.close()
-        channel = Channel(connection, id_of(connection.getpeercert(binary_form=True) or b""))
+            self._release(plain)
         with self._lock:
             self._channels.add(channel)
         return channel
+
+    def _is_member(self, peer: str) -> bool:
+        return self._trusted.get(peer, frozenset()) is None
+
+    def _release(self, plain: socket.socket) -> None:
+        with self._lock:
+            self._unauthenticated.pop(plain, None)
+        plain.close()
+
+
+def _peer_of(connection: ssl.SSLSocket) -> str:
+    """Raises `OSError` if the peer has reset the connection since the handshake."""
+    return id_of(connection.getpeercert(binary_form=True) or b"")
+
+
+def _refuse(channel: Channel, error: VolrepError) -> None:
+    channel.send(msgspec.msgpack.encode(Reply(error=_sendable(str(error)), code=error.exit_code)))
+
+
+def _sendable(message: str) -> str:
+    """An error may quote the peer at any length, or hold a path that is not UTF-8."""
+    return message[:_MAX_ERROR_LENGTH].encode(errors="replace").decode()
 
 
 def _tune(connection: socket.socket) -> None:
