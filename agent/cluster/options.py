@@ -1,6 +1,5 @@
 """What a node remembers from one start to the next."""
 
-import math
 import os
 import socket
 from typing import Any
@@ -11,6 +10,7 @@ from volrep.agent.base.errors import BadValue
 from volrep.agent.base.layout import Layout, damaged_file, read_json, write_json
 from volrep.agent.base.names import check_name, plain_name
 from volrep.agent.base.units import parse_size
+from volrep.agent.cluster.entries import is_capacity
 from volrep.agent.net.addresses import DEFAULT_PORT, parse_address
 from volrep.agent.net.identity import SEED_BYTES, Identity
 
@@ -20,8 +20,12 @@ _FORGET = ("", "none", "off", "auto")
 
 
 class Options(msgspec.Struct):
-    """`own_host` is the address that was found for this node, for when none is given. `cluster` is set once it
-    is a member, and `tokens` are the digests of those that it has joined with."""
+    """The options of `volrep start`, and three things that the node has learnt.
+
+    `own_host` is the address that it found for itself, which it uses unless --listen or --advertise names one.
+    `cluster` is set once it is a member. `tokens` are digests of the tokens that it has used, so that a start with
+    one of them asks nobody.
+    """
 
     name: str = ""
     listen: str = f":{DEFAULT_PORT}"
@@ -109,7 +113,7 @@ def _read_capacity(text: str) -> float:
             capacity = parse_size(text) / (1 << 40)
         except BadValue:
             capacity = -1
-    if not math.isfinite(capacity) or capacity < 0:
+    if not is_capacity(capacity):
         raise BadValue(f"{text!r} is not a capacity. Give a weight such as 3, or a size such as 4T.")
     return capacity
 
