@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from volrep.agent.base.errors import Refused, VolrepError
 from volrep.agent.base.names import no_such
+from volrep.agent.cluster.entries import made_safe
 from volrep.agent.cluster.records import MEMBERS_KEY, VOLUME_PREFIX, Descriptor, Members, decode, replace
 from volrep.agent.net.addresses import parse_address
 from volrep.agent.net.mesh import Mesh, Unreachable
@@ -41,7 +42,7 @@ class Cluster:
         with self._lock:
             records = self.metadata.known()
             if MEMBERS_KEY in records:
-                self.members = decode(records[MEMBERS_KEY], Members)
+                self.members = made_safe(decode(records[MEMBERS_KEY], Members))
             decoded = {}
             for key, stored in records.items():
                 if key.startswith(VOLUME_PREFIX):
