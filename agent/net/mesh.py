@@ -66,6 +66,8 @@ class Mesh:
         self.topics: dict[str, Callable[[str, bytes], None]] = {}
         self.methods: dict[str, Callable[..., object]] = {}
         self.changed: Callable[[str, bool], None] = lambda _node, _online: None
+        self.leads: Mapping[str, Address] = {}
+        """Addresses to try when the usual one fails. `set_peers` counts these nodes as peers too."""
         self._context, self._own_address = identity.client_context(), own_address
         self._lock = threading.Lock()
         self._peers: dict[str, _Peer] = {}
@@ -73,6 +75,7 @@ class Mesh:
         self._numbers = itertools.count()
 
     def set_peers(self, addresses: Mapping[str, Address]) -> None:
+        addresses = {**self.leads, **addresses}
         with self._lock:
             for node in self._peers.keys() - addresses.keys():
                 gone = self._peers.pop(node)
@@ -90,6 +93,11 @@ class Mesh:
     def reachable(self) -> frozenset[str]:
         with self._lock:
             return frozenset(node for node, peer in self._peers.items() if peer.channels)
+
+    def whereabouts(self) -> dict[str, Address]:
+        """The addresses of the peers that are connected."""
+        with self._lock:
+            return {node: peer.announced or peer.address for node, peer in self._peers.items() if peer.channels}
 
     def trouble_with(self, node: str) -> str | None:
         peer = self._peers.get(node)
@@ -143,12 +151,24 @@ class Mesh:
         while self._peers.get(node) is peer:
             if not peer.channels:
                 try:
-                    channel, _ = self.dial(node, PURPOSE, str(self._own_address()), str, endpoint.CONNECT_SECONDS)
+                    channel = self._connect(node, peer)
                 except (Closed, VolrepError) as error:
                     peer.trouble = str(error)
                 else:
                     self._converse(peer, channel)
             peer.backoff.pause()
+
+    def _connect(self, node: str, peer: _Peer) -> Channel:
+        own, seconds = str(self._own_address()), endpoint.CONNECT_SECONDS
+        try:
+            return self.dial(node, PURPOSE, own, str, seconds)[0]
+        except Closed:
+            lead = self.leads.get(node)
+            if lead is None or lead == (peer.announced or peer.address):
+                raise
+        channel, _ = endpoint.dial(self._context, lead, node, PURPOSE, own, str, seconds)
+        peer.announced = lead
+        return channel
 
     def _converse(self, peer: _Peer, channel: Channel) -> None:
         channel.silence_seconds, began = _SILENCE_SECONDS, time.monotonic()
