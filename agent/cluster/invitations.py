@@ -1,5 +1,10 @@
-"""Letting a node in. A token holds the seed of a key that this node trusts for one purpose, once, for a while."""
+"""Letting a node in. A token holds the seed of a guest key, with which one node can apply until the token expires.
 
+An application does not prove that its sender holds the key of the certificate in it. So it can add an entry to the
+member list but never change one: a member corrects its own entry, over connections that do prove its key.
+"""
+
+import contextlib
 import logging
 import os
 import threading
@@ -8,40 +13,41 @@ from collections.abc import Callable
 
 import msgspec
 
-from volrep.agent.base.errors import BadValue, Refused, VolrepError
+from volrep.agent.base.errors import BadValue, Refused, VolrepError, describe
 from volrep.agent.base.layout import Layout, read_json, write_json
-from volrep.agent.base.names import MAX_NAME_LENGTH, check_name
+from volrep.agent.base.names import MAX_NAME_LENGTH
 from volrep.agent.cluster.cluster import Cluster
-from volrep.agent.cluster.records import MAX_NODES, Member, Members, replace
+from volrep.agent.cluster.entries import check_entry
+from volrep.agent.cluster.joining import SPENT, Admission, Application
+from volrep.agent.cluster.records import MAX_NODES, Members, replace
 from volrep.agent.net import endpoint
-from volrep.agent.net.addresses import Address, parse_address
-from volrep.agent.net.channel import UNKNOWN_TO_PEER, Channel, Closed
-from volrep.agent.net.identity import Identity, id_of
+from volrep.agent.net.addresses import Address
+from volrep.agent.net.channel import Channel
+from volrep.agent.net.identity import Identity, id_of, public_key_in
 from volrep.agent.net.tokens import SECRET_BYTES, Token
 
-PURPOSE = "join"
-
 _MAX_OUTSTANDING = 256
-_PATIENCE_SECONDS = 10
-_SPENT = "The token has expired or was used by another node. Get a new one with `volrep invite`."
+_REFRESH_SECONDS = 1.5
 _log = logging.getLogger(__name__)
 
 
-class Application(msgspec.Struct):
-    """A name that nobody chose may be changed, if another member has it."""
+class _Invitation(msgspec.Struct, frozen=True):
+    """The first applicant claims it as `used_by`, and may repeat its application, whose answer can be lost.
 
-    member: Member
-    name_was_chosen: bool
-    uses_etcd: bool
+    `adds` says that the applicant was not a member then. Only while `pending` can the token put it on the member
+    list. That ends once it has been seen there, and is saved before it is told so, which makes a removal final.
+    """
 
-
-class _Invitation(msgspec.Struct):
     certificate: bytes
     expires_at: float
     used_by: str | None = None
+    adds: bool = False
+    pending: bool = False
 
 
 class Invitations:
+    """`_lock` is never held across a call to the cluster, which calls `note_members` under a lock of its own."""
+
     def __init__(self, layout: Layout, cluster: Cluster, changed: Callable[[], None]) -> None:
         self._path, self._cluster, self._changed = layout.root / "invitations.json", cluster, changed
         self._lock = threading.Lock()
@@ -57,61 +63,109 @@ class Invitations:
         token = Token(address, self._cluster.me, os.urandom(SECRET_BYTES))
         guest, now = Identity(token.seed), time.time()
         with self._lock:
-            still_open = [(key, found) for key, found in self._open.items() if found.expires_at > now]
-            self._open = dict(still_open[1 - _MAX_OUTSTANDING :]) | {
-                guest.id: _Invitation(guest.certificate, now + seconds)
-            }
-            self._save()
+            unexpired = [(key, found) for key, found in self._open.items() if found.expires_at > now]
+            newest = dict(unexpired[1 - _MAX_OUTSTANDING :])
+            try:
+                self._commit(newest | {guest.id: _Invitation(guest.certificate, now + seconds)})
+            except OSError as error:
+                raise VolrepError(
+                    f"Cannot save the invitation ({describe(error)}). Free some space or repair the disk, then "
+                    "invite again."
+                ) from None
         self._changed()
         return token
 
+    def note_members(self) -> None:
+        """Spends the tokens of applicants that are on the member list, even if they never heard so."""
+        with self._lock:
+            nodes = self._cluster.members.nodes
+            done = {key: found for key, found in self._open.items() if found.pending and found.used_by in nodes}
+            if done:
+                self._open = self._open | {key: replace(found, pending=False) for key, found in done.items()}
+                with contextlib.suppress(OSError):  # `admit` saves again before it answers
+                    self._commit(self._open)
+
     def admit(self, channel: Channel, body: msgspec.Raw) -> None:
-        application = endpoint.decode(body, Application)
-        node, cluster = id_of(application.member.certificate), self._cluster
-        check_name(application.member.name, "node")
-        parse_address(application.member.address)
+        application, cluster, guest = endpoint.decode(body, Application), self._cluster, channel.peer
+        node = id_of(application.member.certificate)
+        self._usable(guest, node)
+        if application.cluster not in (None, cluster.members.cluster):
+            endpoint.accept(channel, Admission(cluster.members.cluster, {}))
+            return
+        self._check(node, application)
+        try:
+            added = self._enrol(guest, node, application)
+        except OSError as error:
+            _log.error("cannot admit node %s: %s", application.member.name, describe(error))
+            # A member that is `Refused` starts all the same, as it needs nothing but the address in the token.
+            raise (Refused if node in cluster.members.nodes else VolrepError)(
+                f"The inviting node cannot write its state directory ({describe(error)}). Free some space there or "
+                "repair its disk, then repeat the command with the same token."
+            ) from None
+        _log.info("node %s has %s", cluster.name_of(node), "joined" if added else "returned with a token")
+        members, addresses = cluster.members, {key: str(at) for key, at in cluster.mesh.whereabouts().items()}
+        admission = Admission(members.cluster, members.nodes, members.removed, members.uses_etcd, added, addresses)
+        endpoint.accept(channel, admission)
+
+    def _check(self, node: str, application: Application) -> None:
+        """Whatever is refused here leaves the token as it was."""
+        cluster = self._cluster
+        check_entry(application.member)
+        if public_key_in(application.member.certificate) in map(public_key_in, self.certificates()):
+            raise BadValue("A token's key cannot be a node's key. Join with a fresh --dir.")
         if application.uses_etcd != cluster.members.uses_etcd:
             advice = "with the same --etcd as its members" if cluster.members.uses_etcd else "without --etcd"
             raise BadValue(f"That cluster keeps its records elsewhere. Start this node {advice}.")
+        # Members that have lost each other's addresses have no quorum until they have been answered.
+        if node in cluster.members.nodes:
+            cluster.try_refresh(_REFRESH_SECONDS)
+        elif cluster.me in cluster.members.nodes:
+            cluster.refresh()
+        if cluster.me not in cluster.members.nodes:
+            raise Refused("The inviting node was removed from the cluster. Get a token from a member.")
+        _with_member(cluster.members, node, application)
+
+    def _enrol(self, guest: str, node: str, application: Application) -> bool:
+        """Returns whether this token added the node, now or in an earlier attempt."""
+
+        def add(members: Members) -> Members:
+            if node in members.nodes:
+                return members
+            if not self._usable(guest, node).pending:
+                raise Refused(SPENT)
+            return _with_member(members, node, application)
+
         with self._lock:
-            invitation = self._open.get(channel.peer)
-            if invitation is None or invitation.expires_at < time.time() or invitation.used_by not in (None, node):
-                raise Refused(_SPENT)
-            _with_member(cluster.members, node, application)  # a name that is taken must not spend the token
-            invitation.used_by = node
-            self._save()
-        cluster.change_members(lambda members: _with_member(members, node, application))
-        _log.info("node %s has joined", cluster.name_of(node))
-        endpoint.accept(channel, cluster.members)
+            invitation, is_new = self._usable(guest, node), node not in self._cluster.members.nodes
+            if invitation.used_by is None:
+                invitation = replace(invitation, used_by=node, adds=is_new, pending=is_new)
+                self._commit(self._open | {guest: invitation})
+        if is_new:
+            self._cluster.change_members(add)
+        if invitation.adds:
+            with self._lock:
+                self._commit(self._open | {guest: replace(invitation, pending=False)})
+        return invitation.adds
 
-    def _save(self) -> None:
-        write_json(self._path, {"open": msgspec.to_builtins(self._open)})
+    def _usable(self, guest: str, node: str) -> _Invitation:
+        invitation = self._open.get(guest)
+        if invitation is None or invitation.expires_at < time.time() or invitation.used_by not in (None, node):
+            raise Refused(SPENT)
+        return invitation
 
-
-def apply_to_join(token: Token, application: Application) -> Members:
-    context, deadline = Identity(token.seed).client_context(), time.monotonic() + _PATIENCE_SECONDS
-    while True:
-        try:
-            channel, members = endpoint.dial(context, token.address, token.inviter, PURPOSE, application, Members)
-        except Closed as reason:
-            if str(reason) == UNKNOWN_TO_PEER:
-                raise Refused(_SPENT) from None
-            if time.monotonic() > deadline:
-                raise VolrepError(
-                    f"Cannot reach the inviting node at {token.address}: {reason}. Check that it is running and that "
-                    "its port is open; if that address is wrong, start it with --advertise and invite again."
-                ) from None
-            time.sleep(0.5)
-        else:
-            channel.close()
-            return members
+    def _commit(self, invitations: dict[str, _Invitation]) -> None:
+        """Changes nothing if the disk fails. `_open` is replaced whole, so reading it takes no lock."""
+        write_json(self._path, {"open": msgspec.to_builtins(invitations)})
+        self._open = invitations
 
 
 def _with_member(members: Members, node: str, application: Application) -> Members:
-    member, others = application.member, {key: other for key, other in members.nodes.items() if key != node}
-    if len(others) >= MAX_NODES:
+    member, others = application.member, [other for key, other in members.nodes.items() if key != node]
+    if len(others) >= MAX_NODES and node not in members.nodes:
         raise Refused(f"The cluster already has {MAX_NODES} nodes, which is the limit. Remove one first.")
-    taken, name, number = {other.name for other in others.values()}, member.name, 1
+    if public_key_in(member.certificate) in (public_key_in(other.certificate) for other in others):
+        raise BadValue("Another member has this node's key. Join with a fresh --dir.")
+    taken, name, number = {other.name for other in others}, member.name, 1
     if name in taken and application.name_was_chosen:
         raise BadValue(
             f"The cluster already has a node named {name}. Choose another --name, "

@@ -1,9 +1,7 @@
 """Taking this node's place in a cluster: founding one, joining one or returning, and keeping its own entry true."""
 
 import contextlib
-import hashlib
 import logging
-import os
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -13,12 +11,13 @@ import msgspec
 
 from volrep.agent.base.errors import BadValue, Refused, VolrepError, describe
 from volrep.agent.base.layout import Layout, damaged_file, read_json, write_json
-from volrep.agent.cluster import invitations
+from volrep.agent.cluster import arrival, invitations, joining
 from volrep.agent.cluster.cluster import Cluster, QuorumLost
+from volrep.agent.cluster.entries import made_safe, safe_entry
 from volrep.agent.cluster.options import Options, load_identity
 from volrep.agent.cluster.records import MEMBERS_KEY, Member, Members, merge, replace
 from volrep.agent.net import endpoint, mesh, netlink
-from volrep.agent.net.addresses import Address, parse_address
+from volrep.agent.net.addresses import Address, is_foreign, parse_address
 from volrep.agent.net.tokens import Token
 from volrep.agent.quorum.embedded import EmbeddedMetadata
 from volrep.agent.quorum.interface import Metadata, NoQuorum
@@ -27,6 +26,9 @@ from volrep.agent.store.keyvalue import Damaged, LmdbStore
 
 _METADATA_TOPIC = "metadata"
 _JOIN_SECONDS = 30
+_GUEST_PURPOSES = frozenset([joining.JOIN, joining.REJOIN])
+_LOOPBACK = "127.0.0.1"
+"""What `netlink.own_host` gives while the host has no other address."""
 _log = logging.getLogger(__name__)
 
 
@@ -39,7 +41,7 @@ class _Transport:
 
 
 class Presence:
-    """Nothing is stored until the port is bound and, with a token, the inviter has agreed."""
+    """A start that cannot bind its port, or whose token is refused, stores nothing but the node's key."""
 
     def __init__(self, layout: Layout, options: Options, token: Token | None, name_was_chosen: bool) -> None:
         self._layout, self._options = layout, options
@@ -50,18 +52,21 @@ class Presence:
         self._identity = load_identity(layout)
         self.endpoint = endpoint.Endpoint(self._identity, listener)
         self.network_changed = threading.Event()
-        self._joined_with: str | None = None
         self._unsaved: set[Path] = set()
-        members, founding = self._find_members(token, name_was_chosen)
+        self._saving, self._trusting = threading.Lock(), threading.Lock()
+        self._towards: str | None = None
+        """A peer's host. The route to it decides which of this host's addresses the node gives out."""
+        self._arrival = self._arrive(token, name_was_chosen)
+        members = self._arrival.members
         links = mesh.Mesh(self._identity, self.address)
         self.cluster = Cluster(self._identity.id, members, self._open_metadata(members, links), links)
-        if founding:
+        if self._arrival.founds:
             try:
                 self.cluster.metadata.found({MEMBERS_KEY: formats.encode(members)})
             except NoQuorum as error:
                 raise QuorumLost(f"Cannot found the cluster: {error}. Check --etcd and its TLS options.") from None
         self.invitations = invitations.Invitations(layout, self.cluster, self._trust)
-        self.cluster.members_changed = self._remember_members
+        self.cluster.members_changed = self._members_changed
         links.topics[_METADATA_TOPIC] = self.cluster.metadata.deliver
 
     def start(self, handlers: Mapping[str, endpoint.Handler], changed: Callable[[], None]) -> None:
@@ -69,9 +74,10 @@ class Presence:
         cluster = self.cluster
         cluster.absorb()
         cluster.metadata.start(changed)
-        self.endpoint.start({**handlers, mesh.PURPOSE: cluster.mesh.serve, invitations.PURPOSE: self.invitations.admit})
+        for_guests = dict.fromkeys(_GUEST_PURPOSES, self.invitations.admit)
+        self.endpoint.start({**handlers, mesh.PURPOSE: cluster.mesh.serve, **for_guests})
         deadline = time.monotonic() + _JOIN_SECONDS
-        while self._joined_with and not (cluster.metadata.is_voting() and cluster.try_refresh(1)):
+        while self._arrival.joins and not (cluster.metadata.is_voting() and cluster.try_refresh(1)):
             if time.monotonic() > deadline:
                 raise VolrepError(
                     f"This node was admitted but cannot reach a quorum of {cluster.names_of(cluster.members.nodes)}. "
@@ -79,7 +85,7 @@ class Presence:
                 )
             time.sleep(0.02)
         self._options.cluster = cluster.members.cluster
-        self._options.tokens = [*self._options.tokens, *filter(None, [self._joined_with])]
+        self._options.tokens = [*self._options.tokens, *filter(None, [self._arrival.used_token])]
         self._remember_options()
         self.network_changed.set()
 
@@ -88,6 +94,10 @@ class Presence:
         if options.advertise or not listen.is_wildcard():
             return parse_address(options.advertise) if options.advertise else listen
         options.own_host = options.own_host or netlink.own_host()
+        # Checked here, because a node that has moved may get no quorum until it has told its peers where it is.
+        if is_foreign(options.own_host) or (options.own_host == _LOOPBACK and self.network_changed.is_set()):
+            with contextlib.suppress(OSError):
+                self._find_own_host()
         return Address(options.own_host, listen.port)
 
     def keep_entry_true(self) -> None:
@@ -95,11 +105,8 @@ class Presence:
         options, me = self._options, self.cluster.me
         if self.network_changed.is_set() and options.own_host and not options.advertise:
             self.network_changed.clear()
-            if options.own_host == "127.0.0.1" or not netlink.has_address(options.own_host):
-                others = [member.address for node, member in self.cluster.members.nodes.items() if node != me]
-                options.own_host = netlink.own_host(parse_address(others[0]).host if others else None)
-                self._remember_options()
-        entry = self._entry()
+            self._find_own_host()
+        entry = safe_entry(self._entry())
 
         def change(members: Members) -> Members:
             return replace(members, nodes=members.nodes | {me: entry}) if me in members.nodes else members
@@ -117,31 +124,41 @@ class Presence:
         options, certificate = self._options, self._identity.certificate
         return Member(options.name, str(self.address()), certificate, options.witness, options.site, options.capacity)
 
-    def _find_members(self, token: Token | None, name_was_chosen: bool) -> tuple[Members, bool]:
+    def _find_own_host(self) -> None:
+        """Keeps the address in use while the host has it, or has no other."""
+        options = self._options
+        if options.own_host and options.own_host != _LOOPBACK and netlink.has_address(options.own_host):
+            return
+        found = netlink.own_host(self._towards)
+        if found not in (_LOOPBACK, options.own_host):
+            options.own_host = found
+            self._unsaved.add(self._layout.node)
+
+    def _arrive(self, token: Token | None, name_was_chosen: bool) -> arrival.Arrival:
         options, me = self._options, self._identity.id
         known = self._stored_members() if options.cluster else None
-        digest = hashlib.sha256(token.secret).hexdigest()[:16] if token else ""
-        if known and (
-            token is None or digest in options.tokens or (token.inviter in known.nodes and me in known.nodes)
-        ):
+        if known and (token is None or token.inviter == me or arrival.digest_of(token) in options.tokens):
             self._check_changes(known)
-            return known, False
+            self._towards = _another_host(known, me)
+            return arrival.returning(known, token)
         if token is None:
             self._forget_cluster()
-            return Members(os.urandom(8).hex(), {me: self._entry()}, uses_etcd=bool(options.etcd)), True
-        if known and me in known.nodes and (len(known.nodes) > 1 or any(self._layout.volumes.glob("*/volume.json"))):
-            raise Refused(
-                "This node already belongs to a cluster with other nodes or volumes, and the token is for another. "
-                "Run `volrep invite` here and join the other node to this one, or use a fresh --dir."
-            )
-        if parse_address(options.listen).is_wildcard() and not options.advertise:
-            options.own_host = netlink.own_host(towards=token.address.host)
-        application = invitations.Application(self._entry(), name_was_chosen, bool(options.etcd))
-        members = invitations.apply_to_join(token, application)
-        if known:
+            return arrival.founding(self._entry(), bool(options.etcd))
+        self._towards = token.address.host
+        is_bound = known and me in known.nodes and (len(known.nodes) > 1 or self._holds_volumes())
+        if not is_bound and parse_address(options.listen).is_wildcard() and not options.advertise:
+            options.own_host = netlink.own_host(self._towards)
+        application = joining.Application(self._entry(), name_was_chosen, bool(options.etcd))
+        if known and is_bound:
+            self._check_changes(known)
+            arrived = arrival.rejoining(known, token, application)
+        else:
+            self._check_witness()
+            arrived = arrival.joining(token, application)
+        if arrived.added or (known and arrived.joins):
             self._forget_cluster()
-        options.name, self._joined_with = members.nodes[me].name, digest
-        return members, False
+        options.name = arrived.name or options.name
+        return arrived
 
     def _check_changes(self, members: Members) -> None:
         options, me = self._options, self._identity.id
@@ -149,13 +166,19 @@ class Presence:
             raise BadValue("A cluster cannot move its records to or from etcd. Start this node as before.")
         if any(member.name == options.name for node, member in members.nodes.items() if node != me):
             raise BadValue(f"The cluster already has a node named {options.name}. Choose another --name.")
-        if options.witness and any(self._layout.volumes.glob("*/volume.json")):
+        self._check_witness()
+
+    def _check_witness(self) -> None:
+        if self._options.witness and self._holds_volumes():
             raise Refused("This node holds volumes, and a witness holds none. Move them off it first.")
+
+    def _holds_volumes(self) -> bool:
+        return any(self._layout.volumes.glob("*/volume.json"))
 
     def _stored_members(self) -> Members:
         """A copy apart from the metadata store, so that a node whose store is damaged can find the others."""
         try:
-            return msgspec.convert(read_json(self._members_path), Members)
+            return made_safe(msgspec.convert(read_json(self._members_path), Members))
         except msgspec.ValidationError:
             raise damaged_file(self._members_path) from None
 
@@ -191,8 +214,24 @@ class Presence:
         with self._tolerating_a_full_disk(self._layout.node):
             self._options.save(self._layout)
 
-    def _remember_members(self) -> None:
+    def _members_changed(self) -> None:
+        """Runs before the mesh is given the new list, so the mesh drops the leads to removed nodes with it."""
+        members, me = self.cluster.members, self.cluster.me
+        peers = (members.nodes.keys() | self._introduced().keys()) - {me}
+        self.cluster.mesh.leads = {node: address for node, address in self._arrival.leads.items() if node in peers}
+        if members != self._arrival.members:
+            self._towards = _another_host(members, me)
+        self.invitations.note_members()
         self._trust()
+        self._remember_members()
+
+    def _introduced(self) -> dict[str, Member]:
+        """An inviter that the stored list lacks counts as a member until a later list says that it was removed."""
+        members, arrived = self.cluster.members, self._arrival
+        removed = members.removed if members != arrived.members else []
+        return {node: entry for node, entry in arrived.introduced.items() if node not in removed}
+
+    def _remember_members(self) -> None:
         with self._tolerating_a_full_disk(self._members_path):
             write_json(self._members_path, msgspec.to_builtins(self.cluster.members))
 
@@ -200,7 +239,8 @@ class Presence:
     def _tolerating_a_full_disk(self, path: Path) -> Iterator[None]:
         """An older copy of the file will do until there is room."""
         try:
-            yield
+            with self._saving:
+                yield
         except OSError as error:
             if not path.exists():
                 raise
@@ -211,5 +251,11 @@ class Presence:
             self._unsaved.discard(path)
 
     def _trust(self) -> None:
-        certificates = [member.certificate for member in self.cluster.members.nodes.values()]
-        self.endpoint.trust(certificates, self.invitations.certificates(), frozenset([invitations.PURPOSE]))
+        with self._trusting:  # or a list read before a removal could be applied after it
+            members = self._introduced() | self.cluster.members.nodes
+            certificates = [member.certificate for member in members.values()]
+            self.endpoint.trust(certificates, self.invitations.certificates(), _GUEST_PURPOSES)
+
+
+def _another_host(members: Members, me: str) -> str | None:
+    return next((parse_address(member.address).host for node, member in members.nodes.items() if node != me), None)
