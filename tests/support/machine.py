@@ -1,10 +1,12 @@
 """Small tools for tests that use real processes, mounts and devices."""
 
 import contextlib
+import fcntl
 import os
 import random
 import socket
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -13,6 +15,8 @@ from volrep.kernel_shim import loop
 from volrep.kernel_shim.mounts import FILESYSTEM, can_mount, mounts, unmount
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
+
+_SHUT_DOWN_FILESYSTEM, _WITHOUT_FLUSHING = 0x8004587D, (2).to_bytes(4, sys.byteorder)
 
 
 def has_devices():
@@ -32,6 +36,14 @@ def eventually(probe, seconds=30):
         assert time.monotonic() < deadline, f"still false after {seconds} s"
         time.sleep(0.05)
     return value
+
+
+def throughout(probe, seconds):
+    """Fails if the probe is ever false in that time."""
+    began = time.monotonic()
+    while (passed := time.monotonic() - began) < seconds:
+        assert probe(), f"false after {passed:.1f} s"
+        time.sleep(0.05)
 
 
 def unused_port():
@@ -65,6 +77,21 @@ def get(path, offset, length):
 
 def allocated_bytes(path):
     return os.stat(path).st_blocks * 512
+
+
+def mount_new_filesystem(platter, size_bytes, folder):
+    run("mkfs.ext4", "-qF", "-m0", sparse(platter, size_bytes))
+    run("mount", "-o", "loop", platter, folder)
+
+
+def fail_filesystem(folder):
+    """From now on it gives EIO, and what was not synced is lost."""
+    assert os.path.ismount(folder), f"{folder} lies on a filesystem that is not the test's own"
+    fd = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.ioctl(fd, _SHUT_DOWN_FILESYSTEM, _WITHOUT_FLUSHING)
+    finally:
+        os.close(fd)
 
 
 def leftovers_under(folder):

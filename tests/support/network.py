@@ -9,6 +9,10 @@ from support.machine import run
 from support.nodes import Node
 
 
+def holds_address(node, address):
+    return f" {address}/" in run(*node.prefix, "ip", "-oneline", "addr").stdout
+
+
 class Network:
     def __init__(self, lab, round_trip_seconds=0):
         self._lab, self._tag, self._hosts = lab, f"volrep-{secrets.token_hex(3)}", {}
@@ -50,6 +54,15 @@ class Network:
             chain = f"type filter hook input priority 0; ip saddr {{ {addresses} }} drop;"
             for node in these:
                 run(*node.prefix, "nft", "-f", "-", input=f"table inet cut {{ chain in {{ {chain} }}; }}\n")
+
+    def drop_only(self, pairs):
+        """Of each (sender, receiver), packets vanish in that direction alone. Replaces the previous call's pairs."""
+        for name in self._hosts:
+            senders = {self._hosts[sender.name] for sender, receiver in pairs if receiver.name == name}
+            rules = "".join(f"ip saddr {address} drop; " for address in sorted(senders))
+            chain = f"chain in {{ type filter hook input priority 0; {rules}}}"
+            script = f"add table inet pairs\ndelete table inet pairs\ntable inet pairs {{ {chain}; }}\n"
+            run("nsenter", f"--net=/run/netns/{self._tag}-{name}", "nft", "-f", "-", input=script)
 
     def heal(self):
         for name in self._hosts:

@@ -1,7 +1,6 @@
 """Real nodes for tests and benchmarks, driven through the command line as an operator would."""
 
 import contextlib
-import fcntl
 import json
 import os
 import shutil
@@ -9,6 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from volrep.agent.base.errors import NoAgent
@@ -16,21 +16,20 @@ from volrep.agent.base.layout import Layout
 from volrep.agent.rpc.client import Session
 
 from support import machine
+from support.command import Command
 from support.machine import eventually, run
 
 VOLREP = str(Path(sys.executable).with_name("volrep"))
-
-_SHUT_DOWN_FILESYSTEM, _WITHOUT_FLUSHING = 0x8004587D, (2).to_bytes(4, sys.byteorder)
 
 
 class Node:
     """Its state and images lie in `home`. With `disk_bytes`, that is a filesystem of its own, which can lose power.
 
-    `prefix` is a command that its processes run under, such as `nsenter --net=FILE`.
+    `prefix` is a command that its processes run under, such as `nsenter --net=FILE`. `program` is its `volrep`.
     """
 
-    def __init__(self, lab, name, *, disk_bytes=None, host="127.0.0.1", prefix=()):
-        self.lab, self.name, self.prefix = lab, name, list(prefix)
+    def __init__(self, lab, name, *, disk_bytes=None, host="127.0.0.1", prefix=(), program=VOLREP):
+        self.lab, self.name, self.prefix, self.program = lab, name, list(prefix), program
         self.port = machine.unused_port()
         self.address = f"[{host}]:{self.port}" if ":" in host else f"{host}:{self.port}"
         self.home, self.log_path, self._platter = lab.root / name, lab.root / f"{name}.log", lab.root / f"{name}.disk"
@@ -41,8 +40,7 @@ class Node:
         self.home.mkdir()
         self.log_path.touch()
         if disk_bytes:
-            run("mkfs.ext4", "-qF", "-m0", machine.sparse(self._platter, disk_bytes))
-            run("mount", "-o", "loop", self._platter, self.home)
+            machine.mount_new_filesystem(self._platter, disk_bytes, self.home)
         lab.nodes.append(self)
 
     @property
@@ -56,7 +54,7 @@ class Node:
     def launch(self, *arguments):
         with self.log_path.open("ab") as log:
             self.process = subprocess.Popen(
-                [*self.prefix, VOLREP, "start", *map(str, arguments)],
+                [*self.prefix, self.program, "start", *map(str, arguments)],
                 env=self.environment, cwd=self.home, stdin=subprocess.DEVNULL, stdout=log, stderr=log,
                 start_new_session=True,
             )  # fmt: skip
@@ -76,11 +74,24 @@ class Node:
     def volrep(self, *arguments, code=0, seconds=120):
         """`code` None accepts any."""
         options = {"env": self.environment, "cwd": self.home, "stdin": subprocess.DEVNULL}
-        done = run(*self.prefix, VOLREP, *arguments, seconds=seconds, check=False, **options)
+        done = run(*self.prefix, self.program, *arguments, seconds=seconds, check=False, **options)
         said = f"{self.name}: volrep {arguments} exited with {done.returncode}\n{done.stdout}{done.stderr}"
         assert code in (None, done.returncode), said
         assert "Traceback" not in done.stderr and (done.returncode == 0 or done.stderr), said
         return done
+
+    def spawn(self, *arguments):
+        """Runs a command in the background."""
+        command = Command([*self.prefix, self.program, *arguments], self.environment, self.lab.new_path())
+        self.lab.callback(command.kill)
+        return command
+
+    def await_log(self, text):
+        """Returns within about a millisecond of the line, so that a fault can follow on it."""
+        deadline = time.monotonic() + 30
+        while text not in self.log:
+            assert time.monotonic() < deadline, f"{self.name} has not logged {text!r}"
+            time.sleep(0.001)
 
     def json(self, *arguments, code=0):
         return json.loads(self.volrep(*arguments, "--json", code=code).stdout)
@@ -148,11 +159,7 @@ class Node:
     def cut_power(self):
         """What was not synced is lost, as is everything in memory."""
         self.signal(signal.SIGSTOP)
-        fd = os.open(self.home, os.O_RDONLY)
-        try:
-            fcntl.ioctl(fd, _SHUT_DOWN_FILESYSTEM, _WITHOUT_FLUSHING)
-        finally:
-            os.close(fd)
+        machine.fail_filesystem(self.home)
         self.kill()
         self.forget_memory()
 
