@@ -40,6 +40,8 @@ soak: compiled
 	$(RUN) fuzz.sanitizers
 	$(RUN) fuzz
 	$(RUN) system.crashes --rounds 200
+	$(RUN) chaos --seeds 12 --mode auto
+	$(RUN) chaos --seeds 12 --mode async
 	$(RUN) system.test_packaging
 
 install: $(VENV)/.installed

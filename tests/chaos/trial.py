@@ -1,0 +1,36 @@
+"""One seed, from the first node's start to the last look at the logs."""
+
+import re
+import time
+
+from chaos import plan
+from chaos.cluster import Cluster
+from chaos.faults import Faults
+from chaos.oracle import Violation
+from chaos.settling import settle
+
+_CRASH = re.compile(r"Traceback|the agent (exited with code|has hung|was killed by signal (?!9\b|15\b))")
+
+
+def run_trial(lab, seed, mode, seconds, report):
+    """Raises at the first violation. Returns counts of what was done and checked."""
+
+    def note(text):
+        report(f"{time.strftime('%T')} {time.monotonic() - began:6.2f} {text}")
+
+    began, cluster = time.monotonic(), Cluster(lab, seed, mode)
+    faults = Faults(cluster, note)
+    for planned in plan.rounds(seed, mode, seconds):
+        for fault in planned:
+            faults.inflict(fault)
+        faults.run_out()
+        settle(cluster)
+        note(f"settled on {cluster.primary.name}")
+        for node in cluster.nodes:
+            check_log(node.name, node.log)
+    return cluster.oracle.counts
+
+
+def check_log(name, log):
+    if crash := _CRASH.search(log):
+        raise Violation(f"{name} failed unexpectedly: {log[crash.start() :][:2000]}")
