@@ -1,0 +1,91 @@
+"""Nodes are upgraded one at a time, so the code under test must work beside the last release."""
+
+from pathlib import Path
+
+import pytest
+
+from support import releases
+from support.machine import MIB, eventually
+from support.nbd import Export
+from support.nodes import assert_same
+
+pytestmark = [pytest.mark.root, pytest.mark.xdist_group("upgrade")]
+
+_RELEASE = "9f73760"
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    if not releases.is_in_history(_RELEASE):
+        pytest.skip("needs the repository's history")
+    return releases.build(_RELEASE, tmp_path_factory.mktemp("release").resolve())
+
+
+@pytest.fixture
+def installation(lab, built):
+    return releases.Installation(lab.new_path(), built)
+
+
+def runs_build(pid, built):
+    return f"{built}/kernel_shim/" in Path(f"/proc/{pid}/maps").read_text()
+
+
+@pytest.fixture(params=["released primary", "released backup"])
+def mixed(request, lab, installation, built):
+    """A primary and its backup, in a cluster with a witness."""
+    old, new = lab.node("old", program=installation.program), lab.node("new")
+    lab.node("w", "--witness")
+    assert runs_build(old.process.pid, built) and not runs_build(new.process.pid, built)
+    return (old, new) if request.param == "released primary" else (new, old)
+
+
+def assert_moves(old, new, note):
+    Export(old).put(0, note)
+    old.volrep("switchover", "v", "--to", new.name)
+    assert Export(new).get(0, len(note)) == note
+    eventually(lambda: new.backup()["current"])
+    Export(new).put(4096, note)
+    assert_same(new, old)
+
+
+def test_the_primary_moves_between_releases_and_back(mixed):
+    primary, backup = mixed
+    primary.add(MIB, "--set", "mode=sync")
+    assert_moves(primary, backup, b"there")
+    assert_moves(backup, primary, b"and back")
+    assert [node.volume()["generation"] for node in mixed] == [3, 3]
+
+
+@pytest.mark.parametrize("failover", ["manual", "auto"])
+def test_a_backup_of_another_release_takes_over_with_every_flushed_write(mixed, failover):
+    primary, backup = mixed
+    primary.add(MIB, "--set", "mode=sync", "--set", f"failover={failover}")
+    eventually(lambda: primary.backup()["current"])
+    export = Export(backup)
+    Export(primary).put(0, b"flushed")
+    primary.kill()
+    if failover == "manual":
+        backup.volrep("failover", "v")
+    eventually(lambda: export.accepts(4096, b"taken over"))
+    assert export.get(0, 7) == b"flushed"
+    primary.start()
+    assert_same(backup, primary)
+
+
+def test_a_new_agent_works_under_a_released_keeper(lab, installation, built):
+    a, b = lab.node("a", program=installation.program), lab.node("b")
+    lab.node("w", "--witness")
+    a.add(MIB, "--set", "mode=sync")  # with which a reload leaves the keeper as it is
+    with Export(a).connect() as disk:
+        installation.upgrade()
+        a.volrep("reload")
+        disk.write(8192, b"across the reload")
+        disk.flush()
+    assert runs_build(a.process.pid, built) and not runs_build(a.status()["agent_pid"], built)
+    assert_moves(a, b, b"there")
+    assert_moves(b, a, b"and back")
+    a.volrep("switchover", "v", "--to", "b")
+    a.stop()
+    assert Export(b).get(8192, 17) == b"across the reload"
+    with open(a.home / "v.img", "r+b") as image:  # the old keeper leaves nothing of the new agent's behind
+        assert image.read(8) == b"and back"
