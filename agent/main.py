@@ -1,7 +1,6 @@
 """The agent's program. The keeper runs it, and runs it again unless it exits with 0 or fails on the first start."""
 
 import contextlib
-import functools
 import gc
 import logging
 import os
@@ -14,21 +13,27 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
 from volrep.agent.base.errors import VolrepError, describe
 from volrep.agent.base.layout import Layout
-from volrep.agent.base.logs import start_logging
+from volrep.agent.base.logs import printable, start_logging
 from volrep.agent.cluster.options import Options, load_options
 from volrep.agent.cluster.presence import Presence
 from volrep.agent.keeper.leftovers import clear_mounts
 from volrep.agent.keeper.wire import KeeperClient
+from volrep.agent.net import netlink
 from volrep.agent.net.addresses import parse_address
 from volrep.agent.net.endpoint import listen
 from volrep.agent.net.tokens import parse_token
-from volrep.agent.node import dispatch
 from volrep.agent.node.node import Node
-from volrep.agent.operations import adding, failover, status, table, views
-from volrep.agent.rpc.server import Caller, ControlServer
+from volrep.agent.operations import add, drill, status
+from volrep.agent.operations.agent import Agent
+from volrep.agent.rpc.call import Call
+from volrep.agent.rpc.server import ControlServer
 from volrep.agent.volume import hooks
+from volrep.agent.volume.host import Host
+from volrep.agent.volume.registry import Volumes
 from volrep.kernel_shim.process import die_with_parent, tune_allocator
 
 _PULSE_SECONDS = 10
@@ -41,28 +46,27 @@ def run(layout: Layout, keeper: KeeperClient, stopping: threading.Event) -> None
     options = load_options(layout, request.get("options", {}))
     token = parse_token(request["token"]) if request.get("token") is not None else None
     hooks.time_limit_seconds()
-    images = adding.check_start_images(layout, options, request.get("images", []))
+    images = add.check_start_images(layout, options, request.get("images", []))
     metrics_port, metrics_trouble = _claim_metrics_port(options, must=bool(request))
     clear_mounts(layout.label, under=layout.views)
-    views.clear_views(layout)
+    drill.clear_leftovers(layout)
     presence = Presence(layout, options, token, name_was_chosen="name" in request.get("options", {}))
-    node = Node(layout, options, presence, keeper)
-    node.stopping, node.on_volume_tick = stopping, functools.partial(failover.consider, node)
-    node.cluster.mesh.methods |= {name: functools.partial(run, node, Caller()) for name, run in table.FOR_PEERS.items()}
-    presence.start(dispatch.listen(node), node.news.set)
+    volumes = Volumes(presence.cluster, Host(layout, keeper))
+    node = Node(agent := Agent(layout, options, presence, presence.cluster, volumes, stopping))
+    presence.start(node.handlers, node.news.set)
     _log.info("node %s is listening on %s", options.name, presence.address())
     with contextlib.ExitStack() as running:
         running.callback(node.stop)
         node.start()
+        netlink.watch(node.network_changed)
         for name, image in images.items():
-            adding.add(node, Caller(), name, disks=[{"image": image}])
-        commands = {name: functools.partial(run, node) for name, run in table.FOR_OPERATOR.items()}
+            add.add(agent, Call(), add.Add(name, [{"image": image}]))
         if metrics_port:
-            _serve_metrics(node, metrics_port)
+            _serve_metrics(agent, metrics_port)
         elif metrics_trouble:
-            node.troubles["metrics"] = metrics_trouble
+            agent.troubles["metrics"] = metrics_trouble
         _on_sigterm(stopping.set)
-        running.callback(ControlServer(layout, commands).close)
+        running.callback(ControlServer(layout, node.commands).close)
         keeper.call("ready")
         gc.freeze()
         while not stopping.wait(_PULSE_SECONDS):
@@ -81,11 +85,14 @@ def _claim_metrics_port(options: Options, *, must: bool) -> tuple[socket.socket 
         return None, f"There are no metrics. {error}"
 
 
-def _serve_metrics(node: Node, listener: socket.socket) -> None:
+def _serve_metrics(agent: Agent, listener: socket.socket) -> None:
     from volrep.agent.node.metrics import MetricsServer, StatusCollector
 
-    MetricsServer(listener, StatusCollector(functools.partial(status.status, node, Caller()), node.layout.root))
-    _log.info("metrics are served on %s", node.options.metrics)
+    def as_json() -> Any:
+        return msgspec.to_builtins(status.status(agent, Call(), status.GetStatus()))
+
+    MetricsServer(listener, StatusCollector(as_json, agent.layout.root))
+    _log.info("metrics are served on %s", agent.options.metrics)
 
 
 def _on_sigterm(action: Callable[[], None]) -> None:
@@ -138,10 +145,10 @@ def main() -> int:
     except SystemExit:
         return 0
     except VolrepError as error:
-        print(f"volrep: {error}", file=sys.stderr)
+        print(f"volrep: {printable(str(error))}", file=sys.stderr)
         return error.exit_code
     except OSError as error:
-        print(f"volrep: Cannot start: {describe(error)}. Put that right and start again.", file=sys.stderr)
+        print(f"volrep: Cannot start: {printable(describe(error))}. Put that right and start again.", file=sys.stderr)
         return 1
     return 0
 

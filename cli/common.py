@@ -95,7 +95,13 @@ def connect(patience_seconds: float = _RESTART_SECONDS) -> Session:
 
 def call(operation: str, fds: Sequence[int] = (), **arguments: Any) -> Any:
     with connect() as session, ProgressBar() as progress:
-        return session.call(operation, progress, fds, **arguments)
+        try:
+            return session.call(operation, progress, fds, **arguments)
+        except KeyboardInterrupt:
+            progress.clear()
+            result = session.cancel()
+            warn("It was too late to interrupt the command, and it has finished.")
+            return result
 
 
 def absolute(path: str) -> str:

@@ -80,6 +80,10 @@ class Ring:
         return self._load("failed_io")
 
     @property
+    def is_fenced(self) -> bool:
+        return bool(self._load("fenced"))
+
+    @property
     def sizes(self) -> list[int]:
         return list(self._shared.size_bytes[0 : self._shared.disk_count])
 

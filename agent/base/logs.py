@@ -6,6 +6,11 @@ import os
 _SYSLOG_PRIORITIES = {logging.DEBUG: 7, logging.INFO: 6, logging.WARNING: 4}
 
 
+def printable(text: str) -> str:
+    """Text from a volume or a peer must not drive the terminal."""
+    return "".join(c if c.isprintable() else "?" for c in text)
+
+
 def _goes_to_journal() -> bool:
     """Checks stderr itself, because JOURNAL_STREAM is also inherited by programs whose output goes elsewhere."""
     status = os.fstat(2)
@@ -16,7 +21,7 @@ class _Formatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         text = super().format(record)
         if not record.exc_info:
-            text = "".join(c if c.isprintable() else "?" for c in text)
+            text = printable(text)
         if _goes_to_journal():  # the journal adds the time, and reads the priority from a prefix
             return f"<{_SYSLOG_PRIORITIES.get(record.levelno, 3)}>{text}"
         level = "" if record.levelno <= logging.INFO else f"{record.levelname.lower()}: "

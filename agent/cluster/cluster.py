@@ -2,8 +2,8 @@
 
 import contextlib
 import threading
+import time
 from collections.abc import Callable, Collection, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 from volrep.agent.base.errors import Refused, VolrepError
@@ -11,8 +11,11 @@ from volrep.agent.base.names import no_such
 from volrep.agent.cluster.entries import made_safe
 from volrep.agent.cluster.records import MEMBERS_KEY, VOLUME_PREFIX, Descriptor, Members, decode, replace
 from volrep.agent.net.addresses import parse_address
-from volrep.agent.net.mesh import Mesh, Unreachable
+from volrep.agent.net.mesh import Mesh
 from volrep.agent.quorum.interface import Metadata, NoQuorum, Voter
+from volrep.agent.rpc.call import Call
+from volrep.agent.rpc.peers import Peers, Unreachable
+from volrep.agent.rpc.requests import Request
 from volrep.agent.store import formats
 
 QUORUM_SECONDS = 7.0
@@ -26,11 +29,17 @@ class QuorumLost(Refused):
     missing: Collection[str] = ()
 
 
+class Ping(Request[bool], method="ping"):
+    pass
+
+
 class Cluster:
     """`members` and `volumes` are what was last heard, and are replaced rather than changed."""
 
     def __init__(self, me: str, members: Members, metadata: Metadata, mesh: Mesh) -> None:
         self.me, self.members, self.metadata, self.mesh = me, members, metadata, mesh
+        self.peers = Peers(mesh)
+        self.peers.table.add(Ping, lambda _call, _request: True)
         self.volumes: dict[str, Descriptor] = {}
         self.members_changed: Callable[[], None] = lambda: None
         self._lock = threading.Lock()
@@ -138,27 +147,26 @@ class Cluster:
     def is_online(self, node: str) -> bool:
         return node == self.me or node in self.mesh.reachable()
 
-    def ask(self, node: str, method: str, kind: type[T], seconds: float, /, **arguments: object) -> T:
-        """Calls a method of any member, this node included."""
+    def ask(self, node: str, request: Request[T], seconds: float, call: Call | None = None) -> T:
+        """Calls any member, this node included. The progress and cancellation of `call` carry over."""
         if node == self.me:
-            return self.mesh.methods[method](**arguments)  # type: ignore[return-value]
+            return self.peers.table.run(call or Call(), request)
         try:
-            return self.mesh.call(node, method, kind, seconds, **arguments)
+            return self.peers.result(self.peers.send(node, request, call), seconds)
         except Unreachable as error:
             raise Unreachable(f"Node {self.name_of(node)} does not answer ({error}). See `volrep status`.") from None
 
-    def ask_each(
-        self, nodes: Iterable[str], method: str, kind: type[T], seconds: float, /, **arguments: object
-    ) -> dict[str, T]:
-        """All at once. Nodes that fail or do not answer are left out."""
-        online = [node for node in nodes if self.is_online(node)]
-        if len(online) == 1:
-            with contextlib.suppress(VolrepError):
-                return {online[0]: self.ask(online[0], method, kind, seconds, **arguments)}
-            return {}
-        with ThreadPoolExecutor(max(1, len(online))) as pool:
-            calls = {node: pool.submit(self.ask, node, method, kind, seconds, **arguments) for node in online}
-        return {node: call.result() for node, call in calls.items() if not isinstance(call.exception(), VolrepError)}
+    def ask_each(self, nodes: Iterable[str], request: Request[T], seconds: float) -> dict[str, T]:
+        """All at once. Nodes that fail or do not answer are left out, and the others keep their order."""
+        nodes, deadline, answers = list(dict.fromkeys(nodes)), time.monotonic() + seconds, {}
+        sent = {node: self.peers.send(node, request) for node in nodes if node != self.me}
+        for node in nodes:
+            with contextlib.suppress(VolrepError, OSError):
+                if node == self.me:
+                    answers[node] = self.ask(node, request, seconds)
+                else:
+                    answers[node] = self.peers.result(sent[node], deadline - time.monotonic())
+        return answers
 
     @contextlib.contextmanager
     def _needing_quorum(self) -> Iterator[None]:

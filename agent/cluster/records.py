@@ -38,8 +38,12 @@ class Members(msgspec.Struct, frozen=True):
 
 class Descriptor(msgspec.Struct, frozen=True):
     """`current` are the backups that the primary waits for: with `mode=sync` they hold every flushed write, and with
-    `failover=auto` its lease is theirs to give. Only the primary adds to them. `fork` began this generation.
-    A volume that `wants_backup` takes the first storage node to join."""
+    `failover=auto` its lease is theirs to give. Only a primary adds to them. `fork` began this generation.
+    A volume that `wants_backup` takes the first storage node to join.
+
+    A switchover lists the old primary, which has every write, in `current` and in `handed_over_by`. The new primary
+    clears `handed_over_by` before it serves. Until then, the old one may take the volume back.
+    """
 
     id: str
     name: str
@@ -52,6 +56,7 @@ class Descriptor(msgspec.Struct, frozen=True):
     current: list[str] = []
     fork: Fork | None = None
     wants_backup: bool = False
+    handed_over_by: str | None = None
 
     @property
     def settings(self) -> Settings:
@@ -72,7 +77,8 @@ class Descriptor(msgspec.Struct, frozen=True):
 
     def succeeded_by(self, node: str, fork: Fork) -> "Descriptor":
         backups = [holder for holder in self.holders if holder != node]
-        return replace(self, primary=node, backups=backups, generation=self.generation + 1, current=[], fork=fork)
+        changed = replace(self, primary=node, backups=backups, generation=self.generation + 1, fork=fork)
+        return replace(changed, current=[], handed_over_by=None)
 
 
 replace = msgspec.structs.replace
@@ -99,10 +105,12 @@ def merge(key: str, winning: bytes, losing: bytes) -> bytes:
     if ours.primary_term == theirs.primary_term:
         # Either side's primary may have stopped waiting for a backup.
         current = [node for node in ours.current if node in theirs.current]
-        return winning if ours == theirs else formats.encode(replace(ours, current=current, revision=revision))
+        merged = replace(ours, current=current, handed_over_by=theirs.handed_over_by and ours.handed_over_by)
+        return winning if ours == theirs else formats.encode(replace(merged, revision=revision))
     if ours.generation < theirs.generation and not (ours.fork and ours.fork.forced):
         return losing
-    return formats.encode(replace(ours, generation=theirs.generation + 1, revision=revision, fork=None, current=[]))
+    merged = replace(ours, generation=theirs.generation + 1, fork=None, current=[], handed_over_by=None)
+    return formats.encode(replace(merged, revision=revision))
 
 
 @functools.lru_cache(maxsize=MAX_VOLUMES)

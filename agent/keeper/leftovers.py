@@ -20,13 +20,13 @@ def clear_mounts(label: str, under: Path | None = None) -> list[str]:
     return found
 
 
-def is_covered(path: str) -> bool:
+def has_frontend(path: str) -> bool:
     return any((mount.filesystem, mount.target) == (FILESYSTEM, path) for mount in mounts())
 
 
 def is_served(path: str) -> bool:
     """Whether a running volrep serves the path. A dead mount there, whoever made it, is removed."""
-    while is_covered(path):
+    while has_frontend(path):
         try:
             os.statvfs(path)
         except OSError as error:

@@ -1,11 +1,8 @@
 """A control connection to every other member, for messages and calls. Either side may have dialled it."""
 
-import itertools
-import logging
 import threading
 import time
 from collections.abc import Callable, Mapping
-from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import msgspec
@@ -15,20 +12,15 @@ from volrep.agent.net import endpoint
 from volrep.agent.net.addresses import Address, parse_address
 from volrep.agent.net.backoff import Backoff
 from volrep.agent.net.channel import Channel, Closed
-from volrep.agent.net.endpoint import Reply, decode, raw
+from volrep.agent.net.endpoint import Reply, decode
 from volrep.agent.net.identity import Identity
 
 PURPOSE = "mesh"
 
 _SILENCE_SECONDS = 4.0
 _BACKLOG_BYTES = 16 << 20
-_log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-
-
-class Unreachable(VolrepError):
-    """A call got no answer. It may still have had its effect."""
 
 
 class Note(msgspec.Struct, tag="note", array_like=True):
@@ -36,7 +28,7 @@ class Note(msgspec.Struct, tag="note", array_like=True):
     payload: bytes
 
 
-class Call(msgspec.Struct, tag="call", array_like=True):
+class Invoke(msgspec.Struct, tag="call", array_like=True):
     number: int
     method: str
     arguments: dict[str, Any]
@@ -47,7 +39,7 @@ class Return(msgspec.Struct, tag="return", array_like=True):
     reply: Reply
 
 
-_Message: Any = Note | Call | Return
+_Message: Any = Note | Invoke | Return
 
 
 class _Peer:
@@ -60,19 +52,18 @@ class _Peer:
 
 
 class Mesh:
-    """Listeners of `topics` and `changed` must not block. Each of the `methods` runs on a thread of its own."""
+    """Its listeners run on the thread that reads a connection, and must not block."""
 
     def __init__(self, identity: Identity, own_address: Callable[[], Address]) -> None:
         self.topics: dict[str, Callable[[str, bytes], None]] = {}
-        self.methods: dict[str, Callable[..., object]] = {}
+        self.take_call: Callable[[Channel, Invoke | Return], None] = lambda _channel, _message: None
+        self.channel_ended: Callable[[Channel], None] = lambda _channel: None
         self.changed: Callable[[str, bool], None] = lambda _node, _online: None
         self.leads: Mapping[str, Address] = {}
         """Addresses to try when the usual one fails. `set_peers` counts these nodes as peers too."""
         self._context, self._own_address = identity.client_context(), own_address
         self._lock = threading.Lock()
         self._peers: dict[str, _Peer] = {}
-        self._calls: dict[int, tuple[Channel, Future[Reply]]] = {}
-        self._numbers = itertools.count()
 
     def set_peers(self, addresses: Mapping[str, Address]) -> None:
         addresses = {**self.leads, **addresses}
@@ -115,25 +106,9 @@ class Mesh:
 
     def tell(self, node: str, topic: str, payload: bytes) -> None:
         """Never blocks, and may be lost."""
-        channel = self._channel_to(node)
+        channel = self.channel_to(node)
         if channel and channel.queued_bytes < _BACKLOG_BYTES:
             channel.send(msgspec.msgpack.encode(Note(topic, payload)))
-
-    def call(self, node: str, method: str, kind: type[T], seconds: float, /, **arguments: object) -> T:
-        """Raises `Unreachable`, or the `VolrepError` that the method raised."""
-        number, answer = next(self._numbers), Future[Reply]()
-        if (channel := self._channel_to(node)) is None:
-            raise Unreachable(self.trouble_with(node) or "not connected")
-        self._calls[number] = channel, answer
-        try:
-            channel.send(msgspec.msgpack.encode(Call(number, method, arguments)))
-            if channel.ended is not None:
-                raise Closed(channel.ended)
-            return answer.result(seconds).value(kind)
-        except (Closed, TimeoutError) as error:
-            raise Unreachable(str(error) or "no answer came in time") from None
-        finally:
-            self._calls.pop(number, None)
 
     def serve(self, channel: Channel, body: msgspec.Raw) -> None:
         if (peer := self._peers.get(channel.peer)) is None:
@@ -142,7 +117,7 @@ class Mesh:
         endpoint.accept(channel, str(self._own_address()))
         self._converse(peer, channel)
 
-    def _channel_to(self, node: str) -> Channel | None:
+    def channel_to(self, node: str) -> Channel | None:
         """The newest, as an older one may lead to an agent that has since lost power."""
         peer = self._peers.get(node)
         return next(reversed(peer.channels), None) if peer else None
@@ -185,30 +160,14 @@ class Mesh:
             channel.close()
             with self._lock:
                 peer.channels = [other for other in peer.channels if other is not channel]
-            for number, (used, _) in list(self._calls.items()):
-                if used is channel and (waiting := self._calls.pop(number, None)):
-                    waiting[1].set_exception(Closed(peer.trouble))
+            self.channel_ended(channel)
             if time.monotonic() - began > 1:
                 peer.backoff.hurry()
             self.changed(channel.peer, bool(peer.channels))
 
-    def _dispatch(self, channel: Channel, message: Note | Call | Return) -> None:
+    def _dispatch(self, channel: Channel, message: Note | Invoke | Return) -> None:
         if isinstance(message, Note):
             if listener := self.topics.get(message.topic):
                 listener(channel.peer, message.payload)
-        elif isinstance(message, Call):
-            threading.Thread(target=self._answer, args=(channel, message), name="call", daemon=True).start()
-        elif waiting := self._calls.pop(message.number, None):
-            waiting[1].set_result(message.reply)
-
-    def _answer(self, channel: Channel, call: Call) -> None:
-        try:
-            if call.method not in self.methods:
-                raise VolrepError(f"Another node runs a volrep that has no {call.method!r}. Upgrade it.")
-            reply = Reply(raw(self.methods[call.method](**call.arguments)))
-        except VolrepError as error:
-            reply = Reply(error=str(error), code=error.exit_code)
-        except Exception as error:
-            _log.exception("a call of %s failed", call.method)
-            reply = Reply(error=f"Another node failed unexpectedly ({error}). See its log.")
-        channel.send(msgspec.msgpack.encode(Return(call.number, reply)))
+        else:
+            self.take_call(channel, message)

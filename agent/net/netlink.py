@@ -68,9 +68,14 @@ def watch(changed: Callable[[], None]) -> None:
     threading.Thread(target=listen, name="netlink", daemon=True).start()
 
 
-def claim_address(address: Interface, device: str) -> None:
-    """Adds the address and tells the neighbours, whose caches still point to its last holder."""
-    _change_address("add", address, device, errno.EEXIST, flags=_IFA_F_NODAD if address.version == 6 else 0)
+def hold_address(address: Interface, device: str, lifetime_seconds: int) -> None:
+    """Adds the address, or renews it. The kernel removes it when its lifetime ends, whatever has become of us."""
+    flags = _IFA_F_NODAD if address.version == 6 else 0
+    _change_address("replace", address, device, 0, flags=flags, valid=lifetime_seconds, preferred=lifetime_seconds)
+
+
+def announce_address(address: Interface, device: str) -> None:
+    """Tells the neighbours, whose caches still point to its last holder."""
     with _netlink() as route:
         (link,) = route.get_links(socket.if_nametoindex(device))
     hardware = bytes.fromhex((link.get_attr("IFLA_ADDRESS") or "").replace(":", ""))

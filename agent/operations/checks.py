@@ -1,21 +1,27 @@
 """The outcomes of the last drill and the last verify, which every node that holds the volume shows."""
 
 import time
-from typing import Any
 
 from volrep.agent.base.clock import iso_time
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.node.node import Node
-from volrep.agent.rpc.server import Caller
+from volrep.agent.operations.agent import Agent
+from volrep.agent.rpc.call import Call
+from volrep.agent.rpc.requests import Request
+from volrep.agent.volume.api import Check
 
 
-def note_check(node: Node, _caller: Caller, volume: str, kind: str, outcome: dict[str, Any]) -> bool:
-    for held in node.volumes.values():
-        if held.name == volume:
-            held.home.save(checks=held.home.local.checks | {kind: outcome})
+class NoteCheck(Request[bool], method="note_check"):
+    volume: str
+    kind: str
+    outcome: Check
+
+
+def note_check(agent: Agent, _call: Call, request: NoteCheck) -> bool:
+    for volume in agent.volumes.named(request.volume):
+        volume.note_check(request.kind, request.outcome)
     return True
 
 
-def record_check(node: Node, descriptor: Descriptor, kind: str, **outcome: object) -> None:
-    outcome = {"time": iso_time(time.time_ns()), "node": node.options.name, **outcome}
-    node.cluster.ask_each(descriptor.holders, "note_check", bool, 1, volume=descriptor.name, kind=kind, outcome=outcome)
+def record_check(agent: Agent, descriptor: Descriptor, kind: str, outcome: Check) -> None:
+    outcome = {"time": iso_time(time.time_ns()), "node": agent.options.name, **outcome}
+    agent.cluster.ask_each(descriptor.holders, NoteCheck(descriptor.name, kind, outcome), 1)

@@ -1,55 +1,48 @@
-"""`invite`, `node remove`, `stop` and `reload`: operations on nodes rather than volumes."""
+"""`invite` and `node remove`: changing who the members are."""
 
-import os
-import signal
-from collections.abc import Sequence
-from typing import Any
+import msgspec
 
-from volrep.agent.base.errors import BadValue, Refused, VolrepError
-from volrep.agent.cluster.cluster import QuorumLost
+from volrep.agent.base.errors import BadValue, Refused
+from volrep.agent.cluster.forcing import TRIAL_SECONDS, answering, force_quorum
 from volrep.agent.cluster.records import Descriptor, Members, replace
-from volrep.agent.keeper.main import installation_trouble
-from volrep.agent.node.node import Node
-from volrep.agent.operations.common import spread
-from volrep.agent.rpc.server import Caller
-from volrep.agent.volume.primary.primary import Primary
-
-_PING_SECONDS, _TRIAL_SECONDS, _FORCE_SECONDS = 1.0, 2.5, 10.0
+from volrep.agent.operations.agent import Agent
+from volrep.agent.rpc.call import Call
+from volrep.agent.rpc.requests import Request
 
 
-def invite(node: Node, _caller: Caller, seconds: float) -> str:
-    if node.cluster.me not in node.cluster.members.nodes:
+class Invite(Request[str], method="invite"):
+    seconds: float
+
+
+class Expelled(msgspec.Struct):
+    """The volumes that have lost their primary, and those that have lost a backup."""
+
+    orphans: list[str]
+    weakened: list[str]
+
+
+class RemoveNodes(Request[Expelled], method="remove_nodes"):
+    names: list[str]
+    force: bool
+
+
+def invite(agent: Agent, _call: Call, request: Invite) -> str:
+    if agent.cluster.me not in agent.cluster.members.nodes:
         raise Refused("This node was removed from the cluster. Invite from a member.")
-    return str(node.presence.invitations.invite(node.presence.address(), seconds))
+    return str(agent.presence.invitations.invite(agent.presence.address(), request.seconds))
 
 
-def ping(_node: Node, _caller: Caller) -> bool:
-    return True
-
-
-def force_quorum(node: Node) -> None:
-    """Leaves a quorum that exists alone. Otherwise makes one of the nodes that answer."""
-    cluster = node.cluster
-    silent = cluster.members.nodes.keys() - cluster.ask_each(cluster.members.nodes, "ping", bool, _PING_SECONDS).keys()
-    try:
-        if cluster.metadata.has_quorum():
-            cluster.change_members(lambda members: members, _TRIAL_SECONDS)
-            return
-    except QuorumLost:
-        pass
-    cluster.force(silent, _FORCE_SECONDS)
-
-
-def remove_nodes(node: Node, _caller: Caller, names: Sequence[str], force: bool) -> dict[str, Any]:
-    cluster = node.cluster
-    doomed = set(map(cluster.node_named, names))
+def remove_nodes(agent: Agent, call: Call, request: RemoveNodes) -> Expelled:
+    cluster, force = agent.cluster, request.force
+    doomed = set(map(cluster.node_named, request.names))
     if cluster.me in doomed:
         raise BadValue("A node cannot remove itself. Run this on one that stays.")
     if force:
-        if alive := cluster.ask_each(doomed, "ping", bool, _PING_SECONDS):
+        if alive := answering(cluster, doomed):
             raise Refused(f"{cluster.names_of(alive)} still answers, so it is not gone. Leave out --force.")
-        _check_others_answer(node, doomed)
-        force_quorum(node)
+        _check_others_answer(agent, doomed)
+        call.confirm()
+        force_quorum(cluster)
     cluster.refresh()
     orphans = sorted(found.name for found in cluster.volumes.values() if found.primary in doomed)
     if orphans and not force:
@@ -68,37 +61,23 @@ def remove_nodes(node: Node, _caller: Caller, names: Sequence[str], force: bool)
         nodes = {key: member for key, member in members.nodes.items() if key not in doomed}
         return replace(members, nodes=nodes, removed=sorted({*members.removed, *doomed}))
 
+    call.confirm()
     weakened = [found for found in cluster.volumes.values() if doomed & set(found.backups)]
     for descriptor in weakened:
         cluster.change_volume(descriptor, without_them)
-        spread(node, descriptor.name, descriptor.holders)
+        agent.spread(descriptor.name, descriptor.holders)
     cluster.retire(doomed)
     cluster.change_members(expel)
     for descriptor in weakened if alone else ():
         cluster.change_volume(descriptor, lambda found: replace(found, wants_backup=not found.backups))
-    cluster.ask_each(cluster.members.nodes, "refresh", bool, 3, volume="")
-    return {"orphans": orphans, "weakened": sorted(found.name for found in weakened)}
+    agent.spread("", cluster.members.nodes)
+    return Expelled(orphans, sorted(found.name for found in weakened))
 
 
-def stop(node: Node, caller: Caller, force: bool) -> bool:
-    for volume in node.volumes.values() if not force else ():
-        if isinstance(role := volume.role, Primary) and (users := role.frontends.users()):
-            raise Refused(f"{volume.name} is in use by {', '.join(users)}. Stop or unmount that first, or use --force.")
-    caller.cleanup.callback(node.stopping.set)
-    return True
-
-
-def reload(node: Node, caller: Caller) -> int:
-    if trouble := installation_trouble():
-        raise VolrepError(f"Not reloading, as {trouble}. The node runs on as it was.")
-    caller.cleanup.callback(os.kill, os.getppid(), signal.SIGHUP)
-    return os.getpid()
-
-
-def _check_others_answer(node: Node, doomed: set[str]) -> None:
+def _check_others_answer(agent: Agent, doomed: set[str]) -> None:
     """Silent nodes that are not named may be a quorum of their own, on the other side of a cut."""
-    cluster = node.cluster
+    cluster = agent.cluster
     staying = cluster.members.nodes.keys() - doomed
-    silent = staying - cluster.ask_each(staying, "ping", bool, _PING_SECONDS).keys()
-    if silent and not cluster.try_refresh(_TRIAL_SECONDS):
+    silent = staying - set(answering(cluster, staying))
+    if silent and not cluster.try_refresh(TRIAL_SECONDS):
         raise Refused(f"There is no answer from {cluster.names_of(silent)} either. Bring that back, or name it too.")

@@ -1,74 +1,95 @@
-"""Every operation by name: those of the control socket, and those that other members may call.
+"""Every operation: those of the control socket, and those that other members may call.
 
 No peer can make this node open a path or run a command, so `add`, `adopt`, `export` and `drill` are local only.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from volrep.agent.operations import (
-    adding,
-    adopting,
-    changing,
+    add,
+    adopt,
     checks,
-    common,
     drill,
-    exporting,
+    export,
     failover,
+    mark,
     membership,
-    placing,
+    plan,
     points,
-    pulling,
+    remove,
+    resize,
+    set_settings,
     status,
+    stop,
     switchover,
-    verifying,
-    waiting,
+    verify,
+    wait,
 )
+from volrep.agent.operations.agent import Agent, Refresh, refresh
 from volrep.agent.operations.doctor import survey
+from volrep.agent.rpc.call import Call
+from volrep.agent.rpc.requests import Request, Table
+from volrep.agent.rpc.server import UNKNOWN_COMMAND
 
-_FORWARDED: dict[str, Callable[..., Any]] = {
-    "mark": points.mark,
-    "points": points.points,
-    "switchover": switchover.switchover,
-    "verify": verifying.verify,
-    "wait": waiting.wait,
-}
+Q = TypeVar("Q", bound=Request[Any])
 
-FOR_OPERATOR: dict[str, Callable[..., Any]] = {
-    **_FORWARDED,
-    "add": adding.add,
-    "adopt": adopting.adopt,
-    "close_drill": drill.close_drill,
-    "discard": adopting.discard,
-    "export": exporting.export,
-    "failover": failover.failover,
-    "invite": membership.invite,
-    "open_drill": drill.open_drill,
-    "plan": placing.plan,
-    "reload": membership.reload,
-    "remove": changing.remove,
-    "remove_nodes": membership.remove_nodes,
-    "resize": changing.resize,
-    "set": changing.set_settings,
-    "status": status.status,
-    "stop": membership.stop,
-    "survey": survey.survey,
-}
 
-FOR_PEERS: dict[str, Callable[..., Any]] = {
-    **_FORWARDED,
-    "about": survey.about,
-    "copy": pulling.copy_of,
-    "descriptor": common.descriptor_of,
-    "drop_cache": verifying.drop_cache,
-    "freshness": exporting.freshness,
-    "grow": changing.grow,
-    "note_check": checks.note_check,
-    "opened": switchover.opened,
-    "ping": membership.ping,
-    "prepare": switchover.prepare,
-    "refresh": common.refresh,
-    "reports": status.reports,
-    "serves": failover.claims_to_serve,
-    "vouch": verifying.vouch,
-}
+def _entry(kind: type[Q], handler: Callable[[Agent, Call, Q], object]) -> Callable[[Agent, Table], None]:
+    return lambda agent, table: table.add(kind, functools.partial(handler, agent))
+
+
+_FORWARDED = [
+    _entry(mark.MakeMark, mark.mark),
+    _entry(points.ListPoints, points.points),
+    _entry(switchover.Switchover, switchover.switchover),
+    _entry(verify.Verify, verify.verify),
+    _entry(wait.Wait, wait.wait),
+]
+
+_FOR_OPERATOR = [
+    _entry(add.Add, add.add),
+    _entry(adopt.Adopt, adopt.adopt),
+    _entry(adopt.Discard, adopt.discard),
+    _entry(drill.OpenDrill, drill.open_drill),
+    _entry(drill.CloseDrill, drill.close_drill),
+    _entry(export.Export, export.export),
+    _entry(failover.Failover, failover.failover),
+    _entry(membership.Invite, membership.invite),
+    _entry(membership.RemoveNodes, membership.remove_nodes),
+    _entry(plan.GetPlan, plan.plan),
+    _entry(remove.Remove, remove.remove),
+    _entry(resize.Resize, resize.resize),
+    _entry(set_settings.Set, set_settings.set_settings),
+    _entry(status.GetStatus, status.status),
+    _entry(stop.Reload, stop.reload),
+    _entry(stop.Stop, stop.stop),
+    _entry(survey.GetSurvey, survey.survey),
+]
+
+_FOR_PEERS = [
+    _entry(Refresh, refresh),
+    _entry(checks.NoteCheck, checks.note_check),
+    _entry(export.Freshness, export.freshness),
+    _entry(resize.GrowImages, resize.grow_images),
+    _entry(status.GetReports, status.reports),
+    _entry(survey.GetAbout, survey.about),
+    _entry(switchover.AwaitOpened, switchover.await_opened),
+    _entry(switchover.PrepareTarget, switchover.prepare),
+    _entry(switchover.PrepareToAccept, switchover.prepare),
+    _entry(verify.DropCache, verify.drop_cache),
+    _entry(verify.Vouch, verify.vouch),
+]
+
+
+def for_operator(agent: Agent) -> Table:
+    table = Table(UNKNOWN_COMMAND)
+    for enter in (*_FORWARDED, *_FOR_OPERATOR):
+        enter(agent, table)
+    return table
+
+
+def offer_to_peers(agent: Agent) -> None:
+    for enter in (*_FORWARDED, *_FOR_PEERS):
+        enter(agent, agent.cluster.peers.table)

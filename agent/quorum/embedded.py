@@ -13,6 +13,7 @@ from typing import cast
 
 from volrep.agent.base.clock import boot_time_seconds
 from volrep.agent.base.errors import describe
+from volrep.agent.base.watchdog import Watchdog
 from volrep.agent.quorum import messages
 from volrep.agent.quorum.context import Timing
 from volrep.agent.quorum.core import Actions, Core
@@ -33,6 +34,7 @@ class EmbeddedMetadata:
     """A `Metadata`. `change`, `merge` and `changed` run on its thread, and must not call its methods that wait."""
 
     def __init__(self, node_id: str, store: Store, transport: Transport, merge: Merge) -> None:
+        self.watchdog = Watchdog()
         self._store = store
         self._transport = transport
         self._core = Core(node_id, store, merge, boot_time_seconds(), Random(), Timing())
@@ -130,18 +132,18 @@ class EmbeddedMetadata:
             self._core.receive(envelope)
 
     def _run(self) -> None:
-        wake_at = 0.0
+        """An exception ends the thread, and with it the agent, which the keeper then starts afresh."""
+        wake_at, turn = 0.0, self.watchdog.watch("saving the cluster's records")
         try:
             while not self._stopped:
                 batch = self._take_inputs(min(_POLL_SECONDS, max(0.0, wake_at - boot_time_seconds())))
-                self._core.observe(boot_time_seconds(), self._transport.reachable())
-                for step in batch:
-                    step()
-                actions = self._core.actions()
-                self._perform(actions)
+                with turn:
+                    self._core.observe(boot_time_seconds(), self._transport.reachable())
+                    for step in batch:
+                        step()
+                    actions = self._core.actions()
+                    self._perform(actions)
                 wake_at = actions.wake_at
-        except Exception:
-            log.exception("the metadata store has stopped; restart the agent")
         finally:
             self._stopped, self._has_quorum = True, False
             for future in list(self._waiting.values()):

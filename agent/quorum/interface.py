@@ -7,6 +7,8 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
+from volrep.agent.base.watchdog import Watchdog
+
 Records = Mapping[str, bytes]
 
 Change = Callable[[bytes | None], bytes | None]
@@ -44,6 +46,9 @@ class Transport(Protocol):
 
 
 class Metadata(Protocol):
+    watchdog: Watchdog
+    """Tells whether the store's thread has hung."""
+
     def found(self, records: Records) -> None:
         """Makes this node the only voter of a new cluster. A node that joins never calls it."""
 

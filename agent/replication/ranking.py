@@ -16,6 +16,7 @@ class Copy(msgspec.Struct, rename={"status": "standing"}):
     status: ReplicaStatus
     time_ns: int
     origin: Origin | None = None
+    is_primary: bool = False
 
 
 def copy_of(replica: Replica) -> Copy:
@@ -63,7 +64,8 @@ def worth_pulling(ours: Copy, others: Mapping[str, Copy], *, is_current: bool) -
         return status.promotable and status.position is not None and not status.resyncing and not status.suspect
 
     is_better = continues if is_current else is_ahead
-    return latest({node: copy for node, copy in others.items() if is_exact(copy.status) and is_better(copy, ours)})
+    exact = {node: copy for node, copy in others.items() if is_exact(copy.status) and not copy.is_primary}
+    return latest({node: copy for node, copy in exact.items() if is_better(copy, ours)})
 
 
 def _known_origin(copy: Copy) -> Origin | None:

@@ -4,7 +4,8 @@
     <- {"progress": {...}}                        any number of times
     <- {"result": ...}  or  {"error": ..., "code": ...}
 
-A client that hangs up cancels its command. This module stays light, as every command imports it.
+A client that closes its sending side cancels its command, and the reply says whether that came in time.
+This module stays light, as every command imports it.
 """
 
 import json
@@ -20,6 +21,7 @@ from volrep.agent.base.layout import SERVICE_ENV_FILE, Layout
 Progress = Callable[[dict[str, Any]], None]
 
 _LONGEST_LINE_BYTES = 64 << 20
+_CANCEL_SECONDS = 25
 
 
 class Line:
@@ -71,16 +73,31 @@ class Session(Line):
     def call(self, command: str, progress: Progress | None = None, fds: Sequence[int] = (), **arguments: Any) -> Any:
         try:
             self.send({"command": command, "arguments": arguments}, fds)
-            while "progress" in (reply := self.receive()):
-                if progress:
-                    progress(reply["progress"])
+            reply = self._await_reply(progress)
         except TimeoutError:
             raise VolrepError("The agent does not answer. See its log; `volrep reload` restarts it.") from None
         except ConnectionError:
             raise NoAgent("The agent stopped before it had finished. See `volrep status`, then try again.") from None
-        if "error" in reply:
-            raise from_exit_code(reply["code"], reply["error"])
-        return reply["result"]
+        return _result_of(reply)
+
+    def cancel(self) -> Any:
+        """For when `call` was interrupted. Returns the command's result if it was too late to stop it."""
+        try:
+            self.connection.shutdown(socket.SHUT_WR)
+            self.connection.settimeout(_CANCEL_SECONDS)
+            return _result_of(self._await_reply(None, time.monotonic() + _CANCEL_SECONDS))
+        except (OSError, ValueError, KeyboardInterrupt):
+            raise VolrepError(
+                "Interrupted, but the agent has not confirmed that the command has stopped. See `volrep status`."
+            ) from None
+
+    def _await_reply(self, progress: Progress | None, deadline: float | None = None) -> dict[str, Any]:
+        while "progress" in (reply := self.receive()):
+            if deadline and time.monotonic() > deadline:
+                raise TimeoutError
+            if progress:
+                progress(reply["progress"])
+        return reply
 
     def _connect(self, layout: Layout) -> bool:
         try:
@@ -91,6 +108,12 @@ class Session(Line):
         except (FileNotFoundError, NotADirectoryError, ConnectionRefusedError):
             return False
         return True
+
+
+def _result_of(reply: dict[str, Any]) -> Any:
+    if "error" in reply:
+        raise from_exit_code(reply["code"], reply["error"])
+    return reply["result"]
 
 
 def _next_step() -> str:

@@ -1,50 +1,26 @@
 """The agent's side of the control socket."""
 
 import contextlib
-import logging
 import os
+import select
 import socket
 import threading
 import time
-from collections.abc import Callable, Mapping
 from typing import Any
 
-from volrep.agent.base.errors import VolrepError, describe
+import msgspec
+
+from volrep.agent.base.errors import VolrepError
 from volrep.agent.base.layout import Layout
+from volrep.agent.rpc.call import Call, Progress
 from volrep.agent.rpc.client import Line
+from volrep.agent.rpc.requests import Table
 
-_PROGRESS_SECONDS = 0.1
-_log = logging.getLogger(__name__)
-
-
-class Cancelled(VolrepError):
-    pass
-
-
-class Caller:
-    """Whoever waits for an operation. Without a line it is this agent or another node, which never cancels."""
-
-    def __init__(self, line: Line | None = None) -> None:
-        self.line = line
-        self.cleanup = contextlib.ExitStack()
-        self._reported_at = 0.0
-
-    def progress(self, activity: str, done_bytes: int = 0, total_bytes: int = 0) -> None:
-        """Raises `Cancelled` if the caller has gone."""
-        if self.line and time.monotonic() - self._reported_at >= _PROGRESS_SECONDS:
-            self._reported_at = time.monotonic()
-            try:
-                self.line.send(
-                    {"progress": {"activity": activity, "done_bytes": done_bytes, "total_bytes": total_bytes}}
-                )
-            except OSError:
-                raise Cancelled("The command was interrupted.") from None
+UNKNOWN_COMMAND = "The running agent has no {!r}. After an upgrade, run `volrep reload`."
 
 
 class ControlServer:
-    """A connection may carry several commands. What they put on `cleanup` is undone when it ends."""
-
-    def __init__(self, layout: Layout, commands: Mapping[str, Callable[..., Any]]) -> None:
+    def __init__(self, layout: Layout, commands: Table) -> None:
         self._layout, self._commands = layout, commands
         self._listener = socket.socket(socket.AF_UNIX)
         layout.control.unlink(missing_ok=True)
@@ -60,30 +36,55 @@ class ControlServer:
     def _accept(self) -> None:
         while True:
             try:
-                line = Line(self._listener.accept()[0])
+                client = _Client(Line(self._listener.accept()[0]), self._commands)
             except OSError:
                 time.sleep(0.1)
             else:
-                threading.Thread(target=self._serve, args=(line,), name="command", daemon=True).start()
+                threading.Thread(target=client.serve, name="command", daemon=True).start()
 
-    def _serve(self, line: Line) -> None:
-        caller = Caller(line)
-        with line.connection, caller.cleanup, contextlib.suppress(ConnectionError, ValueError):
-            while True:
-                line.send(self._run(caller, line.receive()))
+
+class _Client:
+    """A connection may carry several commands, one after another. They share one `Call`."""
+
+    def __init__(self, line: Line, commands: Table) -> None:
+        self._line, self._commands = line, commands
+        self._call, self._sending = Call(self._report, fds=line.fds), threading.Lock()
+
+    def serve(self) -> None:
+        line, watcher = self._line, threading.Thread(target=self._cancel_on_hangup, name="hangup", daemon=True)
+        watcher.start()
+        with line.connection, self._call.cleanup:
+            with contextlib.suppress(ConnectionError, ValueError):
+                while True:
+                    reply = self._run(line.receive())
+                    with self._sending:
+                        line.send(reply)
+            with contextlib.suppress(OSError):
+                line.connection.shutdown(socket.SHUT_RD)
+            watcher.join()
         for fd in line.fds:
             os.close(fd)
 
-    def _run(self, caller: Caller, request: dict[str, Any]) -> dict[str, Any]:
-        command = str(request.get("command"))
+    def _run(self, request: dict[str, Any]) -> dict[str, Any]:
         try:
-            if command not in self._commands:
-                raise VolrepError(f"The running agent has no {command!r}. After an upgrade, run `volrep reload`.")
-            return {"result": self._commands[command](caller, **request["arguments"])}
+            if not isinstance(request, dict):
+                raise VolrepError("A request must be a JSON object.")
+            result = self._commands.answer(self._call, str(request.get("command")), request.get("arguments"))
         except VolrepError as error:
             return {"error": str(error), "code": error.exit_code}
-        except OSError as error:
-            return {"error": f"{command} failed: {describe(error)}. Put that right and try again.", "code": 1}
-        except Exception as error:
-            _log.exception("%s failed", command)
-            return {"error": f"{command} failed unexpectedly ({describe(error)}). See the agent's log.", "code": 1}
+        return {"result": msgspec.to_builtins(result)}
+
+    def _cancel_on_hangup(self) -> None:
+        self._poll(select.POLLRDHUP, None)
+        self._call.cancel()
+
+    def _report(self, progress: Progress) -> None:
+        """A client that has been suspended must not hold up its command, so it misses reports."""
+        with self._sending, contextlib.suppress(OSError, ValueError):
+            if self._poll(select.POLLOUT, 0):
+                self._line.send({"progress": msgspec.to_builtins(progress)})
+
+    def _poll(self, events: int, milliseconds: int | None) -> bool:
+        poller = select.poll()
+        poller.register(self._line.connection, events)
+        return bool(poller.poll(milliseconds))

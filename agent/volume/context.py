@@ -1,40 +1,47 @@
-"""What every volume on a node shares."""
+"""What the parts of one volume share."""
 
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable
 
-from volrep.agent.base.layout import Layout
+from volrep.agent.base.watchdog import Watchdog
 from volrep.agent.cluster.cluster import Cluster
-from volrep.agent.keeper.wire import KeeperClient
-from volrep.kernel_shim.mounts import can_mount
-from volrep.kernel_shim.process import may_be_flusher, memory_limit_bytes
-
-_MIB = 1 << 20
-_TIGHT_LIMIT_BYTES = 1 << 30
+from volrep.agent.cluster.records import Descriptor
+from volrep.agent.volume.host import Host
+from volrep.agent.volume.local import Home
 
 
-@dataclass(frozen=True)
 class Context:
-    layout: Layout
-    cluster: Cluster
-    keeper: KeeperClient
+    """`wake` tells the volume's owner that the facts may have changed, and never blocks."""
 
+    def __init__(
+        self, cluster: Cluster, host: Host, home: Home, watchdog: Watchdog, wake: Callable[[], object]
+    ) -> None:
+        self.cluster, self.host, self.home, self.watchdog, self.wake = cluster, host, home, watchdog, wake
+        self._latest, self._lock = home.local.descriptor, threading.Lock()
 
-@dataclass(frozen=True)
-class Allowance:
-    """Rings and threads are set aside for good, so later volumes get less, and all do under a memory limit."""
+    @property
+    def descriptor(self) -> Descriptor:
+        """The latest that this node has heard of. A peer may tell of a generation before the metadata store does."""
+        self._consider(self.cluster.volumes.get(self._latest.name))
+        return self._latest
 
-    ring_bytes: int
-    fuse_threads: int
-    direct: bool
+    @property
+    def is_listed(self) -> bool:
+        known = self.cluster.volumes.get(self._latest.name)
+        return known is not None and known.id == self._latest.id and self.cluster.me in self.descriptor.holders
 
-    @classmethod
-    def for_volume(cls, earlier_volumes: int) -> "Allowance":
-        mebibytes = next(
-            size for count, size in ((1, 64), (2, 32), (4, 16), (16, 8), (1 << 30, 4)) if earlier_volumes < count
-        )
-        limit = memory_limit_bytes()
-        ring_bytes = min(mebibytes, max(2, (limit or 1 << 40) // 16 // _MIB)) * _MIB
-        # Under a limit that a writer may share, dirtying the page cache could wait for that writer's own writeback.
-        # A flusher is spared the wait, but under a tight limit it may then find no page at all.
-        direct = limit is not None and can_mount() and (limit < _TIGHT_LIMIT_BYTES or not may_be_flusher())
-        return cls(ring_bytes, 4 if ring_bytes >= 16 * _MIB else 2 if earlier_volumes < 16 else 1, direct)
+    def notice(self, told: Descriptor) -> None:
+        """Takes a peer's word for a later generation. Within one, only the metadata store counts."""
+        with self._lock:
+            if is_news := told.id == self._latest.id and told.generation > self._latest.generation:
+                self._latest = told
+        if is_news:
+            self.wake()
+
+    def _consider(self, known: Descriptor | None) -> None:
+        with self._lock:
+            latest = self._latest
+            if known is None or known is latest or known.id != latest.id or known.generation < latest.generation:
+                return
+            if known is self.cluster.volumes.get(latest.name):  # another thread may have taken a newer one meanwhile
+                self._latest = known

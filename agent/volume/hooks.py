@@ -1,13 +1,16 @@
 """The operator's hooks: executables in this node's own state directory, so no other node can make it run anything."""
 
 import contextlib
+import json
 import logging
 import os
 import signal
 import subprocess
-import tempfile
+import time
 from collections.abc import Sequence
+from pathlib import Path
 
+from volrep.agent.base.clock import boot_time_seconds
 from volrep.agent.base.errors import VolrepError, describe
 from volrep.agent.base.frontend_names import Frontend, environment_of
 from volrep.agent.base.layout import Layout
@@ -29,6 +32,7 @@ def time_limit_seconds() -> float:
 def run_hook(layout: Layout, hook: str, volume: str, frontends: Sequence[Frontend]) -> None:
     """A hook that is absent succeeds. One that overruns is killed with its children."""
     path, seconds = layout.hooks / hook, time_limit_seconds()
+    _await_orphan(record := layout.run / f"hook-{volume}.json")
     if not os.path.lexists(path):
         return
     variables = {
@@ -38,8 +42,8 @@ def run_hook(layout: Layout, hook: str, volume: str, frontends: Sequence[Fronten
         **environment_of(frontends),
     }
     _log.info("%s: running the %s hook", volume, hook)
-    # A file rather than a pipe, which a service that the hook starts would hold open.
-    with tempfile.TemporaryFile(dir=layout.run) as output:
+    # Not a pipe, which a service that the hook starts would hold open, and not on a disk, which may be full.
+    with open(os.memfd_create("volrep-hook"), "w+b") as output:
         try:
             process = subprocess.Popen(
                 [path, volume], stdin=subprocess.DEVNULL, stdout=output, stderr=output, cwd="/",
@@ -49,6 +53,8 @@ def run_hook(layout: Layout, hook: str, volume: str, frontends: Sequence[Fronten
             raise HookFailed(
                 f"The {hook} hook cannot be run ({describe(error)}). It needs mode +x and a #! line."
             ) from None
+        with contextlib.suppress(OSError):
+            record.write_text(json.dumps([process.pid, _start_of(process.pid), boot_time_seconds() + seconds]))
         try:
             outcome = f"exited with code {code}" if (code := process.wait(seconds)) else None
         except subprocess.TimeoutExpired:
@@ -56,17 +62,33 @@ def run_hook(layout: Layout, hook: str, volume: str, frontends: Sequence[Fronten
                 os.killpg(process.pid, signal.SIGKILL)
                 process.wait(5)
             outcome = f"was killed after {seconds:g} s"
+        with contextlib.suppress(OSError):
+            record.unlink()
         if outcome:
-            output.seek(max(0, output.tell() - 300))
+            output.seek(max(0, output.seek(0, os.SEEK_END) - 300))
             said = " ".join(output.read().decode(errors="replace").split())
-            raise HookFailed(f"The hook {path} {outcome}{f': {said}' if said else ''}. Mend it, or remove it.")
+            raise HookFailed(f"The hook {path} {outcome}{f': {said}' if said else ''}. Fix it, or remove it.")
 
 
-def try_hook(layout: Layout, hook: str, volume: str, frontends: Sequence[Frontend]) -> str | None:
-    """For when there is no going back. Returns the failure, if any."""
+def _await_orphan(record: Path) -> None:
+    """A hook outlives an agent that is killed. The next hook must not overtake it, and its time limit still holds."""
     try:
-        run_hook(layout, hook, volume, frontends)
-    except HookFailed as error:
-        _log.error("%s: %s", volume, error)
-        return str(error)
-    return None
+        pid, began, deadline = json.loads(record.read_bytes())
+    except (OSError, ValueError, TypeError):
+        return
+    while began is not None and _start_of(pid) == began:
+        if boot_time_seconds() > deadline:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(pid, signal.SIGKILL)
+            return
+        time.sleep(0.05)
+
+
+def _start_of(pid: int) -> str | None:
+    """Tells a running process from any other that has had its id, also before a reboot."""
+    try:
+        state, *fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        return None
+    return None if state == b"Z" else f"{boot}/{int(fields[18])}"

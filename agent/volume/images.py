@@ -11,9 +11,9 @@ from pathlib import Path
 
 from volrep.agent.base.errors import BadValue, Refused, VolrepError, describe
 from volrep.agent.base.layout import sync_directory
-from volrep.agent.keeper.leftovers import is_covered, is_served
+from volrep.agent.keeper.leftovers import has_frontend, is_served
 from volrep.agent.store.disks import ImageDisks
-from volrep.kernel_shim import loop
+from volrep.kernel_shim import covers, loop
 from volrep.kernel_shim.holders import holders
 from volrep.kernel_shim.images import reopen, size_of
 
@@ -75,7 +75,7 @@ def create_image(path: str, size_bytes: int) -> None:
 
 def _claim(path: str, exclusive: bool) -> int:
     replicated = Refused(f"{path} is already replicated by volrep. See `volrep status` on the node that serves it.")
-    if is_served(path) or (path.startswith("/dev/loop") and is_covered(loop.backing_file(path) or "")):
+    if is_served(path) or (path.startswith("/dev/loop") and has_frontend(loop.backing_file(path) or "")):
         raise replicated
     mode = os.stat(path).st_mode
     if not stat.S_ISREG(mode) and not stat.S_ISBLK(mode):
@@ -83,7 +83,7 @@ def _claim(path: str, exclusive: bool) -> int:
         raise BadValue(f"{path} is {kind}. Give a disk image or a block device.")
     users = holders(path, own_pids=[os.getpid(), os.getppid()]) if exclusive else []
     try:
-        fd = os.open(path, os.O_RDWR | (os.O_EXCL if stat.S_ISBLK(mode) else 0))
+        fd = covers.open_writable(path, os.O_RDWR | (os.O_EXCL if stat.S_ISBLK(mode) else 0))
     except OSError as error:
         if error.errno != errno.EBUSY:
             raise

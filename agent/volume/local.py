@@ -1,5 +1,6 @@
 """What this node keeps about a volume outside its stores, so that those can be rebuilt. Saving it changes the role."""
 
+import contextlib
 import shutil
 import threading
 from pathlib import Path
@@ -9,15 +10,18 @@ import msgspec
 
 from volrep.agent.base.layout import damaged_file, make_private, read_json, sync_directory, write_json
 from volrep.agent.cluster.records import Descriptor
+from volrep.agent.store.folder import LmdbFolder
 
 FILE = "volume.json"
 
 
 class Local(msgspec.Struct, frozen=True):
-    """`descriptor` is the last that was acted on, and `primary_term` that in which the role was taken.
+    """The durable state of a volume's lifecycle.
 
-    Images are absolute paths, or names in the volume's folder. `sizes` are a primary's. While `unsettled`, a swap
-    that decides who is primary may or may not have taken effect, and no frontend opens until a later one has.
+    `descriptor` is the last that was acted on, and `generation` that in which the role was taken. Images are absolute
+    paths, or names in the volume's folder. `sizes` are a primary's. While `unsettled`, a swap that decides who is
+    primary may or may not have taken effect, and no frontend opens until a later one has. `was_served` means that
+    applications may know the images' paths.
     """
 
     descriptor: Descriptor
@@ -28,11 +32,16 @@ class Local(msgspec.Struct, frozen=True):
     unsettled: bool = False
     address: str | None = None
     checks: dict[str, dict[str, Any]] = {}
+    owes_promote: bool = False
+    owes_thaw: bool = False
+    was_served: bool = False
 
 
 class Home:
     def __init__(self, path: Path, local: Local) -> None:
         self.path, self.local = path, local
+        self.folder: LmdbFolder = LmdbFolder(path)
+        self._saved = local
         self._saving = threading.Lock()
 
     @classmethod
@@ -60,12 +69,31 @@ class Home:
     def owns(self, image: str) -> bool:
         return Path(image).parent == self.path
 
+    def drop_intent(self) -> None:
+        self.intent.unlink(missing_ok=True)
+
     def save(self, **changes: Any) -> None:
+        """If this raises, `local` is as it was."""
         with self._saving:
             changed = msgspec.structs.replace(self.local, **changes)
-            if changed != self.local:
-                write_json(self.path / FILE, msgspec.to_builtins(changed))
-                self.local = changed
+            if changed != self.local or any(getattr(self._saved, key) != value for key, value in changes.items()):
+                self._write(changed)
+                self.local = self._saved = changed
+
+    def save_if_possible(self, **changes: Any) -> None:
+        """For what must hold in memory even if the disk is full or has failed. The next write makes it durable."""
+        with self._saving:
+            self.local = msgspec.structs.replace(self.local, **changes)
+            if self.local != self._saved:
+                with contextlib.suppress(OSError):
+                    self._write(self.local)
+                    self._saved = self.local
+
+    def remember(self, descriptor: Descriptor) -> None:
+        """A full disk must not keep a volume from running as it did. A new term or setting must be saved, though."""
+        saved = self._saved.descriptor
+        is_alike = (saved.primary_term, saved.stored_settings) == (descriptor.primary_term, descriptor.stored_settings)
+        (self.save_if_possible if is_alike else self.save)(descriptor=descriptor)
 
     def abandon(self, *, keep_images: bool = True) -> None:
         (self.path / FILE).unlink(missing_ok=True)
@@ -75,6 +103,9 @@ class Home:
                 entry.unlink()
         if not keep_images or not any(self.path.iterdir()):
             shutil.rmtree(self.path)
+
+    def _write(self, local: Local) -> None:
+        write_json(self.path / FILE, msgspec.to_builtins(local))
 
 
 def own_image_names(count: int) -> list[str]:

@@ -21,7 +21,7 @@ from volrep.agent.operations.doctor import host
 from volrep.agent.operations.doctor.findings import Finding
 from volrep.agent.operations.doctor.space import check_space
 from volrep.agent.rpc.client import Session
-from volrep.agent.volume.local import FILE, Home
+from volrep.agent.volume.api import FILE, Home
 from volrep.kernel_shim.mounts import FILESYSTEM, mounts
 
 Json = dict[str, Any]

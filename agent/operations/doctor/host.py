@@ -10,7 +10,7 @@ from pathlib import Path
 from volrep.agent.base.layout import Layout
 from volrep.agent.base.names import nearest
 from volrep.agent.operations.doctor.findings import Finding
-from volrep.agent.volume.hooks import HOOKS
+from volrep.agent.volume.api import HOOKS
 from volrep.kernel_shim import loop
 from volrep.kernel_shim.mounts import can_mount
 from volrep.kernel_shim.process import may_be_flusher, memory_limit_bytes

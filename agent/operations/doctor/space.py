@@ -8,9 +8,9 @@ from pathlib import Path
 
 from volrep.agent.base.layout import Layout
 from volrep.agent.base.units import about_size
-from volrep.agent.keeper.leftovers import is_covered
+from volrep.agent.keeper.leftovers import has_frontend
 from volrep.agent.operations.doctor.findings import Finding
-from volrep.agent.volume.local import Home
+from volrep.agent.volume.api import Home
 from volrep.kernel_shim.mounts import FILESYSTEM, Mount, mounts
 
 _LEAST_FREE_BYTES = 64 << 20
@@ -27,7 +27,7 @@ def check_space(layout: Layout, homes: Sequence[Home]) -> Iterator[Finding]:
             folders.setdefault(mount := _mount_of(folder, known), folder)
             needs[mount] += growth_bytes
         for image in home.images:
-            if not is_covered(image) and not os.path.exists(image):
+            if not has_frontend(image) and not os.path.exists(image):
                 advice = "Mount its filesystem, or put it back."
                 yield Finding("image", home.local.descriptor.name, "problem", f"{image} is missing.", advice)
     for mount, folder in folders.items():

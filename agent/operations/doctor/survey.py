@@ -2,43 +2,66 @@
 
 import importlib.metadata
 import time
-from typing import Any
+from collections.abc import Mapping
 
-from volrep.agent.node.node import Node
+import msgspec
+
+from volrep.agent.operations.agent import Agent
 from volrep.agent.operations.doctor.host import abilities, mount_namespace
-from volrep.agent.rpc.server import Caller
+from volrep.agent.rpc.call import Call
+from volrep.agent.rpc.requests import Request
 
 # Read as the agent starts, since an upgrade changes what is installed but not what runs.
 _VERSION = importlib.metadata.version("volrep")
 _ANSWER_SECONDS = 2
 
 
-def about(_node: Node, _caller: Caller) -> dict[str, Any]:
-    return {"version": _VERSION, "time_seconds": time.time()}
+class About(msgspec.Struct):
+    version: str
+    time_seconds: float
 
 
-def survey(node: Node, _caller: Caller) -> dict[str, Any]:
-    cluster = node.cluster
+class GetAbout(Request[About], method="about"):
+    pass
+
+
+class Peer(msgspec.Struct):
+    name: str
+    address: str
+    online: bool
+    error: str | None
+    version: str | None
+    skew_seconds: float
+
+
+class Survey(msgspec.Struct):
+    version: str
+    abilities: Mapping[str, object]
+    namespace: object
+    peers: list[Peer]
+
+
+class GetSurvey(Request[Survey], method="survey"):
+    pass
+
+
+def about(_agent: Agent, _call: Call, _request: GetAbout) -> About:
+    return About(_VERSION, time.time())
+
+
+def survey(agent: Agent, _call: Call, _request: GetSurvey) -> Survey:
+    cluster = agent.cluster
     others = {key: member for key, member in cluster.members.nodes.items() if key != cluster.me}
     asked_at = time.time()
-    answers = cluster.ask_each(others, "about", dict[str, Any], _ANSWER_SECONDS)
+    answers = cluster.ask_each(others, GetAbout(), _ANSWER_SECONDS)
     answered_at = time.time()
 
-    def peer(key: str) -> dict[str, Any]:
-        answer = answers.get(key, {})
-        clock = answer.get("time_seconds", asked_at)
-        return {
-            "name": others[key].name,
-            "address": others[key].address,
-            "online": cluster.is_online(key),
-            "error": cluster.mesh.trouble_with(key),
-            "version": answer.get("version"),
-            "skew_seconds": max(0, clock - answered_at, asked_at - clock),
-        }
+    def peer(key: str) -> Peer:
+        member, answer = others[key], answers.get(key)
+        clock, version = (answer.time_seconds, answer.version) if answer else (asked_at, None)
+        skew_seconds = max(0, clock - answered_at, asked_at - clock)
+        return Peer(
+            member.name, member.address, cluster.is_online(key), cluster.mesh.trouble_with(key), version, skew_seconds
+        )
 
-    return {
-        "version": _VERSION,
-        "abilities": abilities(),
-        "namespace": mount_namespace(),
-        "peers": list(map(peer, others)),
-    }
+    return Survey(_VERSION, abilities(), mount_namespace(), list(map(peer, others)))

@@ -13,6 +13,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import TypeVar
 
 from volrep.agent.base.errors import Refused
+from volrep.agent.base.watchdog import Watchdog
 from volrep.agent.quorum.etcd.cache import Cache
 from volrep.agent.quorum.etcd.gateway import EtcdOptions, Gateway, KeyValue, Unanswered, Watch, span
 from volrep.agent.quorum.interface import Change, NoQuorum, Records, Voter, check_key
@@ -40,6 +41,7 @@ class EtcdMetadata:
     """
 
     def __init__(self, options: EtcdOptions, store: Store) -> None:
+        self.watchdog = Watchdog()  # stays empty: a thread that hangs here ends `has_quorum` instead
         self._gateway = Gateway(options)
         self._cache = Cache(store)
         client = formats.load(store, _CLIENT, bytes)

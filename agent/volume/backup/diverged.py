@@ -8,19 +8,15 @@ import time
 from volrep.agent.base.errors import Refused, describe
 from volrep.agent.base.layout import sync_directory
 from volrep.agent.replication.backup.moments import Moment, open_view, sizes_at
+from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.store.view import overlay_in
-from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.local import Home
 
 _log = logging.getLogger(__name__)
 
 
-def write_out_diverged(home: Home, backup: Backup) -> None:
-    """Only a backup can keep the image that it set aside as a difference. Before it stops being one, that image
-    becomes plain files."""
-    replica, moment = backup.replica, Moment(diverged=True)
-    if not replica.state.diverged:
-        return
+def write_out(home: Home, replica: Replica) -> None:
+    moment, name = Moment(diverged=True), home.local.descriptor.name
     sizes, stamp = sizes_at(replica, moment), time.strftime("%Y%m%dT%H%M%S")
     drafts = [home.path / f"diverged-disk{disk}.part" for disk in range(len(sizes))]
     try:
@@ -34,17 +30,27 @@ def write_out_diverged(home: Home, backup: Backup) -> None:
     except OSError as error:
         for draft in drafts:
             draft.unlink(missing_ok=True)
-        name = backup.descriptor.name
         raise Refused(
             f"The writes that were set aside cannot be saved to a file ({describe(error)}). "
             f"Use `volrep export {name} FILE --diverged` if you want them, then `volrep discard {name}`."
         ) from None
     for draft in drafts:
         kept = draft.replace(draft.with_name(f"{draft.stem}-{stamp}.img"))
-        _log.warning("%s: the image that was set aside is now the file %s", backup.descriptor.name, kept)
+        _log.warning("%s: the image that was set aside is now the file %s", name, kept)
     sync_directory(home.path)
-    with replica.lock:
-        replica.discard_diverged()
+
+
+def keep_superseded_images(home: Home) -> None:
+    """Renames the images that volrep made for a primary which lost the volume without stepping down.
+
+    They may hold writes that were never shipped, and a later backup in this folder would overwrite them.
+    """
+    stamp = time.strftime("%Y%m%dT%H%M%S")
+    for disk, image in enumerate(home.images):
+        if home.owns(image) and os.path.exists(image):
+            os.rename(image, kept := home.path / f"diverged-disk{disk}-{stamp}.img")
+            _log.warning("%s: the image from when it was primary is now the file %s", home.local.descriptor.name, kept)
+    sync_directory(home.path)
 
 
 def _private(path: str, flags: int) -> int:

@@ -10,7 +10,6 @@ import msgspec
 
 from volrep.agent.base.clock import boot_time_ns
 from volrep.agent.base.errors import Refused, VolrepError, describe
-from volrep.agent.cluster.cluster import Cluster
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.net import endpoint
 from volrep.agent.net.channel import Channel, Closed
@@ -21,6 +20,7 @@ from volrep.agent.replication.messages import ProtocolError
 from volrep.agent.replication.primary.in_sync import GivenLease
 from volrep.agent.volume import link
 from volrep.agent.volume.backup.relay import Greeting, Relay, ToTail
+from volrep.agent.volume.context import Context
 from volrep.kernel_shim.images import Images
 
 _REST_SECONDS = 1.0
@@ -28,12 +28,13 @@ _log = logging.getLogger(__name__)
 
 
 class Downlink:
-    """`failure` is trouble with the copy's disk, and lasts until a link has come to rest."""
+    """`failure` is trouble with the copy's disk, and lasts until the copy has been recovered and synced."""
 
-    def __init__(self, cluster: Cluster, descriptor: Descriptor, replica: Replica, disks: Images) -> None:
+    def __init__(self, context: Context, descriptor: Descriptor, replica: Replica, disks: Images) -> None:
         self.descriptor, self.lease = descriptor, GivenLease(boot_time_ns())
         self.failure: str | None = None
-        self._cluster, self._replica, self._disks, self._pacer = cluster, replica, disks, Pacer()
+        self._cluster, self._replica, self._disks, self._pacer = context.cluster, replica, disks, Pacer()
+        self._writing = context.watchdog.watch("writing the copy")
         self._link: Channel | None = None
         self._relay: Relay | None = None
         self._unlinked_at_ns: int | None = None
@@ -47,9 +48,34 @@ class Downlink:
         return self._seals > 0
 
     def follow(self, descriptor: Descriptor) -> None:
-        if descriptor.primary_term != self.descriptor.primary_term and (channel := self._link):
-            channel.close("the primary has changed")
-        self.descriptor, self._pacer.bytes_per_second = descriptor, descriptor.settings.bandwidth
+        with self._gate:
+            if descriptor.primary_term != self.descriptor.primary_term and (channel := self._link):
+                channel.close("the primary has changed")
+            self.descriptor, self._pacer.bytes_per_second = descriptor, descriptor.settings.bandwidth
+
+    def checkpoint(self) -> None:
+        """Syncs the copy, unless the link is busy with it. After a failure, and without a link, recovers it first."""
+        replica = self._replica
+        if not replica.lock.acquire(timeout=1):
+            return
+        try:
+            if self.failure and not self._link:
+                replica.recover()
+                replica.checkpoint()
+                self.failure = None
+            elif not self.failure and not replica.state.resyncing:
+                replica.checkpoint()
+        except OSError as error:
+            self.fail(error)
+        finally:
+            replica.lock.release()
+
+    def fail(self, error: OSError) -> None:
+        """For an error outside the link's thread. It ends the link too, as the next one begins by recovering."""
+        self._note_failure(error)
+        if channel := self._link:
+            channel.send(msgspec.msgpack.encode(link.Failure(self.failure or "")))
+            channel.close("its disk fails", flush=True)
 
     def close(self) -> None:
         with self.sealed(), self._gate:
@@ -75,7 +101,8 @@ class Downlink:
             try:
                 self._receive(channel, descriptor)
             except Closed:
-                with contextlib.suppress(OSError), self._replica.lock:  # a failover may follow, and would wait for this
+                # A failover may follow, and would have to wait for this.
+                with contextlib.suppress(OSError), self._noting_failure(), self._replica.lock:
                     self._replica.checkpoint()
             except (OSError, ProtocolError):
                 channel.send(msgspec.msgpack.encode(link.Failure(self.failure or "")))
@@ -137,13 +164,15 @@ class Downlink:
                 frames = channel.receive_all(60 if self._replica.state.quiet else _REST_SECONDS)
                 rested_at = time.monotonic() if self._replica.state.quiet else rested_at
                 for run in relay.runs(frames):
-                    relay.acks.deliver(run, receiver.receive)
+                    with self._writing:
+                        relay.acks.deliver(run, receiver.receive)
                 if self._replica.state.resyncing:
                     self._disks.start_writeback()
                 self.primary_time_ns()
                 # The parts of a resync are acknowledged only then, and sent again if the link breaks first.
                 if not frames or (self._replica.state.resyncing and time.monotonic() - rested_at > _REST_SECONDS):
-                    receiver.rest()
+                    with self._writing:
+                        receiver.rest()
                     self.failure, rested_at = None, time.monotonic()
 
     @contextlib.contextmanager
@@ -151,8 +180,11 @@ class Downlink:
         try:
             yield
         except (OSError, ProtocolError) as error:
-            failure = f"its disk fails ({describe(error)})" if isinstance(error, OSError) else str(error)
-            if failure != self.failure:
-                _log.error("%s: %s", self.descriptor.name, failure)
-            self.failure = failure
+            self._note_failure(error)
             raise
+
+    def _note_failure(self, error: OSError | ProtocolError) -> None:
+        failure = f"its disk fails ({describe(error)})" if isinstance(error, OSError) else str(error)
+        if failure != self.failure:
+            _log.error("%s: %s", self.descriptor.name, failure)
+        self.failure = failure

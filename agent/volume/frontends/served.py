@@ -10,10 +10,11 @@ from pathlib import Path
 
 from volrep.agent.base.errors import describe
 from volrep.agent.base.frontend_names import Frontend, export_names, nbd_uri
-from volrep.agent.base.layout import make_private
+from volrep.agent.base.layout import Layout, make_private
 from volrep.agent.keeper import leftovers
-from volrep.agent.volume.context import Context
-from volrep.kernel_shim import loop
+from volrep.agent.keeper.wire import KeeperClient
+from volrep.agent.volume.local import Home
+from volrep.kernel_shim import covers, loop
 from volrep.kernel_shim.holders import holders, process_name
 from volrep.kernel_shim.mounts import can_mount
 
@@ -22,22 +23,31 @@ _log = logging.getLogger(__name__)
 
 
 class Frontends:
-    def __init__(self, context: Context, volume: str, name: str, images: Sequence[str], offered: bool) -> None:
+    """Beneath the mount on each image lies a cover, so the path is read-only whenever it is not served."""
+
+    def __init__(self, layout: Layout, keeper: KeeperClient, home: Home, threads: int, *, offered: bool) -> None:
+        descriptor = home.local.descriptor
         self.open: list[Frontend] = []
-        self._keeper, self._layout, self._volume = context.keeper, context.layout, volume
-        self._exports, self._socket = export_names(name, len(images)), context.layout.nbd_socket(name)
-        self._offered, self._sector_bytes = offered, 512
-        self._files = [self._file_for(*pair) for pair in zip(images, self._exports, strict=True)] * can_mount()
+        self._keeper, self._layout, self._volume, self._images = keeper, layout, descriptor.id, home.images
+        self._exports = export_names(descriptor.name, len(self._images))
+        self._socket = layout.nbd_socket(descriptor.name)
+        self._offered, self._sector_bytes, self._threads = offered, 512, threads
+        self._files = [self._file_for(*pair) for pair in zip(self._images, self._exports, strict=True) if can_mount()]
+        if not offered:
+            self._cover()
 
     @property
     def are_offered(self) -> bool:
         """Also by the keeper alone, from before the agent restarted."""
         return self._offered
 
-    def offer(self, sector_bytes: int, threads: int) -> None:
+    def offer(self, sector_bytes: int) -> None:
         if not self._offered:
+            for file in self._stand_ins():
+                make_private(file.parent)
+                file.touch(0o600)
             self._keeper.call(
-                "offer", volume=self._volume, files=self._files, label=self._layout.label, threads=threads,
+                "offer", volume=self._volume, files=self._files, label=self._layout.label, threads=self._threads,
                 nbd=str(self._socket), exports=self._exports,
             )  # fmt: skip
             self._offered = True
@@ -67,19 +77,32 @@ class Frontends:
             time.sleep(0.05)
         return found
 
-    def withdraw(self, *, flush: bool = True, for_good: bool = True) -> None:
-        """Whoever still uses a frontend gets errors from now on."""
-        devices, self.open = self._devices(), []
-        # A flush can wait for a backup or a lease without end.
-        flusher = threading.Thread(target=_flush, args=(devices * flush,), daemon=True)
+    def flush(self) -> bool:
+        """Flushes what the devices have cached. That can wait for a backup or a lease, so it may give up."""
+        flusher = threading.Thread(target=_flush, args=(self._devices(),), name="flush", daemon=True)
         flusher.start()
         flusher.join(_FLUSH_SECONDS)
-        if for_good or flusher.is_alive():
-            self._keeper.call("abort_waits", volume=self._volume)
+        return not flusher.is_alive()
+
+    def withdraw(self) -> None:
+        """Whoever still uses a frontend gets errors from now on. The ring is fenced, so no request is waiting."""
+        devices, self.open = self._devices(), []
         for device in devices:
             leftovers.detach(device)
         self._keeper.call("withdraw", volume=self._volume)
         self._offered = False
+        self._cover()
+        for file in self._stand_ins():  # an application that opened one now would write to an empty file
+            with contextlib.suppress(OSError):
+                file.unlink()
+
+    def _cover(self) -> None:
+        for image in self._images:
+            covers.cover(image)
+
+    def _stand_ins(self) -> list[Path]:
+        """The files from which block devices are served."""
+        return [Path(file) for file in self._files if file not in self._images]
 
     def _users(self) -> list[str]:
         if not self._offered:
@@ -101,12 +124,7 @@ class Frontends:
         return [device for device in loop.backed_by(file) if loop.tag_of(device) == self._layout.label]
 
     def _file_for(self, image: str, export: str) -> str:
-        if not Path(image).is_block_device():
-            return image
-        make_private(folder := self._layout.run / "disks")
-        if not self._offered:
-            (folder / export).touch(0o600)
-        return str(folder / export)
+        return str(self._layout.run / "disks" / export) if Path(image).is_block_device() else image
 
     def _device_for(self, file: str, export: str) -> str | None:
         if not loop.available():
@@ -130,7 +148,7 @@ class Frontends:
 
 def _is_served(device: str) -> bool:
     file = loop.backing_file(device)
-    return file is not None and leftovers.is_covered(file)
+    return file is not None and leftovers.has_frontend(file)
 
 
 def _flush(devices: Sequence[str]) -> None:

@@ -1,30 +1,41 @@
-"""What the threads of one primary share: its uplinks, its warden and its tender."""
+"""What the threads of one primary share: its uplinks, its in-sync runner, and the one that drains its ring."""
 
+import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
-from volrep.agent.cluster.cluster import Cluster
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.net.pacing import Pacer
 from volrep.agent.replication.fanout.fanout_set import FanoutSet
 from volrep.agent.replication.primary.source import Source
+from volrep.agent.volume.context import Context
+from volrep.agent.volume.primary.health import DiskHealth
 from volrep.agent.volume.primary.meter import Meter
 from volrep.kernel_shim.ring import Ring
 
 
-@dataclass
 class PrimaryContext:
-    """Only `descriptor` is ever replaced. `superseded` takes a later one that a backup knows of."""
+    """`descriptor` is the one that the primary acts on. `progressed` is called when a backup has got further."""
 
-    cluster: Cluster
-    descriptor: Descriptor
-    ring: Ring
-    source: Source
-    fanout: FanoutSet
-    progressed: Callable[[], None]
-    superseded: Callable[[Descriptor], None]
-    pacer: Pacer = field(default_factory=Pacer)
-    write_meter: Meter = field(default_factory=Meter)
+    def __init__(self, volume: Context, ring: Ring, source: Source, progressed: Callable[[], None]) -> None:
+        self.cluster, self.watchdog, self.wake, self.notice = (
+            volume.cluster,
+            volume.watchdog,
+            volume.wake,
+            volume.notice,
+        )
+        self.descriptor = volume.home.local.descriptor
+        self.ring, self.source, self.progressed = ring, source, progressed
+        self.fanout, self.pacer = FanoutSet(source, ring.poke), Pacer()
+        self.health = DiskHealth(lambda: ring.failed_io, volume.wake)
+        self.is_giving_way = False
+        self._write_meter, self._lock = Meter(), threading.Lock()
+
+    def adopt(self, descriptor: Descriptor) -> None:
+        """Never goes back to an earlier revision."""
+        with self._lock:
+            ours = self.descriptor
+            if (descriptor.generation, descriptor.revision) >= (ours.generation, ours.revision):
+                self.descriptor = descriptor
 
     def write_rate(self) -> float:
-        return self.write_meter.sample(self.ring.written_bytes)
+        return self._write_meter.sample(self.ring.written_bytes)

@@ -1,9 +1,9 @@
-"""Runs a primary's `InSyncSet`: asks for leases, tells the shim what it may acknowledge, and swaps the current backups."""
+"""Runs a primary's `InSyncSet`: asks for leases, tells the shim what it may acknowledge, and swaps the list."""
 
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import msgspec
 
@@ -30,30 +30,27 @@ class Lease(msgspec.Struct, array_like=True):
 
 
 class InSyncRunner:
-    def __init__(
-        self, shared: PrimaryContext, reach: Callable[[], dict[str, Reach]], wake_volume: Callable[[], None]
-    ) -> None:
-        self._shared, self._reach, self._wake_volume = shared, reach, wake_volume
-        self._in_sync = InSyncSet(shared.descriptor.rules, shared.descriptor.backups, boot_time_ns())
+    """`listed` are the backups that the descriptor lists as current, or may."""
+
+    def __init__(self, shared: PrimaryContext, reach: Callable[[], dict[str, Reach]], listed: Collection[str]) -> None:
+        self._shared, self._reach, self._listed = shared, reach, listed
+        self._in_sync = InSyncSet(shared.descriptor.rules, listed, boot_time_ns())
         self._lock, self._news = threading.RLock(), threading.Event()
         self._lease_wanted = threading.Event()
-        self._has_threads = False
-        self._stopped = self._lapsed = False
-
-    def begin_term(self) -> None:
-        """No swap can have listed a backup yet."""
-        self._in_sync = InSyncSet(self._in_sync.rules, (), boot_time_ns())
+        self._is_following = self._has_threads = self._stopped = self._lapsed = False
 
     def follow(self, descriptor: Descriptor) -> None:
         with self._lock:
             if self._stopped:
                 return
+            if not self._is_following:  # the backups have had no link until now, so their time to connect starts here
+                self._is_following, self._in_sync = True, InSyncSet(self._in_sync.rules, self._listed, boot_time_ns())
             self._in_sync.change_rules(descriptor.rules)
             self._lease_wanted.set() if self._in_sync.rules.lease else self._lease_wanted.clear()
             if self._in_sync.rules and not self._has_threads:  # most volumes never need them
                 self._has_threads = True
                 for work in (self._keep_list, self._ask):
-                    threading.Thread(target=work, name="warden", daemon=True).start()
+                    threading.Thread(target=work, name="in-sync", daemon=True).start()
             self._news.set()
             self._tell_shim()
 
@@ -66,21 +63,26 @@ class InSyncRunner:
     def granted(self, node: str, lease: Lease) -> None:
         if (lease.primary_term, lease.stream) == (self._shared.descriptor.primary_term, self._shared.ring.stream):
             with self._lock:
+                lacked = self.lacks_lease()
                 self._in_sync.granted(node, lease.asked_at_ns)
             self.publish()
+            if lacked:
+                self._shared.wake()
+
+    def lease_ends_ns(self) -> int | None:
+        """None if no lease is needed."""
+        with self._lock:
+            return self._in_sync.lease_until_ns()
 
     def lacks_lease(self) -> bool:
-        until_ns = self._in_sync.lease_until_ns()
+        until_ns = self.lease_ends_ns()
         return until_ns is not None and until_ns < boot_time_ns()
 
     def awaited_but_absent(self) -> list[str]:
         """The backups for which flushes wait in vain."""
         reach = self._reach()
-        return [
-            node
-            for node in self._in_sync.awaited
-            if self._in_sync.rules.sync and not (node in reach and reach[node].streaming)
-        ]
+        awaited = self._in_sync.awaited if self._in_sync.rules.sync else []
+        return [node for node in awaited if not (node in reach and reach[node].streaming)]
 
     def stop(self) -> None:
         """What the shim was last told stays in force."""
@@ -91,68 +93,70 @@ class InSyncRunner:
 
     def _tell_shim(self) -> None:
         with self._lock:
-            if not self._stopped:
+            if self._is_following and not self._stopped:
                 ring = self._shared.ring
                 ring.hold_flushes(self._in_sync.held(self._reach()))
                 ring.grant_lease(self._in_sync.lease_until_ns())
                 self._in_sync.published(ring.head)
 
     def _ask(self) -> None:
+        """A primary whose disk has failed stops asking, which is how it gives way."""
         shared = self._shared
         while self._lease_wanted.wait() and not self._stopped:
             descriptor = shared.descriptor
-            lease = msgspec.msgpack.encode(
-                Lease(descriptor.id, descriptor.primary_term, shared.ring.stream, boot_time_ns())
-            )
-            for node in descriptor.backups:
-                shared.cluster.mesh.tell(node, ASK_TOPIC, lease)
+            lease = Lease(descriptor.id, descriptor.primary_term, shared.ring.stream, boot_time_ns())
+            for node in () if shared.is_giving_way else descriptor.backups:
+                shared.cluster.mesh.tell(node, ASK_TOPIC, msgspec.msgpack.encode(lease))
             time.sleep(RENEWAL_NS / 1e9 / (8 if self.lacks_lease() else 1))
             if self._lapsed != self.lacks_lease():
                 self._lapsed = not self._lapsed
                 _log.warning(
                     "%s: %s", descriptor.name, "no lease; writes wait" if self._lapsed else "has its lease again"
                 )
-                self._wake_volume()
+                shared.wake()
 
     def _keep_list(self) -> None:
-        shared, listed = self._shared, self._shared.descriptor
+        shared, swapping = self._shared, self._shared.watchdog.watch("listing the current backups")
         while True:
             self._news.wait(0.2 if self._in_sync.rules else None)
             self._news.clear()
-            listed = max(listed, shared.descriptor, key=lambda descriptor: descriptor.revision)
+            listed = shared.descriptor
             with self._lock:
                 if self._stopped:
                     return
-                wanted, rules = (
-                    self._in_sync.propose(listed.current, self._reach(), boot_time_ns()),
-                    self._in_sync.rules,
-                )
+                wanted = self._in_sync.propose(listed.current, self._reach(), boot_time_ns())
+                rules = self._in_sync.rules
                 self._tell_shim()
-            if wanted is not None and (swapped := self._swap(wanted, rules, listed.revision)):
-                if swapped.current != listed.current:
-                    _log.info(
-                        "%s: current backups: %s", listed.name, shared.cluster.names_of(swapped.current) or "none"
-                    )
-                listed = swapped
-                with self._lock:
-                    if self._in_sync.rules == rules:
-                        self._in_sync.swapped(swapped.current)
-                    self._tell_shim()
-                shared.progressed()
+            if wanted is not None and not self._would_drop_a_good_backup(listed.current, wanted):
+                with swapping:
+                    self._swap(listed, wanted, rules)
 
-    def _swap(self, wanted: list[str], rules: Rules, revision: int) -> Descriptor | None:
-        """`wanted` takes the list of this revision for granted."""
-        ours = self._shared.descriptor
+    def _would_drop_a_good_backup(self, listed: list[str], wanted: list[str]) -> bool:
+        """A backup falls behind when this node's own disk fails. It may then have the only good copy."""
+        is_to_blame = self._shared.health.is_suspect or self._shared.is_giving_way
+        return is_to_blame and any(node not in wanted for node in listed)
+
+    def _swap(self, listed: Descriptor, wanted: list[str], rules: Rules) -> None:
+        """Fails if the descriptor has changed since `listed`, because `wanted` was computed from that one."""
+        shared = self._shared
 
         def change(found: Descriptor) -> Descriptor:
-            if found.primary_term != ours.primary_term or found.rules != rules or found.revision != revision:
+            if (found.primary_term, found.rules, found.revision) != (listed.primary_term, rules, listed.revision):
                 raise VolrepError("the descriptor has moved on")
             return replace(found, current=[node for node in wanted if node in found.backups])
 
         try:
-            return self._shared.cluster.change_volume(ours, change, _SWAP_SECONDS)
+            swapped = shared.cluster.change_volume(listed, change, _SWAP_SECONDS)
         except VolrepError:
-            self._shared.cluster.try_refresh(0.5)
-            self._wake_volume()
+            shared.cluster.try_refresh(0.5)
+            shared.wake()
             time.sleep(0.05)
-            return None
+            return
+        if swapped.current != listed.current:
+            _log.info("%s: current backups: %s", listed.name, shared.cluster.names_of(swapped.current) or "none")
+        shared.adopt(swapped)  # first, so that no report lists a backup after a flush has returned without it
+        with self._lock:
+            if self._in_sync.rules == rules:
+                self._in_sync.swapped(swapped.current)
+            self._tell_shim()
+        shared.progressed()

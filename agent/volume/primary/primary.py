@@ -1,107 +1,125 @@
 """A volume running as primary: the keeper's write path on one side, an uplink to each backup on the other."""
 
+import contextlib
+import errno
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
-from volrep.agent.base.errors import describe
+from volrep.agent.base.errors import VolrepError, describe
 from volrep.agent.base.settings import Settings
-from volrep.agent.cluster.records import Descriptor
-from volrep.agent.replication.fanout.fanout_set import FanoutSet
+from volrep.agent.cluster.records import Descriptor, replace
 from volrep.agent.replication.fanout.routes import PRIMARY
-from volrep.agent.replication.messages import Commit, ResyncPart
 from volrep.agent.replication.primary.in_sync import Reach
-from volrep.agent.replication.primary.recovery import open_source
+from volrep.agent.replication.primary.recovery import next_stream_start, open_source, saved_state
 from volrep.agent.replication.primary.source import Policy, Source
-from volrep.agent.replication.resync.transfer import live_copy
-from volrep.agent.store.folder import LmdbFolder
-from volrep.agent.volume.context import Allowance, Context
-from volrep.agent.volume.frontends.served import Frontends
-from volrep.agent.volume.last_write import Bypass, note_path
-from volrep.agent.volume.local import Home
+from volrep.agent.store.keyvalue import Damaged, Store
+from volrep.agent.volume.context import Context
 from volrep.agent.volume.primary.context import PrimaryContext
 from volrep.agent.volume.primary.in_sync_runner import InSyncRunner
-from volrep.agent.volume.primary.spool import SpooledRing
 from volrep.agent.volume.primary.uplink import Uplink
-from volrep.agent.volume.primary.write_path import attach, read_log
+from volrep.agent.volume.primary.write_path import StreamStart
+from volrep.kernel_shim.patches import Extent, table_of
+
+LOG_STORE = "log"
 
 _DRAIN_SECONDS = 2
 _SPILL_AFTER_NS = 3_000_000_000
-_LARGEST_SPOOL_BYTES = 1 << 30
+_T = TypeVar("_T")
 _log = logging.getLogger(__name__)
 
 
-class Primary:
-    """Opening recovers the state and saves it. No write can come until `frontends` are offered."""
+def policy_for(settings: Settings, ring_bytes: int) -> Policy:
+    slice_bytes = min(Policy.slice_bytes, ring_bytes // 8, settings.log_size // 8)
+    return Policy(settings.log_size, settings.window, settings.compression, slice_bytes, spill_after_ns=_SPILL_AFTER_NS)
 
-    def __init__(
-        self, context: Context, home: Home, folder: LmdbFolder, allowance: Allowance,
-        superseded: Callable[[Descriptor], None], wake_volume: Callable[[], None],
-    ) -> None:  # fmt: skip
-        descriptor, self.cluster, self.allowance = home.local.descriptor, context.cluster, allowance
+
+class Primary:
+    """Opening recovers the state and saves it. Nothing is sent, and no new frontend opens, until `serve`.
+
+    `troubles` are with this node's storage, by what met them.
+    """
+
+    def __init__(self, context: Context, *, term_is_new: bool) -> None:
+        self.cluster, self._context, self._home = context.cluster, context, context.home
         self.uplinks: dict[str, Uplink] = {}
-        self.trouble: str | None = None
-        self.verifying = threading.Lock()
-        self._context, self._home, self._id = context, home, descriptor.id
-        self._progress, self._stopped = threading.Condition(), False
-        self.ring, self.disks, offered = attach(context, home, folder, allowance)
-        self._spool = SpooledRing(self.ring, home.path, self._spool_bytes(descriptor.settings))
-        try:
-            self.source = self._recover(folder, self._policy(descriptor.settings))
-            self.frontends = Frontends(context, self._id, descriptor.name, home.images, offered)
-        except BaseException:
-            self._let_go()
-            if not offered:
-                context.keeper.call("close", volume=self._id)
-            raise
+        self.troubles: dict[str, str] = {}
         self.bypassed_at: float | None = None
-        self._bypass, self._sizing = Bypass(self.disks.fds, note_path(context.layout, self._id)), threading.Lock()
-        fanout = FanoutSet(self.source, self.ring.poke)
-        self.shared = PrimaryContext(
-            self.cluster, descriptor, self.ring, self.source, fanout, self._progressed, superseded
-        )
-        self.in_sync = InSyncRunner(self.shared, self._reach, wake_volume)
-        self._drainer = threading.Thread(target=self._drain_ring, name="tender", daemon=True)
+        self.verifying, self._sizing = threading.Lock(), threading.Lock()
+        self._progress, self._stopped = threading.Condition(), False
+        self._path = path = context.host.attach(context.home, self._stream_start)
+        self.ring, self.frontends = path.ring, path.frontends
+        try:
+            if context.descriptor.primary != self.cluster.me:  # also if the rest fails
+                self.ring.set_fence(True)
+            self.source = self._recover()
+        except BaseException:
+            path.detach() if self.frontends.are_offered else path.close(settled=False)
+            raise
+        self.shared = PrimaryContext(context, self.ring, self.source, self._progressed)
+        self.health = self.shared.health
+        # A swap from before a restart may have listed any backup. In a new term none can have been made.
+        listed = self.descriptor.current if term_is_new else self.descriptor.backups
+        self.in_sync = InSyncRunner(self.shared, self._reach, listed)
+        self._drainer = threading.Thread(target=self._drain_ring, name="drain", daemon=True)
         self._drainer.start()
 
     @property
     def descriptor(self) -> Descriptor:
         return self.shared.descriptor
 
+    def serve(self, descriptor: Descriptor) -> None:
+        """Acts on a descriptor that names this node. May be repeated."""
+        self.follow(descriptor)
+        if not self.frontends.open:
+            self.frontends.offer(descriptor.settings.sector_size)
+            places = ", ".join(frontend.device or frontend.nbd or "" for frontend in self.frontends.open)
+            _log.info("%s: primary in generation %d, at %s", descriptor.name, descriptor.generation, places)
+        self._home.save(generation=descriptor.generation)
+        self._match_geometry()
+
     def follow(self, descriptor: Descriptor) -> None:
         shared, source, settings = self.shared, self.source, descriptor.settings
-        shared.descriptor, source.generation = descriptor, descriptor.generation
-        source.policy, shared.pacer.bytes_per_second = self._policy(settings), settings.bandwidth
-        self._spool.resize(self._spool_bytes(settings))
+        shared.adopt(descriptor)
+        source.generation, source.policy = descriptor.generation, policy_for(settings, self.ring.ring_bytes)
+        self._path.set_log_size(settings.log_size)
         router, members = shared.fanout.router, self.cluster.members.nodes
-        router.topology, router.cap_bytes_per_second = settings.topology, settings.bandwidth
+        router.topology = settings.topology
+        router.cap_bytes_per_second = shared.pacer.bytes_per_second = settings.bandwidth
         router.sites = {PRIMARY if node == self.cluster.me else node: member.site for node, member in members.items()}
         if list(descriptor.backups) != list(self.uplinks):
             source.set_backups(descriptor.backups)
             before = self.uplinks
             self.uplinks = {n: before.get(n) or Uplink(shared, n, source.backups[n]) for n in descriptor.backups}
-            for node in before.keys() - self.uplinks.keys():
-                before[node].stop()
+            for node, uplink in before.items():
+                if node not in self.uplinks:
+                    uplink.stop()
         self.in_sync.follow(descriptor)
         self.ring.poke()
         self._progressed()
 
     def grow(self, sizes: Sequence[int]) -> None:
-        def announce() -> None:
-            for disk, size_bytes in enumerate(wanted):
-                self._context.keeper.call("grow", volume=self._id, disk=disk, size_bytes=size_bytes)
-
         wanted = [max(pair) for pair in zip(sizes, self.ring.sizes, strict=True)]
         if wanted != self.ring.sizes:
             with self._sizing:
-                self.source.grow(wanted, announce)
+                self.source.grow(wanted, lambda: self._path.announce_growth(wanted))
             self.frontends.refresh_sizes()
         self._home.save(sizes=wanted)
 
+    def mark(self, label: str) -> int:
+        if not self.frontends.flush():
+            raise VolrepError(
+                f"A flush of {self.descriptor.name} does not return, so no mark is made. See `volrep status`."
+            )
+        offset = self.source.label(label)
+        self.ring.poke()
+        return offset
+
     def look_for_bypass(self) -> None:
         with self._sizing:
-            if not self._bypass.has_happened():
+            if not self._path.was_bypassed():
                 return
         if self.bypassed_at is None:
             _log.error("%s: an image was written behind volrep's back; comparing every block", self.descriptor.name)
@@ -109,17 +127,29 @@ class Primary:
         self.source.distrust()
         self.ring.poke()
 
-    def checkpoint(self) -> None:
+    def upkeep(self) -> None:
+        def checkpoint() -> None:
+            self.look_for_bypass()
+            self._read_each_disk()
+            self.source.checkpoint()
+
         for uplink in self.uplinks.values():
             uplink.rates()
-        try:
-            self.look_for_bypass()
-            self.source.checkpoint()
-            self.trouble = None
-        except OSError as error:
-            if not self.trouble:
-                _log.error("%s: the image or the state cannot be written: %s", self.descriptor.name, describe(error))
-            self.trouble = f"the image or the state cannot be written ({describe(error)})"
+        self._attempt("the image or the state cannot be written", checkpoint)
+        self._match_geometry()
+
+    def probe(self) -> None:
+        def use_disk() -> None:
+            self._read_each_disk()
+            self.source.sync_disks()
+            self.source.save()
+
+        before = self.health.failure
+        self.health.probe(use_disk)
+        if (failure := self.health.failure) and not before:
+            _log.error("%s: this node's disk has failed (%s)", self.descriptor.name, failure)
+        elif before and not failure:
+            _log.info("%s: this node's disk works again", self.descriptor.name)
 
     def hurry(self) -> int:
         """Sends what has been written without waiting for more, and returns where that ends."""
@@ -127,12 +157,20 @@ class Primary:
         self.ring.poke()
         return head
 
-    def copy_live(self) -> Iterator[ResyncPart | Commit]:
-        return live_copy(self.source, lambda: time.sleep(0.005))
-
     def await_progress(self, is_done: Callable[[], bool], seconds: float) -> bool:
         with self._progress:
             return self._progress.wait_for(is_done, seconds)
+
+    @property
+    def is_closed(self) -> bool:
+        return self._stopped
+
+    def withdraw(self, *, flush: bool) -> None:
+        """Closes the frontends, and leaves the ring fenced. That also ends each request that waits for other nodes."""
+        if flush:
+            self.frontends.flush()
+        self.ring.fence()
+        self.frontends.withdraw()
 
     def stop_sending(self) -> None:
         self.in_sync.stop()
@@ -140,35 +178,85 @@ class Primary:
         for uplink in uplinks.values():
             uplink.stop()
 
-    def close(self, *, settle: bool = True) -> None:
+    def detach(self) -> None:
+        """Ends this agent's part. The keeper keeps the write path as it is."""
+        self._stop_threads()
+        self._path.detach()
+
+    def close(self) -> None:
         """Leaves plain images. If the state cannot be settled, the next start recovers as from a kill."""
-        self.frontends.withdraw(flush=settle)
-        if settle:
-            head, live = self.hurry(), [uplink for uplink in self.uplinks.values() if uplink.state == "streaming"]
-            self.await_progress(lambda: all(u.has_applied(head) or not u.sender for u in live), _DRAIN_SECONDS)
+        self.withdraw(flush=True)
+        head, live = self.hurry(), [uplink for uplink in self.uplinks.values() if uplink.state == "streaming"]
+        self.await_progress(lambda: all(u.has_applied(head) or not u.sender for u in live), _DRAIN_SECONDS)
+        self._stop_threads()
+        settled = False
+        try:
+            self.look_for_bypass()
+            self.source.settle()
+            settled = True
+        except OSError as error:
+            _log.warning("%s: the state could not be saved: %s", self.descriptor.name, describe(error))
+        self._path.close(settled=settled)
+
+    def _stop_threads(self) -> None:
         self.stop_sending()
         self._stopped = True
         self.ring.poke()
         self._drainer.join()
-        settled = not settle
-        try:
-            if settle:
-                self.look_for_bypass()
-                self.source.settle()
-                settled = True
-        except OSError as error:
-            _log.warning("%s: the state could not be saved: %s", self.descriptor.name, describe(error))
-        self._let_go()
-        self._context.keeper.call("close", volume=self._id, settled=settled)
 
-    def _recover(self, folder: LmdbFolder, policy: Policy) -> Source:
-        source = read_log(
-            self._home, folder, lambda log: open_source(log, self.disks, self._spool, policy, time.time_ns)
+    def _match_geometry(self) -> None:
+        """An image that cannot grow is served at the size that it has, as after a failover to a smaller device."""
+        descriptor = self.descriptor
+        self._attempt(
+            "the sector size cannot be set", lambda: self.frontends.set_sector_size(descriptor.settings.sector_size)
         )
+        self._attempt("the image cannot grow to the volume's size", lambda: self.grow(descriptor.sizes))
+        sizes = self.ring.sizes
+        if any(map(int.__gt__, sizes, descriptor.sizes)) and self.cluster.metadata.has_quorum():
+            with contextlib.suppress(VolrepError):
+                self.cluster.change_volume(descriptor, lambda d: replace(d, sizes=list(map(max, d.sizes, sizes))), 2)
+
+    def _attempt(self, trouble: str, action: Callable[[], None]) -> None:
+        try:
+            action()
+        except OSError as error:
+            if trouble not in self.troubles:
+                _log.error("%s: %s: %s", self.descriptor.name, trouble, describe(error))
+            self.troubles = self.troubles | {trouble: f"{trouble} ({describe(error)})"}
+            if error.errno in (errno.EIO, errno.EROFS):
+                self.health.note(error)
+        else:
+            self.troubles = {key: text for key, text in self.troubles.items() if key != trouble}
+
+    def _read_each_disk(self) -> None:
+        disks = self.source.disks
+        disks.read(table_of([Extent(0, 1, disk) for disk, size_bytes in enumerate(disks.sizes) if size_bytes]))
+
+    def _stream_start(self) -> StreamStart:
+        def read(store: Store) -> StreamStart:
+            if (state := saved_state(store)) is None:
+                self._home.drop_intent()
+            return StreamStart(next_stream_start(store, state), state.time_ns if state else 0)
+
+        return self._read_log(read)
+
+    def _recover(self) -> Source:
+        path, policy = self._path, policy_for(self._home.local.descriptor.settings, self.ring.ring_bytes)
+        source = self._read_log(lambda log: open_source(log, path.disks, path.capture, policy, time.time_ns))
         source.generation = self._home.local.generation
         if not source.is_saved:
             source.save()
         return source
+
+    def _read_log(self, read: Callable[[Store], _T]) -> _T:
+        """A damaged log is dropped, and `read` is given an empty one."""
+        folder, name = self._home.folder, self._home.local.descriptor.name
+        try:
+            return read(folder.open(LOG_STORE))
+        except Damaged as error:
+            _log.warning("%s: %s, so every block will be compared with the backups", name, error)
+            folder.delete(LOG_STORE)
+            return read(folder.open(LOG_STORE))
 
     def _progressed(self) -> None:
         self.in_sync.publish()
@@ -178,30 +266,18 @@ class Primary:
     def _reach(self) -> dict[str, Reach]:
         return {node: uplink.reach for node, uplink in self.uplinks.items()}
 
-    def _policy(self, settings: Settings) -> Policy:
-        slice_bytes = min(Policy.slice_bytes, self.ring.ring_bytes // 8, settings.log_size // 8)
-        return Policy(
-            settings.log_size, settings.window, settings.compression, slice_bytes, spill_after_ns=_SPILL_AFTER_NS
-        )
-
-    def _spool_bytes(self, settings: Settings) -> int:
-        return 0 if self.allowance.direct else min(settings.log_size, _LARGEST_SPOOL_BYTES)
-
     def _drain_ring(self) -> None:
-        ring = self.ring
+        ring, capture, draining = self.ring, self._path.capture, self._context.watchdog.watch("writing the log")
         while not self._stopped:
             bell = ring.bell()
-            self.source.drain_ring()
+            self.health.look()
+            with draining:
+                self.source.drain_ring()
             self.shared.write_rate()
-            tail = self._spool.tail
+            tail = capture.tail
             if self._stopped:
                 break
             if ring.head == tail:
                 ring.wait(bell, tail + 1, 60)
             else:
-                ring.wait(bell, min(tail + self._spool.ring_bytes // 2, ring.tail + ring.ring_bytes * 7 // 8), 0.25)
-
-    def _let_go(self) -> None:
-        self._spool.close()
-        self.disks.close()
-        self.ring.close()
+                ring.wait(bell, min(tail + capture.ring_bytes // 2, ring.tail + ring.ring_bytes * 7 // 8), 0.25)

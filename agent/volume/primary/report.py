@@ -1,24 +1,30 @@
 """What a primary knows of its stream and its backups, as it appears in `status --json`."""
 
-from typing import Any
-
 from volrep.agent.base.units import about_size
 from volrep.agent.volume.primary.primary import Primary
 from volrep.agent.volume.primary.uplink import Uplink
+from volrep.agent.volume.reports import BackupReport, PrimaryReport
 
 _OVERRUN_SECONDS = 5
 
 
-def primary_report(primary: Primary) -> dict[str, Any]:
-    return {
-        "written_bytes": primary.ring.written_bytes,
-        "write_bytes_per_second": round(primary.shared.write_rate()),
-        "log_bytes": primary.source.log.stored_bytes,
-        "backups": [backup_report(primary, uplink) for uplink in primary.uplinks.values()],
-    }
+def primary_report(primary: Primary) -> PrimaryReport:
+    uplinks, failure = primary.uplinks.values(), primary.health.failure
+    troubles = [primary.source.error, *primary.troubles.values(), *(uplink.own_trouble for uplink in uplinks)]
+    troubles += [
+        f"the volume has been {activity} for {age:.0f} s" for activity, age in primary.shared.watchdog.overdue()
+    ]
+    return PrimaryReport(
+        written_bytes=primary.ring.written_bytes,
+        write_bytes_per_second=round(primary.shared.write_rate()),
+        log_bytes=primary.source.log.stored_bytes,
+        backups=[backup_report(primary, uplink) for uplink in uplinks],
+        trouble=failure or next(filter(None, troubles), None),
+        disk_has_failed=failure is not None,
+    )
 
 
-def backup_report(primary: Primary, uplink: Uplink) -> dict[str, Any]:
+def backup_report(primary: Primary, uplink: Uplink) -> BackupReport:
     source, progress, tally = primary.source, uplink.progress, uplink.tally
     with source.lock:
         record, state, head = progress.record, uplink.state, primary.ring.head
@@ -35,21 +41,21 @@ def backup_report(primary: Primary, uplink: Uplink) -> dict[str, Any]:
         bool(uplink.sender) and lag_seconds > _OVERRUN_SECONDS and write_rate > 0 and uplink.is_losing_ground(lag_bytes)
     )
     warning = f"the link cannot keep up: {about_size(write_rate)}/s written, {about_size(sent_rate)}/s sent"
-    return {
-        "node": primary.cluster.name_of(uplink.node),
-        "state": state,
-        "promotable": record.promotable,
-        "lag_seconds": round(lag_seconds, 3),
-        "lag_bytes": lag_bytes,
-        "sent_bytes": uplink.sent_bytes,
-        "error": uplink.failure or (uplink.outage if state == "offline" else None),
-        "warning": warning if overrun else None,
-        "via": primary.cluster.name_of(via) if (via := uplink.sender and uplink.sender.via) else None,
-        "tail": bool((sender := uplink.sender) and sender.is_tail),
-        "current": uplink.node in primary.descriptor.current,
-        "sent_bytes_per_second": round(sent_rate),
-        "total_bytes": max(uplink.most_owed_bytes, lag_bytes),
-        "seconds_left": round(lag_bytes / gain, 1) if state in ("seeding", "catching-up") and gain > 0 else None,
-        "saved_by_coalescing_bytes": max(0, tally.covered_bytes - tally.coalesced_bytes),
-        "saved_by_compression_bytes": tally.unpacked_bytes - tally.packed_bytes,
-    }
+    return BackupReport(
+        node=primary.cluster.name_of(uplink.node),
+        state=state,
+        promotable=record.promotable,
+        lag_seconds=round(lag_seconds, 3),
+        lag_bytes=lag_bytes,
+        sent_bytes=uplink.sent_bytes,
+        error=uplink.failure or (uplink.outage if state == "offline" else None),
+        warning=warning if overrun else None,
+        via=primary.cluster.name_of(via) if (via := uplink.sender and uplink.sender.via) else None,
+        tail=bool((sender := uplink.sender) and sender.is_tail),
+        current=uplink.node in primary.descriptor.current,
+        sent_bytes_per_second=round(sent_rate),
+        total_bytes=max(uplink.most_owed_bytes, lag_bytes),
+        seconds_left=round(lag_bytes / gain, 1) if state in ("seeding", "catching-up") and gain > 0 else None,
+        saved_by_coalescing_bytes=max(0, tally.covered_bytes - tally.coalesced_bytes),
+        saved_by_compression_bytes=tally.unpacked_bytes - tally.packed_bytes,
+    )

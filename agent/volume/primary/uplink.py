@@ -25,12 +25,14 @@ _log = logging.getLogger(__name__)
 
 
 class Uplink:
-    """`failure` is trouble with a disk, and lasts until the backup makes progress. `outage` is why there is no link."""
+    """`outage` is why there is no link. `failure` is trouble with the backup's disk, and `own_trouble` with this
+    node's. Both last until the backup makes progress."""
 
     def __init__(self, shared: PrimaryContext, node: str, progress: BackupProgress) -> None:
         self.node, self.progress = node, progress
         self.sender: RoutedSender | None = None
         self.failure: str | None = None
+        self.own_trouble: str | None = None
         self.outage: str | None = "connecting"
         self.backoff = Backoff()
         self._sent, self._settled, self._lag = Meter(), Meter(), Meter()
@@ -49,9 +51,20 @@ class Uplink:
     @property
     def state(self) -> str:
         record = self.progress.record
-        if self.failure or not self.sender:
+        if self.failure or not (self.sender or self.own_trouble):
             return "failed" if self.failure else "offline"
-        return "streaming" if not record.resyncing else "catching-up" if record.promotable else "seeding"
+        if self.sender and not record.resyncing and not self.own_trouble:
+            return "streaming"
+        return "catching-up" if record.promotable else "seeding"
+
+    @property
+    def trouble(self) -> str | None:
+        return self.failure or (self.own_trouble and f"on the primary, {self.own_trouble}") or self.outage
+
+    @property
+    def run(self) -> object:
+        """Stays equal for as long as the backup gets every write in order, over one link."""
+        return self.sender, self.progress.setbacks
 
     @property
     def reach(self) -> Reach:
@@ -99,11 +112,12 @@ class Uplink:
             except (Closed, Refused) as reason:
                 self.outage = str(reason)
                 if not shared.cluster.is_online(self.node):
-                    self.failure = None
+                    self.failure = self.own_trouble = None
             except (VolrepError, ProtocolError) as error:
                 self.failure = str(error)
             except OSError as error:
-                self.failure = f"the primary cannot read or write its own disk ({describe(error)})"
+                self.own_trouble = f"the image or the state cannot be read or written ({describe(error)})"
+                shared.health.note(error)
             if not self._stopped:
                 self._announce()
                 self.backoff.pause()
@@ -117,7 +131,7 @@ class Uplink:
         self._channel = channel
         try:
             if opened.newer:
-                shared.superseded(opened.newer)
+                shared.notice(opened.newer)
             if self._stopped or not opened.status:
                 raise Closed("it follows another primary")
             channel.notify, channel.pacer = shared.ring.poke, shared.pacer
@@ -136,21 +150,25 @@ class Uplink:
 
     def _pump(self, channel: Channel, sender: RoutedSender) -> None:
         ring, began = self._shared.ring, time.monotonic()
+        reading = self._shared.watchdog.watch("reading the log or the image for a backup")
         while True:
             bell = ring.bell()
             if frames := channel.receive_all():
                 self._take_replies(sender, frames)
-            if self.failure and sender.has_progressed:
-                self.failure = None
+            if (self.failure or self.own_trouble) and sender.has_progressed:
+                self.failure = self.own_trouble = None
                 self._announce()
-            if not self.failure and time.monotonic() - began > 1:
+            if not self.failure and not self.own_trouble and time.monotonic() - began > 1:
                 self.backoff.reset()
             started, compression = time.monotonic(), sender.compression_in_use
             if not channel.has_room():
                 sender.check()
                 ring.wait(bell, None, _IDLE_SECONDS)
                 compression.observe(0, time.monotonic() - started)
-            elif outgoing := sender.next_routed():
+                continue
+            with reading:
+                outgoing = sender.next_routed()
+            if outgoing:
                 channel.send(outgoing if isinstance(outgoing, bytearray) else msgspec.msgpack.encode(outgoing))
                 compression.observe(time.monotonic() - started, 0)
             else:
@@ -179,7 +197,7 @@ class Uplink:
         if self.progress.applied == self._shared.ring.head:
             self.most_owed_bytes = 0
         if (state := self.state) != self._logged:
-            self._logged, cause = state, self.failure or self.outage
+            self._logged, cause = state, self.trouble
             name = self._shared.cluster.name_of(self.node)
             level = logging.WARNING if cause else logging.INFO
             _log.log(

@@ -1,80 +1,119 @@
-"""Gets hold of a primary's write path, which the keeper may have kept open for an earlier agent, and of its log."""
+"""A primary's write path, which lives in the keeper and may have been kept open for an earlier agent."""
 
 import contextlib
-import logging
 import os
 import secrets
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from volrep.agent.base.errors import VolrepError
-from volrep.agent.base.layout import sync_directory
-from volrep.agent.replication.primary.recovery import next_stream_start, saved_state
-from volrep.agent.replication.primary.source_state import SourceState
-from volrep.agent.store.disks import ImageDisks
-from volrep.agent.store.folder import LmdbFolder
-from volrep.agent.store.keyvalue import Damaged, Store
-from volrep.agent.volume.context import Allowance, Context
+from volrep.agent.base.layout import Layout, sync_directory
+from volrep.agent.keeper.wire import KeeperClient
+from volrep.agent.volume.frontends.served import Frontends
 from volrep.agent.volume.images import claimed, own_disks
-from volrep.agent.volume.last_write import note_path
+from volrep.agent.volume.last_write import Bypass, note_path
 from volrep.agent.volume.local import Home
+from volrep.agent.volume.primary.spool import SpooledRing
 from volrep.kernel_shim.images import is_device, size_of
+from volrep.kernel_shim.mounts import can_mount
+from volrep.kernel_shim.process import may_be_flusher, memory_limit_bytes
 from volrep.kernel_shim.ring import Ring
 
-STORE = "log"
-
-_T = TypeVar("_T")
-_log = logging.getLogger(__name__)
+_MIB = 1 << 20
+_TIGHT_LIMIT_BYTES = _LARGEST_SPOOL_BYTES = 1 << 30
 
 
-class Attachment(NamedTuple):
-    ring: Ring
-    disks: ImageDisks
-    frontends_are_offered: bool
+@dataclass(frozen=True)
+class Allowance:
+    """Rings and threads are set aside for good, so later volumes get less, and all do under a memory limit."""
 
+    ring_bytes: int
+    fuse_threads: int
+    direct: bool
 
-def attach(context: Context, home: Home, folder: LmdbFolder, allowance: Allowance) -> Attachment:
-    keeper, volume = context.keeper, home.local.descriptor.id
-    held, fds = keeper.exchange("attach", (), volume=volume)
-    if held is None:
-        _open_in_keeper(context, home, folder, allowance)
-        held, fds = keeper.exchange("attach", (), volume=volume)
-    with contextlib.ExitStack() as undo:
-        for fd in fds:
-            undo.callback(os.close, fd)
-        ring = Ring(
-            os.dup(fds[0]),
-            lambda clear: keeper.call("sweep", volume=volume, clear=clear),
-            lambda everywhere: keeper.call("report_gap", volume=volume, everywhere=everywhere),
+    @classmethod
+    def for_volume(cls, earlier_volumes: int) -> "Allowance":
+        mebibytes = next(
+            size for count, size in ((1, 64), (2, 32), (4, 16), (16, 8), (1 << 30, 4)) if earlier_volumes < count
         )
-        return Attachment(ring, own_disks(fds[1:], ring.sizes), held["offered"])
+        limit = memory_limit_bytes()
+        ring_bytes = min(mebibytes, max(2, (limit or 1 << 40) // 16 // _MIB)) * _MIB
+        # Under a limit that a writer may share, dirtying the page cache could wait for that writer's own writeback.
+        # A flusher is spared the wait, but under a tight limit it may then find no page at all.
+        direct = limit is not None and can_mount() and (limit < _TIGHT_LIMIT_BYTES or not may_be_flusher())
+        return cls(ring_bytes, 4 if ring_bytes >= 16 * _MIB else 2 if earlier_volumes < 16 else 1, direct)
 
 
-def read_log(home: Home, folder: LmdbFolder, read: Callable[[Store], _T]) -> _T:
-    """A damaged log is dropped, and `read` is given an empty one."""
-    try:
-        return read(folder.open(STORE))
-    except Damaged as error:
-        _log.warning("%s: %s, so every block will be compared with the backups", home.local.descriptor.name, error)
-        folder.delete(STORE)
-        return read(folder.open(STORE))
+class StreamStart(NamedTuple):
+    """The offset at which a new stream begins, and the earliest time that its records may have."""
+
+    offset: int
+    earliest_ns: int
 
 
-def _open_in_keeper(context: Context, home: Home, folder: LmdbFolder, allowance: Allowance) -> None:
-    def ending(store: Store) -> tuple[SourceState | None, int]:
-        return (state := saved_state(store)), next_stream_start(store, state)
+class WritePath:
+    """`ring` is the shared memory itself. `capture` is the ring with the spool behind it, which the log reads."""
 
-    volume, (state, start) = home.local.descriptor.id, read_log(home, folder, ending)
-    with claimed(home.images, exclusive=True) as fds:
-        sizes = [_size(home, *found) for found in zip(home.images, fds, home.local.sizes, strict=True)]
-        if state is None:
-            home.intent.unlink(missing_ok=True)
-        memory = {"ring_bytes": allowance.ring_bytes, "stream": secrets.randbits(62) + 1, "start": start}
-        context.keeper.exchange(
-            "open", fds, volume=volume, sizes=sizes, intent=str(home.intent), direct=allowance.direct,
-            note=note_path(context.layout, volume), memory={**memory, "earliest_ns": state.time_ns if state else 0},
-        )  # fmt: skip
-    sync_directory(home.path)
+    def __init__(
+        self, layout: Layout, keeper: KeeperClient, home: Home, allowance: Allowance,
+        stream_start: Callable[[], StreamStart],
+    ) -> None:  # fmt: skip
+        descriptor = home.local.descriptor
+        self._keeper, self._allowance, self._id = keeper, allowance, descriptor.id
+        self._note = note_path(layout, self._id)
+        held, fds = keeper.exchange("attach", (), volume=self._id)
+        if held is None:
+            self._open_in_keeper(home, stream_start())
+            held, fds = keeper.exchange("attach", (), volume=self._id)
+        with contextlib.ExitStack() as received, contextlib.ExitStack() as opened:
+            for fd in fds:
+                received.callback(os.close, fd)
+            self.ring = Ring(
+                os.dup(fds[0]),
+                lambda clear: keeper.call("sweep", volume=descriptor.id, clear=clear),
+                lambda everywhere: keeper.call("report_gap", volume=descriptor.id, everywhere=everywhere),
+            )
+            opened.callback(self.ring.close)
+            self.disks = opened.enter_context(contextlib.closing(own_disks(fds[1:], self.ring.sizes)))
+            self.frontends = Frontends(layout, keeper, home, allowance.fuse_threads, offered=held["offered"])
+            self._bypass = Bypass(self.disks.fds, self._note)
+            spool = SpooledRing(self.ring, home.path, self._spool_bytes(descriptor.settings.log_size))
+            self.capture = opened.enter_context(contextlib.closing(spool))
+            self._resources = opened.pop_all()
+
+    def set_log_size(self, log_bytes: int) -> None:
+        self.capture.resize(self._spool_bytes(log_bytes))
+
+    def announce_growth(self, sizes: list[int]) -> None:
+        for disk, size_bytes in enumerate(sizes):
+            self._keeper.call("grow", volume=self._id, disk=disk, size_bytes=size_bytes)
+
+    def was_bypassed(self) -> bool:
+        """Whether something has written the images by another way since the last call."""
+        return self._bypass.has_happened()
+
+    def detach(self) -> None:
+        """The keeper keeps the write path open."""
+        self._resources.close()
+
+    def close(self, *, settled: bool) -> None:
+        self.detach()
+        self._keeper.call("close", volume=self._id, settled=settled)
+
+    def _spool_bytes(self, log_bytes: int) -> int:
+        return 0 if self._allowance.direct else min(log_bytes, _LARGEST_SPOOL_BYTES)
+
+    def _open_in_keeper(self, home: Home, start: StreamStart) -> None:
+        allowance, stream = self._allowance, secrets.randbits(62) + 1
+        with claimed(home.images, exclusive=True) as fds:
+            sizes = [_size(home, *found) for found in zip(home.images, fds, home.local.sizes, strict=True)]
+            memory = {"ring_bytes": allowance.ring_bytes, "stream": stream, "start": start.offset}
+            self._keeper.exchange(
+                "open", fds, volume=self._id, sizes=sizes, intent=str(home.intent), direct=allowance.direct,
+                note=self._note, memory={**memory, "earliest_ns": start.earliest_ns},
+            )  # fmt: skip
+        sync_directory(home.path)
 
 
 def _size(home: Home, image: str, fd: int, expected_bytes: int) -> int:

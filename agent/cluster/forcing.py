@@ -1,0 +1,26 @@
+"""Making a quorum of the nodes that answer, for `--force`."""
+
+from collections.abc import Collection
+
+from volrep.agent.cluster.cluster import Cluster, Ping, QuorumLost
+
+TRIAL_SECONDS = 2.5
+
+_PING_SECONDS, _FORCE_SECONDS = 1.0, 10.0
+
+
+def answering(cluster: Cluster, nodes: Collection[str]) -> list[str]:
+    return list(cluster.ask_each(nodes, Ping(), _PING_SECONDS))
+
+
+def force_quorum(cluster: Cluster) -> bool:
+    """Leaves a quorum that exists alone. Returns whether one had to be forced."""
+    present = answering(cluster, cluster.members.nodes)
+    try:
+        if cluster.metadata.has_quorum():
+            cluster.change_members(lambda members: members, TRIAL_SECONDS)
+            return False
+    except QuorumLost:
+        pass
+    cluster.force([node for node in cluster.members.nodes if node not in present], _FORCE_SECONDS)
+    return True

@@ -1,0 +1,53 @@
+"""The structure of `status --json`. Scripts rely on these names."""
+
+import msgspec
+
+from volrep.agent.volume.api import BackupReport, Check
+
+
+class DiskStatus(msgspec.Struct):
+    size_bytes: int
+    image: str | None
+    file: str | None
+    device: str | None
+    nbd: str | None
+
+
+class VolumeStatus(msgspec.Struct):
+    name: str
+    role: str
+    primary: str
+    generation: int
+    settings: dict[str, str]
+    disks: list[DiskStatus]
+    written_bytes: int
+    write_bytes_per_second: int
+    log_bytes: int
+    diverged_bytes: int
+    backups: list[BackupReport]
+    serving: bool
+    copy_time: str | None
+    last_drill: Check | None
+    last_verify: Check | None
+    waiting_for: str | None
+    attention: list[str] = []
+
+
+class NodeStatus(msgspec.Struct):
+    name: str
+    address: str
+    online: bool
+    witness: bool
+    site: str | None
+    capacity: float
+    error: str | None
+
+
+class Status(msgspec.Struct):
+    node: str
+    agent_pid: int
+    quorum: bool
+    stale: bool
+    nodes: list[NodeStatus]
+    volumes: list[VolumeStatus]
+    attention: list[str]

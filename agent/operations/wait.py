@@ -1,0 +1,30 @@
+"""`wait`: until every backup has applied every write completed before the call."""
+
+import time
+
+import msgspec
+
+from volrep.agent.operations.agent import Agent
+from volrep.agent.rpc.call import Call
+from volrep.agent.rpc.requests import Request
+
+
+class Waited(msgspec.Struct):
+    backups: list[str]
+
+
+class Wait(Request[Waited], method="wait"):
+    volume: str
+    seconds: float | None
+    forwarded: bool = False
+
+
+def wait(agent: Agent, call: Call, request: Wait) -> Waited:
+    seconds = request.seconds
+    if elsewhere := agent.primary_elsewhere(request.volume, request.forwarded):
+        return agent.forward(call, elsewhere, Wait(elsewhere.name, seconds, forwarded=True))
+    deadline = time.monotonic() + (seconds if seconds is not None else float("inf"))
+    volume = agent.volumes.find_primary(request.volume)
+    primary = volume.await_primary(call, deadline - time.monotonic())
+    volume.await_descriptor(deadline - time.monotonic())
+    return Waited(list(map(agent.cluster.name_of, primary.wait(call, seconds, deadline))))

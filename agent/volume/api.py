@@ -1,0 +1,29 @@
+"""All that operations may use of a volume.
+
+`Volumes` finds a `Volume`. A change of its role is a command for `Volume.send`. Reading its data, and waiting for its
+backups, go through the handle of the role that is open.
+"""
+
+from volrep.agent.replication.ranking import Copy, latest
+from volrep.agent.volume.backup.handle import BackupHandle, RecoveryPoint
+from volrep.agent.volume.backup.takeover import check_current, find_later_copy, primary_serves
+from volrep.agent.volume.calls import CopyOf, Serves
+from volrep.agent.volume.frontends.readers import ViewBacking
+from volrep.agent.volume.hooks import HOOKS
+from volrep.agent.volume.image_transfer import Request as ImageRequest
+from volrep.agent.volume.image_transfer import fetch as fetch_image
+from volrep.agent.volume.images import inspect_image
+from volrep.agent.volume.lifecycle_terms import Grow, HandOver, Mark, MoveCopy, Phase, Prepare, TakeOver
+from volrep.agent.volume.local import FILE, Home, own_image_names
+from volrep.agent.volume.primary.handle import PrimaryHandle
+from volrep.agent.volume.primary.verifying import BackupAbsent
+from volrep.agent.volume.registry import Volumes
+from volrep.agent.volume.reports import BackupReport, Check, LocalReport, PrimaryReport
+from volrep.agent.volume.volume import Volume, not_a_backup
+
+__all__ = [
+    "FILE", "HOOKS", "BackupAbsent", "BackupHandle", "BackupReport", "Check", "Copy", "CopyOf", "Grow", "HandOver",
+    "Home", "ImageRequest", "LocalReport", "Mark", "MoveCopy", "Phase", "Prepare", "PrimaryHandle", "PrimaryReport",
+    "RecoveryPoint", "Serves", "TakeOver", "ViewBacking", "Volume", "Volumes", "check_current", "fetch_image",
+    "find_later_copy", "inspect_image", "latest", "not_a_backup", "own_image_names", "primary_serves",
+]  # fmt: skip

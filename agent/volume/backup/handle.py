@@ -1,0 +1,142 @@
+"""What may be asked of an open backup from outside its lifecycle. None of it changes the role."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from volrep.agent.base.errors import VolrepError
+from volrep.agent.base.frontend_names import Frontend
+from volrep.agent.cluster.positions import IntentVersion, Position
+from volrep.agent.net.channel import Channel
+from volrep.agent.replication import ranking
+from volrep.agent.replication.backup.moments import open_view, sizes_at
+from volrep.agent.replication.compression import Compression
+from volrep.agent.replication.messages import Commit, ResyncPart
+from volrep.agent.replication.resync.transfer import differences
+from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, data_blocks
+from volrep.agent.store.disks import Disks
+from volrep.agent.store.keyvalue import Damaged
+from volrep.agent.store.view import View
+from volrep.agent.volume import image_transfer
+from volrep.agent.volume.backup.backup import Backup
+from volrep.agent.volume.backup.downlink import Downlink
+from volrep.agent.volume.backup.points import find_moment
+from volrep.agent.volume.backup.pulling import lacked_by
+from volrep.agent.volume.context import Context
+from volrep.agent.volume.reports import CopyReport
+
+
+class RecoveryPoint(NamedTuple):
+    """`number` is None for the latest image."""
+
+    number: int | None
+    time_ns: int
+    labels: Sequence[str] = ()
+
+
+class BackupHandle:
+    def __init__(self, context: Context, backup: Backup) -> None:
+        self._context, self._backup, self._replica = context, backup, backup.replica
+
+    @property
+    def primary_term(self) -> str:
+        return self._backup.descriptor.primary_term
+
+    @property
+    def frontends(self) -> list[Frontend]:
+        return self._backup.frontends
+
+    @property
+    def downlink(self) -> Downlink:
+        """For what the primary and other backups send."""
+        return self._backup.downlink
+
+    def report(self) -> CopyReport:
+        state, downlink = self._replica.state, self._backup.downlink
+        return CopyReport(
+            time_ns=state.time_ns if state.whole else None,
+            diverged_bytes=state.diverged.size_bytes if state.diverged else 0,
+            unheard_seconds=downlink.unheard_seconds(),
+            failure=downlink.failure,
+            is_touched=self._backup.is_touched(),
+        )
+
+    def copy(self) -> ranking.Copy:
+        return ranking.copy_of(self._replica)
+
+    def age_seconds(self, time_ns: int) -> float:
+        """How long ago that was on the primary's clock."""
+        return (self._backup.downlink.primary_time_ns() - time_ns) / 1e9
+
+    def find_point(self, at: str | None) -> RecoveryPoint:
+        with self._replica.lock:
+            moment, time_ns = find_moment(self._backup, at)
+        return RecoveryPoint(moment.point.number if moment.point else None, time_ns)
+
+    def points(self) -> tuple[list[RecoveryPoint], int]:
+        """From the oldest, and the bytes that their history takes."""
+        self._backup.prune()
+        with self._replica.lock:
+            history, state = self._replica.cow.history, self._replica.state
+            points = [RecoveryPoint(p.number, p.time_ns, p.labels) for p in history.points] if history else []
+        if state.whole and (not points or points[-1].time_ns < state.time_ns):
+            points.append(RecoveryPoint(None, state.time_ns))
+        return points, history.size_bytes if history else 0
+
+    @contextlib.contextmanager
+    def viewing(
+        self, at: str | None, overlay: Callable[[list[int]], Disks] | None = None, *, diverged: bool = False
+    ) -> Iterator[tuple[View, int]]:
+        """A view and the time of its moment. `overlay` makes its blank disks, which are otherwise thrown away."""
+        replica, overlay = self._replica, overlay or self._context.host.scratch_disks
+        with replica.lock:
+            moment, time_ns = find_moment(self._backup, at, diverged)
+            try:
+                view = open_view(replica, moment, overlay(sizes_at(replica, moment)))
+            except Damaged as error:
+                raise VolrepError(
+                    f"That image cannot be put together: {error}. Try another point or another backup."
+                ) from None
+        with contextlib.closing(view):
+            yield view, time_ns
+
+    def send_image(self, channel: Channel, request: image_transfer.Request) -> None:
+        def wanted(sizes: list[int]) -> Disks:
+            return self._context.host.scratch_disks(
+                [s if request.disk in (None, d) else 0 for d, s in enumerate(sizes)]
+            )
+
+        def messages() -> Iterator[ResyncPart | Commit]:
+            sizes, version, compression = list(view.sizes), ours.status.seen or IntentVersion(0, 0), Compression()
+            ask = functools.partial(image_transfer.ask, channel)
+            for patch in differences(view, dirty, suspect & all_blocks(sizes), ask):
+                yield ResyncPart(version, sizes, compression.pack(patch, None))
+            yield Commit(ours.status.position or Position(0, 0), time_ns, version, sizes, ours.origin)
+
+        with contextlib.ExitStack() as opened:
+            with self._replica.lock:
+                (view, time_ns), ours = opened.enter_context(self.viewing(request.at, wanted)), self.copy()
+                dirty, suspect = (
+                    lacked_by(request.status, self._replica) if request.status else (data_blocks(view), Blocks())
+                )
+            offer = image_transfer.Offer(bytes_in(dirty | suspect), ours.status, ours.origin)
+            image_transfer.send(channel, offer, messages())
+
+    def discard_diverged(self) -> int:
+        with self._replica.lock:
+            return self._replica.discard_diverged()
+
+    def drop_cache(self) -> None:
+        """Rot lies on the disk, where the page cache would hide it from a verify."""
+        with self._replica.lock:
+            self._backup.files.drop_cache()
+
+    def vouch(self) -> None:
+        """A verify has passed, so whatever another process did to this copy has been undone, or was harmless."""
+        replica = self._replica
+        with replica.lock, contextlib.suppress(OSError):
+            if replica.is_touched():
+                replica.checkpoint()
+                replica.disks.sync()
+                replica.save(touched=False, fingerprints=replica.disks.fingerprints())

@@ -1,0 +1,74 @@
+"""Before a failover: bringing this copy up to another backup's later one."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Iterator
+
+from volrep.agent.base.errors import VolrepError
+from volrep.agent.cluster.cluster import Cluster
+from volrep.agent.cluster.positions import ReplicaStatus
+from volrep.agent.net.channel import Closed
+from volrep.agent.replication import ranking
+from volrep.agent.replication.backup.replica import Replica
+from volrep.agent.replication.messages import Answer, Commit, Probe, ProtocolError, ResyncPart
+from volrep.agent.replication.resync import applying
+from volrep.agent.replication.resync.compare import answer
+from volrep.agent.replication.succession import follow, status_of
+from volrep.agent.rpc.call import Call
+from volrep.agent.store.blocks import Blocks, all_blocks, thaw
+from volrep.agent.volume import image_transfer
+from volrep.agent.volume.backup.backup import Backup
+
+_log = logging.getLogger(__name__)
+
+
+def pull(cluster: Cluster, call: Call, backup: Backup, holder: str) -> ReplicaStatus | None:
+    """Returns the holder's status. A pull that fails returns None, and leaves the copy as promotable as it was."""
+
+    def compare(probe: Probe) -> Answer:
+        with replica.lock:
+            replica.grow(probe.sizes)
+            return answer(replica.disks, probe)
+
+    replica, descriptor, name = backup.replica, backup.descriptor, cluster.name_of(holder)
+    with replica.lock:
+        ours = ranking.copy_of(replica)
+        replica.recover()
+        follow(replica, f"pull/{time.monotonic_ns()}", None)
+    request = image_transfer.Request(descriptor.name, status=status_of(replica))
+    with (
+        contextlib.suppress(Closed, VolrepError, ProtocolError),
+        image_transfer.reading(cluster, call, holder, request, compare) as (offer, messages),
+    ):
+        # The holder's copy may have changed since it was chosen.
+        offered = {holder: ranking.Copy(offer.status, 0, offer.origin)} if offer.status else {}
+        if ranking.worth_pulling(ours, offered, is_current=cluster.me in descriptor.current):
+            _apply(call, replica, messages, f"pulling what {name} has", offer.total_bytes)
+            return offer.status
+    call.check()
+    _log.warning("%s: the later copy on %s could not be pulled", descriptor.name, name)
+    return None
+
+
+def lacked_by(theirs: ReplicaStatus, replica: Replica) -> tuple[Blocks, Blocks]:
+    """For the holder: the blocks that the other copy is known to lack, and those that it may."""
+    ours, at = status_of(replica), theirs.position
+    if ours.position is None or ours.resyncing or ours.suspect:
+        raise VolrepError("its copy is in the middle of a resync")
+    is_behind = at and at.stream == ours.position.stream and at.offset <= ours.position.offset
+    if at and is_behind and (since := replica.changed_since(at.offset)):
+        return since[1], thaw(theirs.suspect)
+    return Blocks(), all_blocks(replica.state.sizes)
+
+
+def _apply(call: Call, replica: Replica, messages: Iterator[ResyncPart | Commit], activity: str, total: int) -> None:
+    done_bytes = 0
+    for message in messages:
+        with replica.lock:
+            if isinstance(message, Commit):
+                applying.commit(replica, message)
+                return
+            applying.apply_part(replica, patch := replica.unpack(message), message.sizes, None)
+        done_bytes += len(patch.data)
+        call.progress(activity, done_bytes, total)

@@ -1,0 +1,103 @@
+"""What a volume owes to the outside: its hooks and its service address. Both run beside its changes of role."""
+
+from typing import Any
+
+from volrep.agent.base.errors import describe
+from volrep.agent.base.settings import ServiceAddress
+from volrep.agent.volume.lifecycle_terms import Answer, Command, Finished, HeldAddress, Step, Turn
+
+HOOK_STEPS = (Step.PROMOTE_HOOK, Step.DEMOTE_HOOK, Step.MARK, Step.THAW_HOOK)
+
+_LIFETIME_SECONDS, _AUTO_LIFETIME_SECONDS = 10.5, 2.5
+_RENEWAL_SECONDS, _AUTO_RENEWAL_SECONDS = 2.0, 0.4
+
+
+class Hooks:
+    """Runs one hook at a time.
+
+    A debt is in the durable record before it arises, and stays there until its hook has ended: `owes_promote` from
+    before `demote` and from the commit of a takeover, and `owes_thaw` from before `freeze`.
+    """
+
+    def __init__(self) -> None:
+        self.step: Step | None = None
+        self.warning: str | None = None
+        self.has_demoted = False
+        self._command: Command[Any] | None = None
+        self._marked: Answer | None = None
+
+    def is_idle(self, turn: Turn) -> bool:
+        return self.step is None and not turn.facts.record.owes_thaw
+
+    def start(self, turn: Turn, step: Step, command: Command[Any] | None = None) -> None:
+        self.step, self._command = turn.run(step, command), command
+        if step in (Step.PROMOTE_HOOK, Step.DEMOTE_HOOK):
+            self.has_demoted = step is Step.DEMOTE_HOOK
+
+    def pay_debts(self, turn: Turn, *, is_serving: bool) -> None:
+        facts = turn.facts
+        if facts.hook_was_changed:
+            self.warning = None
+        if self.step is None and facts.record.owes_thaw:
+            self.start(turn, Step.THAW_HOOK)
+        elif self.step is None and facts.record.owes_promote and is_serving:
+            self.start(turn, Step.PROMOTE_HOOK)
+
+    def finished(self, turn: Turn, event: Finished) -> None:
+        """A failure goes to the command that ran the hook. If there is none, it becomes the warning."""
+        command, marked, self.step = self._command, self._marked, None
+        if event.step is Step.MARK and command:
+            self._marked = Answer(command, event.value, event.error)
+        elif command is None and marked is None and (event.error or event.step is not Step.THAW_HOOK):
+            self.warning = describe(event.error) if event.error else None
+        if self._marked and not turn.facts.record.owes_thaw:
+            marked, self._marked = self._marked, None
+            turn.effects.append(Answer(marked.command, marked.value, marked.error or event.error))
+
+
+class Address:
+    """The address has a lifetime, so a node that is killed or frozen loses it.
+
+    With `failover=auto` it is held no longer than the lease, so it is gone before a successor claims it.
+    """
+
+    def __init__(self) -> None:
+        self.is_busy = False
+        self.error: str | None = None
+        self._held: ServiceAddress | None = None
+        self._renew_at = 0.0
+        self._keep_until: float | None = None
+
+    def is_released(self, turn: Turn) -> bool:
+        return not self.is_busy and self._held is None and turn.facts.record.address is None
+
+    def advance(self, turn: Turn, *, is_serving: bool, may_resume: bool) -> None:
+        """An agent that `may_resume` serving leaves the address of the agent before it alone, for one lifetime."""
+        facts, settings = turn.facts, turn.facts.descriptor.settings
+        if self._keep_until is None:
+            self._keep_until = facts.now + _LIFETIME_SECONDS
+        if self.is_busy:
+            return
+        is_auto = settings.failover == "auto"
+        until = facts.now + (_AUTO_LIFETIME_SECONDS if is_auto else _LIFETIME_SECONDS)
+        until = until if facts.lease_ends is None else min(until, facts.lease_ends)
+        wanted = settings.address if is_serving else None
+        if wanted and until - facts.now >= 1:
+            if wanted != self._held or turn.is_due(self._renew_at):
+                self._renew_at = facts.now + (_AUTO_RENEWAL_SECONDS if is_auto else _RENEWAL_SECONDS)
+                self._set(turn, HeldAddress(wanted, until))
+            return
+        if wanted:
+            turn.is_due(facts.now + _AUTO_RENEWAL_SECONDS)
+        is_inherited = may_resume and settings.address is not None and not turn.is_due(self._keep_until)
+        if self._held or (facts.record.address and not is_inherited):
+            self._set(turn, None)
+
+    def finished(self, event: Finished) -> None:
+        self.is_busy, self.error = False, None
+        if event.error:
+            self.error = f"The service address cannot be set: {describe(event.error)}. Change it with `volrep set`."
+
+    def _set(self, turn: Turn, held: HeldAddress | None) -> None:
+        self.is_busy, self._held, self._keep_until = True, held.address if held else None, 0.0
+        turn.run(Step.SET_ADDRESS, detail=held)

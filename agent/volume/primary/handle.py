@@ -1,0 +1,158 @@
+"""What may be asked of an open primary from outside its lifecycle. None of it changes the role."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+
+from volrep.agent.base.errors import Refused, VolrepError
+from volrep.agent.base.frontend_names import Frontend
+from volrep.agent.base.units import spell_duration
+from volrep.agent.cluster.positions import Position, ReplicaStatus
+from volrep.agent.net.channel import Channel
+from volrep.agent.replication.messages import Commit, ResyncPart
+from volrep.agent.replication.ranking import Copy
+from volrep.agent.replication.resync.transfer import live_copy
+from volrep.agent.rpc.call import Call
+from volrep.agent.store.blocks import Blocks, bytes_in, data_blocks
+from volrep.agent.store.disks import Disks
+from volrep.agent.volume import image_transfer
+from volrep.agent.volume.primary import handover, verifying
+from volrep.agent.volume.primary.barrier import Barrier, await_backups, report_progress
+from volrep.agent.volume.primary.in_sync_runner import Lease
+from volrep.agent.volume.primary.primary import Primary
+from volrep.agent.volume.primary.report import primary_report
+from volrep.agent.volume.reports import PrimaryReport
+
+_BYPASS_SECONDS = 3600
+
+
+class PrimaryHandle:
+    def __init__(self, primary: Primary) -> None:
+        self._primary = primary
+
+    @property
+    def frontends(self) -> list[Frontend]:
+        return self._primary.frontends.open
+
+    @property
+    def sizes(self) -> list[int]:
+        return self._primary.ring.sizes
+
+    @property
+    def backups(self) -> list[str]:
+        return list(self._primary.uplinks)
+
+    @property
+    def was_bypassed(self) -> bool:
+        at = self._primary.bypassed_at
+        return at is not None and time.monotonic() - at < _BYPASS_SECONDS
+
+    def users(self) -> list[str]:
+        return self._primary.frontends.users()
+
+    def report(self) -> PrimaryReport:
+        return primary_report(self._primary)
+
+    def waiting_for(self) -> str | None:
+        in_sync = self._primary.in_sync
+        if self._primary.health.failure:
+            return None
+        if in_sync.lacks_lease():
+            return "its lease, before it takes more writes"
+        if absent := in_sync.awaited_but_absent():
+            return f"{self._primary.cluster.names_of(absent)} or a quorum, before flushes return"
+        return None
+
+    def copy(self) -> Copy:
+        ring = self._primary.ring
+        status = ReplicaStatus(0, Position(ring.stream, ring.head), promotable=True)
+        return Copy(status, ring.now_ns(), self._primary.source.origin(), is_primary=True)
+
+    def wait(self, call: Call, seconds: float | None, deadline: float) -> list[str]:
+        """Until every backup has applied every write so far, and is listed as current if it can be."""
+        primary, barrier = self._primary, Barrier(self._primary)
+        name = primary.descriptor.name
+
+        def unfinished() -> list[str]:
+            descriptor = primary.descriptor
+            unlisted = [node for node in descriptor.backups if descriptor.rules and node not in descriptor.current]
+            return barrier.behind(descriptor.backups) or (unlisted if primary.cluster.metadata.has_quorum() else [])
+
+        while not primary.await_progress(lambda: bool(primary.descriptor.backups) and not unfinished(), 0.1):
+            self._check_open()
+            if not primary.descriptor.backups and not primary.descriptor.wants_backup:
+                raise VolrepError(f"{name} has no backups. Give it one with `volrep set {name} backups=NODE`.")
+            activity = report_progress(call, primary, unfinished())
+            if time.monotonic() >= deadline:
+                waited = spell_duration(seconds or 0)
+                raise VolrepError(f"Timed out after {waited}: {activity}. See `volrep status {name}`.")
+        return primary.descriptor.backups
+
+    def await_target(self, call: Call, target: str) -> None:
+        handover.await_target(call, self._primary, target)
+
+    def await_streaming(self, call: Call) -> dict[str, object]:
+        """Lets resyncs end, since one would pass a mark without stopping at it. The result is for `await_mark`."""
+        primary = self._primary
+        await_backups(
+            call,
+            primary,
+            Barrier(primary),
+            lambda: [n for n, u in primary.uplinks.items() if u.sender and not u.trouble],
+        )
+        return {node: uplink.run for node, uplink in primary.uplinks.items() if uplink.state == "streaming"}
+
+    def await_mark(self, call: Call, streaming: dict[str, object], offset: int) -> list[str]:
+        """The backups that have recorded the mark: those that have streamed without a break from before it."""
+        primary = self._primary
+
+        def unbroken() -> list[str]:
+            return [node for node, uplink in primary.uplinks.items() if streaming.get(node) == uplink.run]
+
+        await_backups(call, primary, Barrier(primary, offset), unbroken)
+        return unbroken()
+
+    @contextlib.contextmanager
+    def verifying(self) -> Iterator[None]:
+        if not self._primary.verifying.acquire(blocking=False):
+            raise Refused(f"A verify of {self._primary.descriptor.name} is already running. Wait for it to end.")
+        try:
+            yield
+        finally:
+            self._primary.verifying.release()
+
+    def verify(self, call: Call, node: str, sizes: list[int], *, repair: bool) -> tuple[Blocks, Blocks]:
+        """The blocks that differed, and those that still do. Raises `BackupAbsent`."""
+        return verifying.verify(call, self._primary, node, sizes, repair=repair)
+
+    def export(self, call: Call, target: Disks, disk: int) -> int:
+        """Writes one disk into a blank `target`, and returns the time of the image."""
+        return image_transfer.write_image(call, self._live_copy(call), self._data_bytes(), target, disk)
+
+    def send_image(self, channel: Channel) -> None:
+        image_transfer.send(channel, image_transfer.Offer(self._data_bytes()), self._live_copy(Call()))
+
+    def lease_granted(self, node: str, lease: Lease) -> None:
+        self._primary.in_sync.granted(node, lease)
+
+    def peer_changed(self, node: str, online: bool) -> None:
+        if uplink := self._primary.uplinks.get(node):
+            uplink.backoff.hurry() if online else uplink.suspect()
+
+    def _live_copy(self, call: Call) -> Iterator[ResyncPart | Commit]:
+        def pause() -> None:
+            call.check()
+            self._check_open()
+            time.sleep(0.005)
+
+        for message in live_copy(self._primary.source, pause):
+            self._check_open()
+            yield message
+
+    def _data_bytes(self) -> int:
+        return bytes_in(data_blocks(self._primary.source.disks))
+
+    def _check_open(self) -> None:
+        if self._primary.is_closed:
+            name = self._primary.descriptor.name
+            raise VolrepError(f"This node has stopped being the primary of {name}. See `volrep status`.")

@@ -1,0 +1,71 @@
+"""What a volume tells of itself, for `status`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from volrep.agent.base.frontend_names import Frontend
+
+Check = dict[str, Any]
+"""The outcome of a drill or a verify. It is stored and shown as it came, so that a later release can add to it."""
+
+
+class BackupReport(msgspec.Struct, kw_only=True):
+    """One entry of `backups` in `status --json`."""
+
+    node: str
+    state: str
+    promotable: bool = False
+    lag_seconds: float = 0.0
+    lag_bytes: int = 0
+    sent_bytes: int = 0
+    error: str | None = None
+    warning: str | None = None
+    via: str | None = None
+    tail: bool = False
+    current: bool = False
+    sent_bytes_per_second: int = 0
+    total_bytes: int = 0
+    seconds_left: float | None = None
+    saved_by_coalescing_bytes: int = 0
+    saved_by_compression_bytes: int = 0
+
+
+class PrimaryReport(msgspec.Struct):
+    """What a primary that serves tells any node. `trouble` is with its own storage."""
+
+    written_bytes: int = 0
+    write_bytes_per_second: int = 0
+    log_bytes: int = 0
+    backups: list[BackupReport] = []
+    trouble: str | None = None
+    disk_has_failed: bool = False
+
+
+@dataclass(frozen=True)
+class CopyReport:
+    """What a backup knows of its own copy. `time_ns` is None unless that is whole."""
+
+    time_ns: int | None
+    diverged_bytes: int
+    unheard_seconds: float
+    failure: str | None
+    is_touched: bool
+
+
+@dataclass(frozen=True)
+class LocalReport:
+    """`overdue` has each activity that seems to hang, with its age in seconds."""
+
+    images: list[str]
+    frontends: list[Frontend]
+    sizes: list[int]
+    checks: dict[str, Check]
+    waiting_for: str | None
+    warnings: list[str]
+    overdue: list[tuple[str, float]]
+    is_removed: bool
+    unconfirmed: bool
+    was_bypassed: bool
+    copy: CopyReport | None
