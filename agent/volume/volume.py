@@ -147,7 +147,7 @@ class Volume:
             frontends=primary.frontends if primary else backup.frontends if backup else [],
             sizes=primary.sizes if primary else self.descriptor.sizes,
             checks=self._home.local.checks,
-            waiting_for=state.waiting_for or (primary.waiting_for() if primary and self.serving else None),
+            waiting_for=self._waiting_for(state),
             warnings=[text for text in (state.error, state.warning, state.address_error) if text],
             overdue=self._watchdog.overdue(),
             is_removed=self.is_removed,
@@ -155,6 +155,15 @@ class Volume:
             was_bypassed=primary is not None and primary.was_bypassed,
             copy=backup.report() if backup else None,
         )
+
+    def _waiting_for(self, state: State) -> str | None:
+        if state.waiting_for or self.descriptor.primary != self._cluster.me:
+            return state.waiting_for
+        if primary := self.serving:
+            return primary.waiting_for()
+        if state.error or state.phase in (Phase.REMOVED, Phase.STOPPING, Phase.STOPPED):
+            return None
+        return "a switchover to end" if state.phase in (Phase.DRAINING, Phase.SWAPPING) else "its disks to open"
 
     def _not_ready(self) -> VolrepError:
         state = self.state
