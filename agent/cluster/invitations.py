@@ -120,7 +120,7 @@ class Invitations:
         if node in cluster.members.nodes:
             cluster.try_refresh(_REFRESH_SECONDS)
         elif cluster.me in cluster.members.nodes:
-            cluster.refresh()
+            cluster.change_members(lambda members: members)  # a read could be answered from a lease, with no quorum
         if cluster.me not in cluster.members.nodes:
             raise Refused("The inviting node was removed from the cluster. Get a token from a member.")
         _with_member(cluster.members, node, application)

@@ -233,7 +233,8 @@ def test_the_mount_starts_the_service_whose_mounts_everyone_sees(box):
     status = box.status()
     assert (status["node"], status["volumes"][0]["disks"][0]["file"]) == ("main", "/srv/my db.img")
     assert box.sh("findmnt -no SOURCE /srv/db").strip() == status["volumes"][0]["disks"][0]["device"]
-    assert box.sh("findmnt -no FSTYPE '/srv/my db.img'").strip() == FILESYSTEM
+    cover, frontend = map(str.split, box.sh("findmnt -no FSTYPE,VFS-OPTIONS '/srv/my db.img'").splitlines())
+    assert frontend[0] == FILESYSTEM and cover[1].startswith("ro,")
     checks = {finding["check"] for finding in json.loads(box.sh("volrep doctor --json"))["findings"]}
     assert "fuse" in checks and "namespace" not in checks
     assert eventually(lambda: box.show("volrep", "WatchdogTimestampMonotonic") != "0")
