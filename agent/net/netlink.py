@@ -20,7 +20,8 @@ Interface = ipaddress.IPv4Interface | ipaddress.IPv6Interface
 
 _SCOPE_UNIVERSE, _IFA_F_SECONDARY, _IFA_F_NODAD = 0, 0x01, 0x02
 _LINKS_ADDRESSES_ROUTES = 0x1 | 0x10 | 0x40 | 0x100 | 0x400
-_ETH_P_ARP = 0x0806
+_ETH_P_ARP, _RTM_NEWADDR = 0x0806, 20
+_service_addresses: set[bytes] = set()
 _log = logging.getLogger(__name__)
 
 
@@ -46,13 +47,14 @@ def has_address(host: str) -> bool:
 
 
 def watch(changed: Callable[[], None]) -> None:
-    """Calls `changed` whenever a link, an address or a route does. Which one does not matter, so nothing is parsed."""
+    """Calls `changed` whenever a link, an address or a route does, except for the renewal of a service address."""
 
     def listen() -> None:
         with events:
             while True:
                 with contextlib.suppress(OSError):  # ENOBUFS: events were lost, which is news too
-                    events.recv(65536)
+                    if _is_renewal(events.recv(65536)):
+                        continue
                 time.sleep(0.05)
                 with contextlib.suppress(OSError):
                     while events.recv(65536, socket.MSG_DONTWAIT):
@@ -70,6 +72,7 @@ def watch(changed: Callable[[], None]) -> None:
 
 def hold_address(address: Interface, device: str, lifetime_seconds: int) -> None:
     """Adds the address, or renews it. The kernel removes it when its lifetime ends, whatever has become of us."""
+    _service_addresses.add(address.packed)
     flags = _IFA_F_NODAD if address.version == 6 else 0
     _change_address("replace", address, device, 0, flags=flags, valid=lifetime_seconds, preferred=lifetime_seconds)
 
@@ -87,7 +90,15 @@ def announce_address(address: Interface, device: str) -> None:
 
 
 def release_address(address: Interface, device: str) -> None:
+    _service_addresses.discard(address.packed)
     _change_address("del", address, device, errno.EADDRNOTAVAIL)
+
+
+def _is_renewal(event: bytes) -> bool:
+    """After the two headers, of 16 and 8 bytes, the first attribute of such an event is the address."""
+    if len(event) < 28 or struct.unpack_from("=H", event, 4)[0] != _RTM_NEWADDR:
+        return False
+    return event[28 : 24 + struct.unpack_from("=H", event, 24)[0]] in _service_addresses
 
 
 def _change_address(action: str, address: Interface, device: str, harmless: int, **options: int) -> None:

@@ -59,6 +59,8 @@ def export(agent: Agent, call: Call, request: Export) -> Exported:
         with contextlib.closing(overlay_in(fds, [0] * len(fds))) as target:
             time_ns = primary.export(call, target, disk)
     else:
+        agent.cluster.try_refresh(1)
+        descriptor = agent.volumes.find(request.volume)[0]
         source, time_ns = _fetch(agent, call, descriptor, fds, ImageRequest(descriptor.name, disk, request.at))
     os.fsync(fds[disk])
     return Exported(agent.cluster.name_of(source), iso_time(time_ns), os.fstat(fds[disk]).st_size, len(fds))

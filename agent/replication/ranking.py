@@ -41,8 +41,11 @@ def is_ahead(copy: Copy, other: Copy) -> bool:
     if continues(copy, other) or continues(other, copy):
         return continues(copy, other)
     ours, theirs = _known_origin(copy), _known_origin(other)
-    is_level = copy.status.position is not None and copy.status.position == other.status.position
-    return ours is not None and theirs is not None and ours.generation > theirs.generation and not is_level
+    if copy.status.position is not None and copy.status.position == other.status.position:
+        return copy.is_primary and not _is_exact(other.status)
+    if ours is not None and theirs is not None and ours.generation != theirs.generation:
+        return ours.generation > theirs.generation
+    return copy.is_primary and not other.is_primary
 
 
 def latest(copies: Mapping[str, Copy]) -> str | None:
@@ -59,13 +62,14 @@ def worth_pulling(ours: Copy, others: Mapping[str, Copy], *, is_current: bool) -
 
     A current (in-sync) backup replaces its image only with one that continues it.
     """
-
-    def is_exact(status: ReplicaStatus) -> bool:
-        return status.promotable and status.position is not None and not status.resyncing and not status.suspect
-
     is_better = continues if is_current else is_ahead
-    exact = {node: copy for node, copy in others.items() if is_exact(copy.status) and not copy.is_primary}
+    exact = {node: copy for node, copy in others.items() if _is_exact(copy.status) and not copy.is_primary}
     return latest({node: copy for node, copy in exact.items() if is_better(copy, ours)})
+
+
+def _is_exact(status: ReplicaStatus) -> bool:
+    """Whether the image is whole, and is exactly what its position says."""
+    return status.promotable and status.position is not None and not status.resyncing and not status.suspect
 
 
 def _known_origin(copy: Copy) -> Origin | None:

@@ -256,12 +256,14 @@ class Lifecycle:
         if self.phase is Phase.STOPPED or self.step in (Step.RETIRE, Step.CLOSE):
             return
         facts, is_primary = self._facts, not self._is_superseded
-        self.hooks.pay_debts(self._turn, is_serving=self.phase is Phase.SERVING and is_primary and not self._must_stop)
         self.address.advance(
             self._turn,
             is_serving=is_primary and facts.is_offered and self.phase in ADDRESS_PHASES,
             may_resume=is_primary and self.phase in RESUMING_PHASES,
         )
+        if self.phase is not Phase.CLOSED or self.error:  # a hook is told of the frontends, if they can be found
+            is_serving = self.phase is Phase.SERVING and is_primary and not self._must_stop
+            self.hooks.pay_debts(self._turn, may_promote=is_serving and self.address.is_in_place(self._turn))
 
     # Events.
 
@@ -335,11 +337,12 @@ class Lifecycle:
         elif step is Step.DRAIN:
             self._handover = value
         elif step is Step.PROMOTE:
-            self.point_was_lost, self.hooks.warning, self.hooks.has_demoted = value, None, False
+            self.point_was_lost, self.hooks.has_demoted = value, False
+            self.hooks.forget("demote")
             self._must_ask = self._has_stepped_down = False
         elif step is Step.STEP_DOWN:
             self.point_was_lost, self.unconfirmed, self._has_stepped_down = False, False, True
-            self.hooks.warning = self.hooks.warning if self.hooks.has_demoted else None
+            self.hooks.forget("promote")
         elif step is Step.CONFIRM_REMOVAL and value:
             self._retry_at = 0.0
             self._enter(Phase.REMOVED)

@@ -6,7 +6,7 @@ from volrep.agent.base.errors import describe
 from volrep.agent.base.settings import ServiceAddress
 from volrep.agent.volume.lifecycle_terms import Answer, Command, Finished, HeldAddress, Step, Turn
 
-HOOK_STEPS = (Step.PROMOTE_HOOK, Step.DEMOTE_HOOK, Step.MARK, Step.THAW_HOOK)
+HOOK_STEPS = {Step.PROMOTE_HOOK: "promote", Step.DEMOTE_HOOK: "demote", Step.MARK: "freeze", Step.THAW_HOOK: "thaw"}
 
 _LIFETIME_SECONDS, _AUTO_LIFETIME_SECONDS = 10.5, 2.5
 _RENEWAL_SECONDS, _AUTO_RENEWAL_SECONDS = 2.0, 0.4
@@ -17,11 +17,14 @@ class Hooks:
 
     A debt is in the durable record before it arises, and stays there until its hook has ended: `owes_promote` from
     before `demote` and from the commit of a takeover, and `owes_thaw` from before `freeze`.
+
+    `warnings` are failures that no command was told of, by hook. One ends when its hook has run well or been changed,
+    or when the role that it was for has ended.
     """
 
     def __init__(self) -> None:
         self.step: Step | None = None
-        self.warning: str | None = None
+        self.warnings: dict[str, str] = {}
         self.has_demoted = False
         self._command: Command[Any] | None = None
         self._marked: Answer | None = None
@@ -34,22 +37,25 @@ class Hooks:
         if step in (Step.PROMOTE_HOOK, Step.DEMOTE_HOOK):
             self.has_demoted = step is Step.DEMOTE_HOOK
 
-    def pay_debts(self, turn: Turn, *, is_serving: bool) -> None:
+    def pay_debts(self, turn: Turn, *, may_promote: bool) -> None:
         facts = turn.facts
-        if facts.hook_was_changed:
-            self.warning = None
+        self.forget(*facts.changed_hooks)
         if self.step is None and facts.record.owes_thaw:
             self.start(turn, Step.THAW_HOOK)
-        elif self.step is None and facts.record.owes_promote and is_serving:
+        elif self.step is None and facts.record.owes_promote and may_promote:
             self.start(turn, Step.PROMOTE_HOOK)
 
+    def forget(self, *hooks: str) -> None:
+        self.warnings = {hook: text for hook, text in self.warnings.items() if hook not in hooks}
+
     def finished(self, turn: Turn, event: Finished) -> None:
-        """A failure goes to the command that ran the hook. If there is none, it becomes the warning."""
-        command, marked, self.step = self._command, self._marked, None
+        """A mark is answered only after `thaw`, with the first failure of the two."""
+        command, hook, self.step = self._command, HOOK_STEPS[event.step], None
+        self.forget(*(("promote", "demote") if hook in ("promote", "demote") else (hook,)))
         if event.step is Step.MARK and command:
             self._marked = Answer(command, event.value, event.error)
-        elif command is None and marked is None and (event.error or event.step is not Step.THAW_HOOK):
-            self.warning = describe(event.error) if event.error else None
+        elif event.error and command is None and self._marked is None:
+            self.warnings[hook] = describe(event.error)
         if self._marked and not turn.facts.record.owes_thaw:
             marked, self._marked = self._marked, None
             turn.effects.append(Answer(marked.command, marked.value, marked.error or event.error))
@@ -70,6 +76,10 @@ class Address:
 
     def is_released(self, turn: Turn) -> bool:
         return not self.is_busy and self._held is None and turn.facts.record.address is None
+
+    def is_in_place(self, turn: Turn) -> bool:
+        """Whether the address has been set or has failed, or there is none. A service may need it to start."""
+        return not self.is_busy and self._held == turn.facts.descriptor.settings.address
 
     def advance(self, turn: Turn, *, is_serving: bool, may_resume: bool) -> None:
         """An agent that `may_resume` serving leaves the address of the agent before it alone, for one lifetime."""

@@ -75,7 +75,7 @@ class Facts:
     is_listed: bool
     has_quorum: bool
     open_role: Literal["primary", "backup"] | None = None
-    hook_was_changed: bool = False
+    changed_hooks: tuple[str, ...] = ()  # since they last failed
     # Of a primary. `lease_ends` is None if it needs no lease.
     is_offered: bool = False
     is_fenced: bool = False

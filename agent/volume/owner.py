@@ -45,6 +45,7 @@ class State:
 
     phase: Phase = Phase.CLOSED
     is_busy: bool = True
+    is_running_hook: bool = False
     has_duties: bool = False
     error: str | None = None
     warning: str | None = None
@@ -150,10 +151,11 @@ class Owner:
         lifecycle, before = self._lifecycle, self.state
         state = State(
             lifecycle.phase,
-            is_busy=lifecycle.step is not None,
-            has_duties=lifecycle.hooks.step is not None or lifecycle.address.is_busy or facts.record.owes_promote,
+            is_busy=lifecycle.step is not None or lifecycle.address.is_busy,
+            is_running_hook=lifecycle.hooks.step is not None,
+            has_duties=lifecycle.address.is_busy or facts.record.owes_promote,
             error=lifecycle.error,
-            warning=_POINT_LOST if lifecycle.point_was_lost else lifecycle.hooks.warning,
+            warning=_POINT_LOST if lifecycle.point_was_lost else " ".join(lifecycle.hooks.warnings.values()) or None,
             address_error=lifecycle.address.error,
             waiting_for=lifecycle.waiting_for,
             unconfirmed=lifecycle.unconfirmed,

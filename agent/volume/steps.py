@@ -45,13 +45,14 @@ class Steps:
         self._context, self._cluster, self._host, self._home = context, context.cluster, context.host, context.home
         self._name = context.home.local.descriptor.name
         self._term_is_new = is_new
-        self._failed_hook: tuple[str, object] | None = None
-        self._hook_was_changed = False
+        self._failed_versions: dict[str, object] = {}
+        self._hook_versions: dict[str, object] = {}
         self._address_lapses, self._announced_term = 0.0, ""
 
     def facts(self) -> Facts:
         """Reads memory alone."""
         primary, backup, descriptor = self.primary, self.backup, self._context.descriptor
+        changed = tuple(h for h, failed in self._failed_versions.items() if self._hook_versions.get(h) != failed)
         of_role: dict[str, Any] = {}
         if primary:
             lease_ends_ns = primary.in_sync.lease_ends_ns()
@@ -72,7 +73,7 @@ class Steps:
             }
         return Facts(
             boot_time_seconds(), descriptor, self._home.local, self._context.is_listed,
-            self._cluster.metadata.has_quorum(), hook_was_changed=self._hook_was_changed, **of_role,
+            self._cluster.metadata.has_quorum(), changed_hooks=changed, **of_role,
         )  # fmt: skip
 
     def fence(self, fence: Fence) -> None:
@@ -135,8 +136,8 @@ class Steps:
         return run.descriptor
 
     def _upkeep(self, _: Run) -> None:
-        if (failed := self._failed_hook) and self._host.hook_version(failed[0]) != failed[1]:
-            self._failed_hook, self._hook_was_changed = None, True
+        for hook in self._failed_versions:
+            self._hook_versions[hook] = self._host.hook_version(hook)
         self._home.save_if_possible()
         self.primary.upkeep() if self.primary else self._the_backup.upkeep()
 
@@ -213,8 +214,10 @@ class Steps:
 
     def _close(self, _: Run) -> None:
         try:
-            self._close_role()
-            self._host.release_images(self._home, self._home.images)
+            try:
+                self._close_role()
+            finally:
+                self._host.release_images(self._home, self._home.images)
         except (OSError, Damaged) as error:
             _log.error("%s: not stopped cleanly, so its next start recovers as from a kill: %s", self._name, error)
         self._home.folder.close()
@@ -253,9 +256,10 @@ class Steps:
     def _run_hook(self, hook: str) -> None:
         primary, version = self.primary, self._host.hook_version(hook)
         try:
-            self._host.run_hook(hook, self._name, primary.frontends.open if primary else [])
+            self._host.run_hook(hook, self._name, primary.frontends.find() if primary else [])
         except (VolrepError, OSError):
-            self._failed_hook, self._hook_was_changed = (hook, version), False
+            self._hook_versions[hook] = version
+            self._failed_versions = self._failed_versions | {hook: version}
             raise
 
     def _hold_address(self, held: HeldAddress | None) -> None:

@@ -1,5 +1,7 @@
 """One volume on this node, as operations and peers see it."""
 
+import functools
+import operator
 import time
 from typing import TypeVar
 
@@ -21,7 +23,7 @@ from volrep.agent.volume.steps import Steps
 
 R = TypeVar("R")
 
-_OPENING_SECONDS = 15.0
+_OPENING_SECONDS, _LEASE_SECONDS = 15.0, 5.0
 _POLL_SECONDS = 0.1
 _SERVING_PHASES = (Phase.SERVING, Phase.QUIESCING, Phase.GIVING_WAY, Phase.REMOVED)
 
@@ -119,13 +121,18 @@ class Volume:
             if has_failed or state.phase is Phase.STOPPED or time.monotonic() > deadline:
                 raise self._not_ready()
             call.progress(f"waiting for {state.waiting_for or 'the disks to open'}")
-            self._owner.wait(lambda later, state=state: later != state, _POLL_SECONDS)  # type: ignore[misc]
+            self._owner.wait(functools.partial(operator.ne, state), _POLL_SECONDS)
         return primary
 
     def await_duties(self, call: Call) -> None:
-        """Waits until a primary has run the hooks that it owes, and has tried to set its address."""
-        looked = self._owner.post(Signal.LOOK)
-        while not self._owner.wait(lambda s: s.phase is not Phase.SERVING or not s.has_duties, _POLL_SECONDS, looked):
+        """Waits until a primary has set its address and run its hooks, unless it waits for a lease to do so."""
+
+        def is_done(state: State) -> bool:
+            is_due = state.has_duties and time.monotonic() < deadline
+            return state.phase is not Phase.SERVING or not (state.is_running_hook or is_due)
+
+        looked, deadline = self._owner.post(Signal.LOOK), time.monotonic() + _LEASE_SECONDS
+        while not self._owner.wait(is_done, _POLL_SECONDS, looked) and self.state.phase is not Phase.STOPPED:
             call.progress("waiting for the promote hook")
 
     def await_backup(self, command: str, seconds: float = _OPENING_SECONDS) -> BackupHandle:

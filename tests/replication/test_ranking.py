@@ -1,4 +1,5 @@
 import pytest
+from msgspec.structs import replace
 
 from volrep.agent.cluster.positions import Position, ReplicaStatus
 from volrep.agent.replication.messages import Origin
@@ -40,6 +41,12 @@ def test_lineage_decides_whatever_the_clocks_say(later, earlier):
 )
 def test_neither_is_ahead_where_lineage_cannot_tell(one, other):
     assert not is_ahead(one, other) and not is_ahead(other, one)
+
+
+def test_a_primary_is_ahead_of_any_copy_of_its_generation_that_is_not_level_with_it():
+    primary = replace(copy(2, (3,), 100), is_primary=True)
+    assert is_ahead(primary, copy(2, (7,), 200)) and is_ahead(primary, copy(2, (3,), 100, resyncing=True))
+    assert not is_ahead(primary, copy(2, (3,), 100)) and not is_ahead(primary, copy(3, (9,), 32))
 
 
 def test_the_latest_exact_copy_is_pulled():

@@ -5,7 +5,7 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from volrep.agent.base.errors import describe
@@ -52,11 +52,13 @@ class Frontends:
             )  # fmt: skip
             self._offered = True
         self._sector_bytes = sector_bytes
-        files: Sequence[str | None] = self._files or [None] * len(self._exports)
-        self.open = [
-            Frontend(file, self._device_for(file, export) if file else None, nbd_uri(export, self._socket))
-            for file, export in zip(files, self._exports, strict=True)
-        ]
+        self.open = self._describe(self._device_for)
+
+    def find(self) -> list[Frontend]:
+        """Those that are open, also if an earlier agent has opened them."""
+        if self.open or not self._offered:
+            return self.open
+        return self._describe(lambda file, _: next(iter(self._own_devices(file)), None))
 
     def set_sector_size(self, sector_bytes: int) -> None:
         """Takes effect once the devices are idle."""
@@ -95,6 +97,13 @@ class Frontends:
         for file in self._stand_ins():  # an application that opened one now would write to an empty file
             with contextlib.suppress(OSError):
                 file.unlink()
+
+    def _describe(self, device_for: Callable[[str, str], str | None]) -> list[Frontend]:
+        files: Sequence[str | None] = self._files or [None] * len(self._exports)
+        return [
+            Frontend(file, device_for(file, export) if file else None, nbd_uri(export, self._socket))
+            for file, export in zip(files, self._exports, strict=True)
+        ]
 
     def _cover(self) -> None:
         for image in self._images:

@@ -23,7 +23,7 @@ class PrimaryContext:
             volume.wake,
             volume.notice,
         )
-        self.descriptor = volume.home.local.descriptor
+        self._volume, self.descriptor = volume, volume.home.local.descriptor
         self.ring, self.source, self.progressed = ring, source, progressed
         self.fanout, self.pacer = FanoutSet(source, ring.poke), Pacer()
         self.health = DiskHealth(lambda: ring.failed_io, volume.wake)
@@ -31,10 +31,11 @@ class PrimaryContext:
         self._write_meter, self._lock = Meter(), threading.Lock()
 
     def adopt(self, descriptor: Descriptor) -> None:
-        """Never goes back to an earlier revision."""
+        """Ignores a descriptor that has been overtaken. Only a forced quorum can take the revision back."""
         with self._lock:
             ours = self.descriptor
-            if (descriptor.generation, descriptor.revision) >= (ours.generation, ours.revision):
+            is_later = (descriptor.generation, descriptor.revision) >= (ours.generation, ours.revision)
+            if is_later or descriptor == self._volume.descriptor:
                 self.descriptor = descriptor
 
     def write_rate(self) -> float:
