@@ -371,13 +371,13 @@ def test_a_node_changes_its_name_and_address(lab):
 
 def test_a_write_around_the_primarys_frontends_does_not_pass_in_silence(lab):
     a, b = lab.node("a"), lab.node("b")
-    os.link(image := sparse(a.home / "v.img", 4 * MIB), side_frontend := a.home / "link")
+    os.link(image := sparse(a.home / "v.img", 4 * MIB), hard_link := a.home / "link")
     a.volrep("add", "v", "--image", image)
     os.utime(image)
-    put(image, 0, b"by the door")
+    put(image, 0, b"by the file")
     a.wait()
     a.volrep("status", "--check")
     time.sleep(0.05)  # file times move in ticks
-    put(side_frontend, MIB, b"around it")
+    put(hard_link, MIB, b"around it")
     assert_same(a, b)
     a.volrep("status", "--check", code=1)
