@@ -104,7 +104,7 @@ class RoutedSender(Sender):
         fanout = self._fanout
         member.active = member.active and self._wants_fanout()
         fanout.advance()
-        self.due_ns = fanout.due_ns
+        self.due_ns = fanout.due_ns if member.active else None
         self.check()
         if self._echoes < self.echo_wanted and not any(isinstance(item, Label) for item in member.queue):
             self._echoes = self.echo_wanted
