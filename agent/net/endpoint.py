@@ -2,12 +2,13 @@
 
 import contextlib
 import errno
+import functools
 import logging
 import socket
 import ssl
 import threading
-from collections.abc import Callable, Iterable, Mapping
-from typing import TypeVar
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, TypeVar, cast
 
 import msgspec
 
@@ -61,9 +62,15 @@ def raw(value: object) -> msgspec.Raw:
     return msgspec.Raw(msgspec.msgpack.encode(value))
 
 
+@functools.cache
+def _decoder(kind: Any) -> "msgspec.msgpack.Decoder[Any]":
+    """Making one for a union of structs costs several times as much as decoding a small frame."""
+    return msgspec.msgpack.Decoder(kind)
+
+
 def decode(frame: memoryview | msgspec.Raw | bytes, kind: type[T]) -> T:
     try:
-        return msgspec.msgpack.decode(frame, type=kind)
+        return cast(T, _decoder(cast(Hashable, kind)).decode(frame))
     except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
         raise Closed(f"it sent a malformed message ({error})") from None
 
