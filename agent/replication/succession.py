@@ -12,13 +12,13 @@ import msgspec
 
 from volrep.agent.base.errors import Refused
 from volrep.agent.cluster.positions import Fork, Position, ReplicaStatus
+from volrep.agent.replication.backup import applying
 from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.replication.backup.replica_state import Diverged, ReplicaState
 from volrep.agent.replication.lineage import Ancestor, Lineage
 from volrep.agent.replication.primary.progress import DirtyMap, ProgressRecord
 from volrep.agent.replication.primary.source import Source
 from volrep.agent.replication.primary.source_state import MAP_PREFIX, STATE_KEY, SourceState
-from volrep.agent.replication.resync import applying
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, freeze, thaw
 from volrep.agent.store.copy_on_write import FALLBACK

@@ -7,9 +7,9 @@ from random import Random
 from store.images import content, make_disks, patch_of
 
 from volrep.agent.replication.messages import Probe
+from volrep.agent.replication.primary.copier import Copier
 from volrep.agent.replication.primary.progress import BackupProgress, ProgressRecord
 from volrep.agent.replication.resync.compare import answer
-from volrep.agent.replication.resync.copier import Copier
 from volrep.agent.store.blocks import all_blocks
 from volrep.kernel_shim.patches import BLOCK_BYTES
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from volrep.agent.replication.backup import applying
 from volrep.agent.replication.backup.replica import Replica
-from volrep.agent.replication.resync import applying
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK
 from volrep.agent.store.disks import Disks
 from volrep.agent.store.history import Point

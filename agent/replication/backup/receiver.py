@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from itertools import groupby
 
 from volrep.agent.cluster.positions import Fork, ReplicaStatus
+from volrep.agent.replication.backup import applying
 from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.replication.messages import Ack, Commit, Group, Label, Probe, ResyncPart, ToBackup, ToPrimary
-from volrep.agent.replication.resync import applying
 from volrep.agent.replication.resync.compare import answer
 from volrep.agent.replication.succession import follow, status_of
 from volrep.agent.store.blocks import blocks_of

@@ -25,12 +25,12 @@ from volrep.agent.replication.messages import (
     ToBackup,
     ToPrimary,
 )
+from volrep.agent.replication.primary.copier import Copier
 from volrep.agent.replication.primary.greeting import greet
 from volrep.agent.replication.primary.groups import Cutter, Part, due_at_ns, is_backlog
 from volrep.agent.replication.primary.progress import BackupProgress
 from volrep.agent.replication.primary.source import Source
-from volrep.agent.replication.resync.copier import Copier
-from volrep.agent.replication.resync.verification import Verification
+from volrep.agent.replication.primary.verification import Verification
 from volrep.agent.store.log import DamagedChunk, Trimmed
 from volrep.agent.store.packing import Packed
 from volrep.kernel_shim.patches import Patch

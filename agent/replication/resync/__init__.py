@@ -1,1 +1,1 @@
-"""Bringing a copy up to date block by block, and comparing copies."""
+"""What both sides of a resync share: comparing blocks by digest, and finding those that a copy lacks."""

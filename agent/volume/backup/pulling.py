@@ -10,9 +10,9 @@ from volrep.agent.cluster.cluster import Cluster
 from volrep.agent.cluster.positions import ReplicaStatus
 from volrep.agent.net.channel import Closed
 from volrep.agent.replication import ranking
+from volrep.agent.replication.backup import applying
 from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.replication.messages import Answer, Commit, Probe, ProtocolError, ResyncPart
-from volrep.agent.replication.resync import applying
 from volrep.agent.replication.resync.compare import answer
 from volrep.agent.replication.succession import follow, status_of
 from volrep.agent.rpc.call import Call

@@ -10,8 +10,8 @@ from volrep.agent.base.units import spell_duration
 from volrep.agent.cluster.positions import Position, ReplicaStatus
 from volrep.agent.net.channel import Channel
 from volrep.agent.replication.messages import Commit, ResyncPart
+from volrep.agent.replication.primary.live_copy import live_copy
 from volrep.agent.replication.ranking import Copy
-from volrep.agent.replication.resync.transfer import live_copy
 from volrep.agent.rpc.call import Call
 from volrep.agent.store.blocks import Blocks, bytes_in, data_blocks
 from volrep.agent.store.disks import Disks

@@ -2,7 +2,7 @@
 
 import time
 
-from volrep.agent.replication.resync.verification import Verification
+from volrep.agent.replication.primary.verification import Verification
 from volrep.agent.rpc.call import Call
 from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in
 from volrep.agent.volume.primary.barrier import report_progress

@@ -6,17 +6,16 @@ import textwrap
 from contextlib import ExitStack, contextmanager
 
 from volrep.agent.replication import succession
-from volrep.agent.replication.backup import moments
+from volrep.agent.replication.backup import applying, moments
 from volrep.agent.replication.backup.receiver import Receiver
 from volrep.agent.replication.backup.replica import Replica, create_replica
 from volrep.agent.replication.fanout.fanout_set import FanoutSet
 from volrep.agent.replication.lineage import Lineage
-from volrep.agent.replication.primary import greeting, recovery
+from volrep.agent.replication.primary import greeting, recovery, verification
 from volrep.agent.replication.primary.in_sync import GivenLease, InSyncSet
 from volrep.agent.replication.primary.progress import BackupProgress
 from volrep.agent.replication.primary.sender import Sender
 from volrep.agent.replication.primary.source import Source
-from volrep.agent.replication.resync import applying, verification
 from volrep.agent.store import disks
 from volrep.agent.store.copy_on_write import CopyOnWrite
 

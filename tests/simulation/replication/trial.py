@@ -6,8 +6,8 @@ from msgspec.structs import replace
 
 from volrep.agent.replication.backup.moments import Moment
 from volrep.agent.replication.messages import Commit
+from volrep.agent.replication.primary.verification import Verification
 from volrep.agent.replication.resync import transfer
-from volrep.agent.replication.resync.verification import Verification
 from volrep.agent.store.blocks import Blocks, all_blocks
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
