@@ -8,7 +8,7 @@ import msgspec
 import xxhash
 
 from volrep.kernel_shim.images import Images, is_device
-from volrep.kernel_shim.patches import BLOCK_BYTES, Extent, Patch
+from volrep.kernel_shim.patches import BLOCK_BYTES, Extent, Patch, table_of
 
 _SAMPLED_EDGE_BYTES = 256 << 10
 _SAMPLED_BLOCKS = 64
@@ -76,6 +76,12 @@ def last_modified_ns(now: Sequence[Fingerprint], before: Sequence[Fingerprint]) 
     """
     times = [(new.modified_ns, old.modified_ns) for new, old in zip(now, before, strict=True)]
     return max((new for new, old in times if not old - _WRITEBACK_NS <= new <= old), default=0)
+
+
+def check_readable(disks: Readable) -> None:
+    """Raises `OSError` if a disk has gone, which nothing else would notice while it is idle."""
+    if extents := [Extent(0, 1, disk) for disk, size_bytes in enumerate(disks.sizes) if size_bytes]:
+        disks.read(table_of(extents))
 
 
 def data_extents(disks: Readable, disk: int, start: int = 0, end: int | None = None) -> Iterator[Extent]:

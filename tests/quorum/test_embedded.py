@@ -1,6 +1,7 @@
 """The driver: what the simulator, which replaces it, cannot check."""
 
 import errno
+import threading
 import time
 
 import pytest
@@ -8,6 +9,7 @@ from quorum.clusters import PATIENCE_SECONDS as WAIT
 from quorum.clusters import EmbeddedCluster, eventually, increment
 
 from volrep.agent.base.errors import Refused
+from volrep.agent.quorum.embedded import EmbeddedMetadata
 from volrep.agent.quorum.interface import NoQuorum
 
 from support.memory_store import MemoryStore
@@ -107,3 +109,17 @@ def test_the_forced_side_wins_when_the_other_returns(cluster):
     expected = {"members": b"all", "volume/v": b"b+a", "volume/new": b"a"}
     assert cluster.start("a").read(WAIT) == expected
     assert b.read(WAIT) == expected
+
+
+def test_a_crash_of_its_thread_is_not_swallowed(monkeypatch):
+    class BrokenTransport:
+        def reachable(self):
+            raise ZeroDivisionError
+
+    crashes = []
+    monkeypatch.setattr(threading, "excepthook", lambda failure: crashes.append(failure.exc_type))
+    metadata = EmbeddedMetadata("a", MemoryStore(), BrokenTransport(), lambda key, won, lost: won)
+    metadata.found({})
+    metadata.start(lambda: None)
+    eventually(lambda: crashes)
+    assert crashes == [ZeroDivisionError] and not metadata.has_quorum()

@@ -18,6 +18,7 @@ from volrep.agent.replication.backup.receiver import Receiver
 from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.replication.messages import ProtocolError
 from volrep.agent.replication.primary.in_sync import GivenLease
+from volrep.agent.store.disks import check_readable
 from volrep.agent.volume import link
 from volrep.agent.volume.backup.relay import Greeting, Relay, ToTail
 from volrep.agent.volume.context import Context
@@ -59,6 +60,7 @@ class Downlink:
         if not replica.lock.acquire(timeout=1):
             return
         try:
+            check_readable(replica.disks)
             if self.failure and not self._link:
                 replica.recover()
                 replica.checkpoint()
@@ -153,6 +155,7 @@ class Downlink:
         relay = Relay(self._cluster.me, self._cluster.mesh, greeting, channel, self._pacer)
         try:
             with self._noting_failure():
+                check_readable(self._replica.disks)
                 receiver = Receiver(self._replica, descriptor.primary_term, descriptor.fork, relay.acks.reply)
         except OSError:
             raise VolrepError(self.failure) from None

@@ -15,13 +15,13 @@ from volrep.agent.replication.fanout.routes import PRIMARY
 from volrep.agent.replication.primary.in_sync import Reach
 from volrep.agent.replication.primary.recovery import next_stream_start, open_source, saved_state
 from volrep.agent.replication.primary.source import Policy, Source
+from volrep.agent.store.disks import check_readable
 from volrep.agent.store.keyvalue import Damaged, Store
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.primary.context import PrimaryContext
 from volrep.agent.volume.primary.in_sync_runner import InSyncRunner
 from volrep.agent.volume.primary.uplink import Uplink
 from volrep.agent.volume.primary.write_path import StreamStart
-from volrep.kernel_shim.patches import Extent, table_of
 
 LOG_STORE = "log"
 
@@ -130,7 +130,7 @@ class Primary:
     def upkeep(self) -> None:
         def checkpoint() -> None:
             self.look_for_bypass()
-            self._read_each_disk()
+            check_readable(self.source.disks)
             self.source.checkpoint()
 
         for uplink in self.uplinks.values():
@@ -140,7 +140,7 @@ class Primary:
 
     def probe(self) -> None:
         def use_disk() -> None:
-            self._read_each_disk()
+            check_readable(self.source.disks)
             self.source.sync_disks()
             self.source.save()
 
@@ -227,10 +227,6 @@ class Primary:
                 self.health.note(error)
         else:
             self.troubles = {key: text for key, text in self.troubles.items() if key != trouble}
-
-    def _read_each_disk(self) -> None:
-        disks = self.source.disks
-        disks.read(table_of([Extent(0, 1, disk) for disk, size_bytes in enumerate(disks.sizes) if size_bytes]))
 
     def _stream_start(self) -> StreamStart:
         def read(store: Store) -> StreamStart:
