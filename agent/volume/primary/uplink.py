@@ -155,6 +155,8 @@ class Uplink:
             bell = ring.bell()
             if frames := channel.receive_all():
                 self._take_replies(sender, frames)
+                if channel.ended is not None:  # the end came with these frames, so the bell will not ring for it
+                    continue
             if (self.failure or self.own_trouble) and sender.has_progressed:
                 self.failure = self.own_trouble = None
                 self._announce()
