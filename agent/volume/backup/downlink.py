@@ -156,6 +156,10 @@ class Downlink:
         try:
             with self._noting_failure():
                 check_readable(self._replica.disks)
+                if self.failure:  # a disk that takes writes and cannot sync them must not pass for streaming
+                    with self._replica.lock:
+                        self._replica.recover()
+                        self._replica.checkpoint()
                 receiver = Receiver(self._replica, descriptor.primary_term, descriptor.fork, relay.acks.reply)
         except OSError:
             raise VolrepError(self.failure) from None
