@@ -45,6 +45,10 @@ def status(agent: Agent, _call: Call, request: GetStatus) -> Status:
     volumes = [
         _volume(agent, found, held.get(key), told.get(found.primary, {}).get(key)) for key, found in known.items()
     ]
+    for shown in volumes:
+        if not is_fresh and not shown.serving:  # the primary may have gone on without any of them
+            for backup in shown.backups:
+                backup.current = False
     nodes = [_node(agent, key) for key in cluster.members.nodes]
     return Status(
         node=agent.options.name,
