@@ -5,7 +5,9 @@ import sys
 import textwrap
 from contextlib import ExitStack, contextmanager
 
-from volrep.agent.replication import succession
+from volrep.agent.base.watchdog import Watchdog
+from volrep.agent.operations import export, status
+from volrep.agent.replication import ranking, succession
 from volrep.agent.replication.backup import applying, moments
 from volrep.agent.replication.backup.receiver import Receiver
 from volrep.agent.replication.backup.replica import Replica, create_replica
@@ -16,11 +18,20 @@ from volrep.agent.replication.primary.in_sync import GivenLease, InSyncSet
 from volrep.agent.replication.primary.progress import BackupProgress
 from volrep.agent.replication.primary.sender import Sender
 from volrep.agent.replication.primary.source import Source
+from volrep.agent.rpc.peers import Peers
 from volrep.agent.store import disks
 from volrep.agent.store.copy_on_write import CopyOnWrite
+from volrep.agent.volume import roles
+from volrep.agent.volume.backup.downlink import Downlink
+from volrep.agent.volume.host import Host
+from volrep.agent.volume.lifecycle import Lifecycle
+from volrep.agent.volume.lifecycle_duties import Address, Hooks
+from volrep.agent.volume.local import Home
+from volrep.agent.volume.primary.in_sync_runner import InSyncRunner
+from volrep.agent.volume.primary.uplink import Uplink
+from volrep.agent.volume.volume import Volume
 
 from simulation.replication.machine import Violation
-from simulation.replication.scale import scaled_down
 from simulation.replication.trial import Trial
 
 FAULTS = {
@@ -76,24 +87,73 @@ FAULTS = {
     ),
 }
 
+# These lie in the lifecycle and the operations.
+FAULTS |= {
+    "a failed switchover leaves the gate shut": (Lifecycle._when_confirming, "Fence(False)", "Fence(facts.is_fenced)"),
+    "a primary with a dead disk keeps its role": (Lifecycle._must_give_way.fget, "return ", "return False and "),
+    "a good backup is struck off": (InSyncRunner._would_drop_a_good_backup, "return ", "return False and "),
+    "a dead disk stands in the way of a failover": (Volume.means_to_serve.fget, "primary.health.failure", "False"),
+    "a backup is blamed for the primary's disk": (Uplink._run, "self.own_trouble = f", "self.failure = f"),
+    "a switchover is never taken back": (Lifecycle._should_claim, "descriptor.handed_over_by == self._me", "False"),
+    "a former primary's image is uncovered": (roles.demote, "was_served=True", "was_served=False"),
+    "a restart forgets promote": (
+        Home.__init__,
+        "= path, local",
+        "= path, msgspec.structs.replace(local, owes_promote=False)",
+    ),
+    "a restart forgets thaw": (
+        Home.__init__,
+        "= path, local",
+        "= path, msgspec.structs.replace(local, owes_thaw=False)",
+    ),
+    "a warning outlives its cause": (Hooks.pay_debts, "self.forget(*facts.changed_hooks)", "pass"),
+    "the address has no lifetime": (Host.hold_address, "*address, lifetime_seconds", "*address, 2**32 - 1"),
+    "the address outlives the lease": (Address.advance, "min(until, facts.lease_ends)", "until"),
+    "an interruption is not forwarded": (
+        *(Peers._await_reply, "if not has_cancelled and (", "if call.check() or not has_cancelled and ("),
+        *(Peers._still_waits, "return self.result(", "return True or self.result("),
+    ),
+    "a hung thread goes unnoticed": (Watchdog.overdue, "if age >", "if False and age >"),
+    "a backup's failed sync goes unreported": (Downlink.checkpoint, "self.fail(error)", "pass"),
+    "an export takes the first copy that answers": (
+        export.holders_by_freshness,
+        "latest(copies)",
+        "min(copies, default=0)",
+    ),
+    "status shows an old list of current backups": (
+        *(InSyncRunner._swap, "shared.adopt(swapped)", "pass"),
+        *(status._backup, "shown.current and is_listed", "shown.current"),
+    ),
+    "copies are ranked by time": (
+        *(
+            ranking.continues,
+            "return origin is not None and",
+            "return (copy.time_ns or 1 << 63) > other.time_ns or 0 and",
+        ),
+        *(succession.demoted_state, "time_ns = min(", "time_ns = now_ns or min("),
+    ),
+}
+
 
 @contextmanager
 def planted(name):
-    function, old, new = FAULTS[name]
-    text = inspect.getsource(function)
-    if text.count(old) != 1:
-        raise LookupError(f"{function.__qualname__} no longer has the text that this fault replaces")
-    made = {}
-    exec(textwrap.dedent(text.replace(old, new)), vars(sys.modules[function.__module__]), made)
+    """A fault is one or more edits, each a function, a text that occurs once in it, and what replaces that."""
+    edits = FAULTS[name]
     with ExitStack() as undo:
-        undo.callback(setattr, function, "__code__", function.__code__)
-        function.__code__ = made[function.__name__].__code__
+        for function, old, new in zip(edits[::3], edits[1::3], edits[2::3], strict=True):
+            text, made = inspect.getsource(function), {}
+            if text.count(old) != 1:
+                raise LookupError(f"{function.__qualname__} no longer has the text that this fault replaces")
+            exec(textwrap.dedent(text.replace(old, new)), vars(sys.modules[function.__module__]), made)
+            changed = made[function.__name__]
+            undo.callback(setattr, function, "__code__", function.__code__)
+            function.__code__ = getattr(changed, "fget", changed).__code__
         yield
 
 
 def first_catch(name, seeds):
     """The first seed at which the fault breaks a promise, or None."""
-    with scaled_down(), planted(name):
+    with planted(name):
         for seed in seeds:
             try:
                 Trial(seed).run()

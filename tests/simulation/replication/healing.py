@@ -1,103 +1,181 @@
-"""Ending every fault, and then demanding that the copies become the same."""
+"""Ending faults, and then demanding that somebody serves and that the copies become the same."""
 
-from simulation.replication import operations
+from contextlib import suppress
+
+from volrep.agent.base.errors import VolrepError
+from volrep.agent.cluster.forcing import force_quorum
+from volrep.agent.volume.api import Phase
+
 from simulation.replication.machine import SECOND, Violation
 
-_MAX_ROUNDS = 150
+_PATIENCE_SECONDS, _ROUND_SECONDS = 60, 0.1
+_OPERATOR_SECONDS = 6
 
 
-def advance(node):
-    """Takes one step of the node's operation, which may hand back something to do outside the node."""
-    if node.task and not node.is_frozen:
-        task, node.task = node.task, None
-        step = node.run(_next, task)
-        if step and node.is_up:
-            node.task = task
-            if step[0]:
-                step[0]()
-
-
-def _next(task):
-    for step in task:
-        return [step]
-    return None
-
-
-def converge(world, *, checks=True):
-    """False if rot has left no whole copy to go on from."""
-    nodes = world.nodes.values()
-    for node in nodes:
-        node.machine.fuse, node.machine.meddle, node.is_frozen = None, None, False
-        node.machine.failures.clear()
+def heal(world, *, for_good=True):
+    """Unless `for_good`, a lost node stays away and a dead disk stays dead."""
     world.trace("healing")
-    for _ in range(_MAX_ROUNDS):
-        for node in nodes:
-            _revive(node)
-        if world.leader.is_stuck and not _replace_leader(world):
-            world.note("every copy lost")
-            return False
-        if world.leader.primary:
-            _work(world, world.leader)
-        world.pass_time(SECOND // 5)
-        if checks:
-            world.check()
-        if _is_at_rest(world):
-            _check_identical(world)
-            world.let_threads_meddle()
-            return True
-    raise Violation("the backups do not catch up")
-
-
-def _revive(node):
-    while node.task:
-        advance(node)
-    if not node.is_up:
-        node.run(node.start)
-    node.learn(node.world.descriptor)
-    node.run(node.reconcile)
-
-
-def _replace_leader(world):
+    world.disturbances, world.healed_ns = world.disturbances + 1, world.clock.now_ns
+    world.network.cuts, world.network.holds, world.loses, world.spare_writes = {}, None, None, 0
     for node in world.nodes.values():
-        if node is not world.leader and node.backup and node.backup.replica.state.whole and node.backup.offered():
-            node.task = operations.failover(node, force=True)
-            advance(node)
+        if node.is_lost and node.is_up and not for_good:
+            node.crash(node.fate)
+        node.fuse = node.stall_seconds = None
+        node.machine.failures.clear()
+        node.services.mend_hooks()
+        if for_good:
+            node.is_lost, node.machine.broken, node.broken_since_ns = False, set(), None
+    world.network.reassess()
+
+
+def revive(node):
+    if not node.is_up and not node.is_lost:
+        node.start()
+    elif node.is_up and node.process.is_frozen:
+        node.thaw()
+
+
+def _rounds(world):
+    for _ in range(int(_PATIENCE_SECONDS / _ROUND_SECONDS)):
+        for node in world.nodes.values():
+            revive(node)
+        world.run(_ROUND_SECONDS)
+        yield
+
+
+def await_service(world, is_owed):
+    """With no operator, a write and a flush must succeed somewhere, as long as that `is_owed` and there is a quorum."""
+    tried = None
+    for _ in _rounds(world):
+        node = world.leader
+        if tried and node.record and node.term.flushed and node.term.flushed.number >= tried.number:
+            world.note("service with a node lost")
+            return
+        if node.keeper and not node.keeper.flushes and world.write(node) and not node.machine.broken:
+            node.keeper.flush()
+            tried = node.keeper.moment
+        if not is_owed(world) or not _can_vote(world):
+            return
+    raise Violation(f"nobody serves, although there is a quorum and a copy with every write: {describe(world)}")
+
+
+def has_heir(world):
+    """Whether the primary is sound, or a sound copy with every write may take over unasked."""
+    descriptor, leader, sound = world.descriptor, world.leader, _sound(world)
+    if _was_restored(world) or world.terms.is_split:
+        return False
+    if leader in sound:
+        return not leader.has_rot
+    heirs = [*(descriptor.current if descriptor.rules.lease else ()), *[descriptor.handed_over_by] * leader.is_lost]
+    return any(node.name in heirs and not node.has_rot for node in sound)
+
+
+def _sound(world):
+    return [node for node in world.nodes.values() if not node.is_lost and not node.machine.broken]
+
+
+def _can_vote(world):
+    """The votes may have been regrouped while others were away, so that the lost node is needed."""
+    is_early = world.clock.now_ns < world.healed_ns + 12 * SECOND
+    return is_early or any(node.is_awake and node.cluster.metadata.has_quorum() for node in _sound(world))
+
+
+def _was_restored(world):
+    return bool(world.events["state restored"] or world.events["machine restored"])
+
+
+def converge(world):
+    """False if rot has left no whole copy to go on from."""
+    heal(world)
+    stuck_rounds = 0
+    for _ in _rounds(world):
+        if not (obstacle := _obstacle(world)):
+            check_identical(world)
+            world.terms.is_split = False
+            return True
+        stuck_rounds = stuck_rounds + 1 if _needs_operator(world) else 0
+        if stuck_rounds * _ROUND_SECONDS > _OPERATOR_SECONDS:
+            stuck_rounds = 0
+            if not _call_operator(world):
+                world.note("every copy lost")
+                return False
+    raise Violation(f"after healing, {obstacle}: {describe(world)}")
+
+
+def describe(world):
+    return "; ".join(f"{node.name} {node.volume and node.volume.state}" for node in world.holders)
+
+
+def _needs_operator(world):
+    """Only damage to what a node has stored can make one necessary."""
+    leader = world.leader
+    if not all(node.is_awake for node in world.nodes.values()):
+        return False
+    if _was_restored(world) and not leader.cluster.metadata.has_quorum():
+        return True
+    return leader.has_rot and not leader.volume.serving and leader.volume.state.error is not None
+
+
+def _call_operator(world):
+    def force():
+        with suppress(VolrepError):
+            force_quorum(leader.cluster)
+
+    leader = world.leader
+    if not leader.cluster.metadata.has_quorum():
+        leader.spawn(force)
+        return True
+    for node in world.holders:
+        if node is not leader and node.copy_at_hand and node.copy.check():
+            world.operator.failover(node, force=True)
             return True
     return False
 
 
-def _work(world, node):
-    primary = node.primary
-    primary.drain_ring()
-    for name in world.descriptor.backups:
-        world.exchange(node, name)
-        world.exchange(node, name)
-        if backup := world.nodes[name].backup:
-            backup.rest()
-    world.ask_for_leases(node)
-    while world.leases:
-        world.deliver_lease(0)
-    if not primary.swap:
-        primary.propose()
-    if primary.swap:
-        primary.finish_swap(lands=True, is_heard=True)
-
-
-def _is_at_rest(world):
-    descriptor, primary = world.descriptor, world.leader.primary
-    if not primary or any(node.task for node in world.nodes.values()):
-        return False
+def _obstacle(world):
+    """What keeps the world from being at rest, if anything."""
+    descriptor, leader = world.descriptor, world.leader
+    for node in world.nodes.values():
+        if not node.is_awake or node.running.agent.stopping.is_set():
+            return f"{node.name} does not run"
+        if node.cluster.volumes.get(descriptor.name) != descriptor:
+            return f"{node.name} has another descriptor"
+    if leader.volume.state.phase is not Phase.SERVING or not leader.keeper.takes_writes or leader.keeper.flushes:
+        return "the primary does not take writes, or its flushes wait"
+    if running := world.operator.running:
+        return f"{running[0].method} does not end"
     if descriptor.rules and set(descriptor.current) != set(descriptor.backups):
-        return False
-    backups = [world.nodes[name].backup for name in descriptor.backups]
-    is_quiet = all(backup and backup.relay and backup.relay.is_idle() for backup in backups)
-    return is_quiet and all(primary.has_applied(name, primary.capture.head) for name in descriptor.backups)
+        return "a backup is not current"
+    if not leader.primary.in_sync._in_sync._certain:
+        return "a swap of the current backups does not end"
+    for name in descriptor.backups:
+        uplink = leader.primary.uplinks.get(name)
+        if not uplink or not uplink.has_applied(leader.keeper.capture.head) or not world.nodes[name].copy_at_hand:
+            return f"{name} does not catch up"
+    for node in world.holders:
+        if node.services.needs_thaw or (node is leader and node.services.needs_promote):
+            return f"{node.name} still owes a hook"
+        if node.services.holds_address != (node is leader and descriptor.settings.address is not None):
+            return f"{node.name} {'keeps' if node.services.holds_address else 'lacks'} the address"
+        state = node.volume.state
+        if state.error or (state.warning and not world.events["point lost"]) or node.services.running:
+            return f"{node.name} still reports trouble"
+    return None
 
 
-def _check_identical(world):
-    ours = [file.data for file in world.leader.files]
+def check_identical(world):
+    ours = [file.data[:size] for file, size in zip(world.leader.files, world.leader.keeper.capture.sizes, strict=True)]
     for name in world.descriptor.backups:
         node = world.nodes[name]
         theirs = [file.data[:size] for file, size in zip(node.files, node.backup.replica.state.sizes, strict=True)]
         if theirs != ours:
             raise Violation(f"{name} is streaming with no lag, and its bytes differ")
+
+
+def settle(world):
+    """Makes the copies the same. Once the primary has saved that, nothing should make it forget."""
+    if is_settled := converge(world):
+        saving = world.leader.spawn(world.leader.primary.source.save)
+        world.run(1, lambda: saving.is_done)
+        world.thrift.is_owed = world.thrift.is_unbroken = True
+    return is_settled

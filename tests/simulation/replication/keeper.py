@@ -1,72 +1,111 @@
 """The write path, which outlives the agent: what the application does, and what it is told."""
 
+import errno
+
 from volrep.kernel_shim.patches import DATA, ZERO
 from volrep.kernel_shim.records import GAP, STALE
 
 
 class Keeper:
-    def __init__(self, node, capture):
-        self._node, self._oracle, self.capture = node, node.world.oracle, capture
-        self.generation = node.local.generation
-        self.is_offered = self.has_unreported_change = False
-        self._flushes = []
-        node.world.is_unbroken, capture.on_gap = False, self._gap_reported
-        self.record_moment()
+    """`unfit_since_ns` is from when it has turned applications away, if it does."""
 
-    def record_moment(self):
-        self.moment = self._oracle.record(self._node.files, self.capture.stream, self.capture.head)
+    def __init__(self, node, capture):
+        self._node, self._world, self.capture = node, node.world, capture
+        self.is_offered = self.has_unreported_change = self.was_bypassed = False
+        self.bell = self.written_bytes = self.failed_io = 0
+        self.waiters, self.wake_at, self.flushes = [], float("inf"), []
+        self.unfit_since_ns = node.world.clock.now_ns
+        node.world.thrift.is_unbroken, capture.on_gap = False, self._gap_reported
+        node.world.oracle.begin(node.files, capture.stream, capture.head, node.synced)
+        self._record_moment()
+        node.term.written = self.moment
+
+    @property
+    def takes_writes(self):
+        return self.is_offered and not self.has_unreported_change and self.capture.permits()
 
     def write(self, disk, offset, length, data=None):
-        """Without `data`, a discard. False if the application has to wait, or is turned away."""
-        if not self.is_offered or self.has_unreported_change or not self.capture.permits():
+        """Without `data`, a discard. False if the application has to wait, is turned away, or gets an error."""
+        if not self.takes_writes:
             return False
-        self._change(disk, offset, length, data, self._node.machine.failure("write"))
-        self._oracle.wrote(self._node.name, self.generation)
-        return True
+        self._change(disk, offset, length, data, error := self._node.machine.failure("write"))
+        self._world.terms.wrote(self._node.term, self.moment)
+        return not error
 
     def grow(self, sizes):
         for disk, size in enumerate(sizes):
             self._node.machine.step()
             if size > (before := self.capture.sizes[disk]):
+                if self.capture.is_fenced:
+                    raise OSError(errno.EIO, "the volume is fenced")
                 self.capture.sizes[disk] = size
                 self._change(disk, before, size - before, None, None)
 
     def flush(self):
+        """It has returned, or failed, when it is no longer among the `flushes`."""
         node, capture = self._node, self.capture
-        if not self.is_offered:
+        if not self.is_offered or self.has_unreported_change:
             return
+        if capture.held is not None and capture.held < capture.head:
+            capture.flush_wanted = capture.head
+            self.ring_bell()
         for file in node.files:
-            if file.unsynced and node.machine.failure("sync"):
+            if file.unsynced and (error := node.machine.failure("sync")):
                 file.drop_pages(node.machine.random)
                 self.pages_dropped()
                 capture.append(GAP)
                 self._gap_reported()
+                self._count_failure(error)
                 return
             file.sync()
-        if capture.held is not None and capture.held < capture.head:
-            capture.flush_wanted = capture.head
-        self._flushes.append((capture.head, self.moment))
-        self.finish_flushes()
+        node.synced = self.moment
+        self.flushes.append((capture.head, self.moment))
+        self.gate_changed()
 
     def pages_dropped(self):
         """Until a GAP says so, nobody can know that the image has changed, so nothing else is made to happen."""
-        self._node.world.note("pages dropped on a primary")
+        self._world.note("pages dropped on a primary")
         self.has_unreported_change = True
+
+    def gate_changed(self):
+        """Call when the fence, the lease, the position that is held or the offer has changed."""
+        if self.capture.is_fenced or not self.is_offered:
+            self.flushes.clear()
+            self.unfit_since_ns = self.unfit_since_ns or self._world.clock.now_ns
+            return
+        self.unfit_since_ns = None
+        while self.flushes and self.capture.permits(self.flushes[0][0]) and not self._node.is_paused:
+            self._world.terms.flushed(self._node.term, self.flushes.pop(0)[1])
+
+    def ring_bell(self):
+        self.bell += 1
+        if self.waiters:
+            self._world.scheduler.wake_all(self.waiters)
 
     def _gap_reported(self):
         self.has_unreported_change = False
-        self.record_moment()
+        self._record_moment()
 
-    def finish_flushes(self):
-        while self._flushes and self.capture.permits(self._flushes[0][0]):
-            self._oracle.flushed(self.generation, self._flushes.pop(0)[1])
+    def _count_failure(self, error):
+        if error.errno == errno.EIO:
+            self.failed_io += 1
+            self.ring_bell()
+
+    def _record_moment(self):
+        self.moment = self._world.oracle.record(self._node.files, self.capture.stream, self.capture.head)
+        if self.capture.head >= self.wake_at:
+            self.wake_at = float("inf")
+            self.ring_bell()
 
     def _change(self, disk, offset, length, data, error):
         node, capture = self._node, self.capture
-        node.world.clock.now_ns += 1000
+        self._world.clock.now_ns += 1000
         capture.mark(disk, offset, length)
         written = bytes(length) if data is None else data
         node.quiet_after_ns = node.machine.wall_ns()
         node.files[disk].write(offset, written[: length // 2] if error else written, node.quiet_after_ns)
         capture.append(STALE if error else ZERO if data is None else DATA, disk, offset, length, data or b"")
-        self.record_moment()
+        self.written_bytes += len(data or b"")
+        self._record_moment()
+        if error:
+            self._count_failure(error)

@@ -1,60 +1,114 @@
 """Everything that can go wrong with a node, each as a function of the world and that node."""
 
+import contextlib
 import copy
 
+from volrep.agent.net import mesh
 from volrep.agent.replication.backup import replica as replicas
+from volrep.agent.volume.backup import relay
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
-from simulation.replication.machine import SECOND
+from simulation.replication.machine import SECOND, Violation
 from simulation.replication.node import AGENT_KILL, KILL, POWER_CUT
 
 
 def crash(world, node):
     """Now, or some I/O steps into whatever the node does next."""
     node.fate = world.random.choice([AGENT_KILL, KILL, POWER_CUT, POWER_CUT])
-    if world.random.random() < 0.25:
+    if world.random.random() < 0.25 or not node.is_up:
         node.crash(node.fate)
     else:
-        node.machine.fuse = world.random.randrange(world.random.choice([4, 16, 40]))
+        node.fuse = world.random.randrange(world.random.choice([4, 16, 40]))
 
 
-def stop(world, node):
-    if node.role and not node.task and not node.is_frozen:
-        world.note("stop", node.name)
-        node.run(node.stop)
+def stop(_world, node):
+    if node.is_awake:
+        node.running.agent.stopping.set()
 
 
 def freeze(world, node):
-    world.note("freeze", node.name)
-    node.is_frozen = node.is_up and not node.task
+    if node.is_awake:
+        world.note("freeze", node.name)
+        node.freeze(whole_machine=world.random.random() < 0.6)
+
+
+def lose_node(world, node):
+    if not any(other.is_lost or other.machine.broken for other in world.nodes.values()):
+        world.note("node lost", node.name)
+        node.is_lost = True
+        crash(world, node)
+
+
+def cut(world, ways):
+    world.network.cuts = dict.fromkeys(ways, world.clock.now_ns) | world.network.cuts
+    world.network.reassess()
+
+
+def isolate(world, node, others=None):
+    names = [other.name for other in others or world.nodes.values() if other is not node]
+    cut(world, [way for name in names for way in ((node.name, name), (name, node.name))])
+
+
+def partition(world, node):
+    """From all the others or from one, and in both directions or in one."""
+    others = [other for other in world.nodes.values() if other is not node]
+    others = others if world.random.random() < 0.6 else [world.random.choice(others)]
+    if world.random.random() < 0.7:
+        world.note("partition", node.name, *(other.name for other in others))
+        isolate(world, node, others)
+    else:
+        order = world.random.choice([1, -1])
+        ways = [(node.name, other.name)[::order] for other in others]
+        world.note("one-way partition", ways)
+        cut(world, ways)
+
+
+def is_report(message):
+    return isinstance(message, mesh.Note) and message.topic == relay.HELD_TOPIC
 
 
 def drop_link(world, node):
-    """Either end may notice first, and what is in flight is lost from some message on."""
-    relay = node.backup and node.backup.relay
-    if world.reports and world.random.random() < 0.3:
+    ends = [end for end in world.network.open_ends() if end.port is node.port]
+    data = [end for end in ends if end.purpose != mesh.PURPOSE]
+    if world.plan.backups > 1 and world.random.random() < 0.25:
         world.note("reports lost")
-        world.reports.clear()
-    elif relay and relay.onward and world.random.random() < 0.5:
-        world.note("relay link drop", node.name)
-        relay.lose_way_to(world.random.choice(list(relay.onward)))
-    elif relay:
-        link = relay.link
-        world.note("link drop", node.name)
-        link.is_closed = True
-        for queue in (link.down, link.up):
-            for _ in range(world.random.randint(0, len(queue))):
-                queue.pop()
-    elif node.primary and node.primary.links:
-        world.note("link drop", node.name)
-        node.primary.hang_up(world.random.choice(list(node.primary.links)))
+        world.loses = is_report
+        world.scheduler.after(SECOND // 3, lambda: setattr(world, "loses", None))
+    elif ends := data if world.random.random() < 0.75 else ends:
+        end = world.random.choice(ends)
+        world.note(f"{end.purpose} drop", node.name, end.peer)
+        world.network.reset(end)
+
+
+def stall_link(world, node):
+    """One direction of one connection, so that messages on others overtake."""
+    ends = [end for end in world.network.open_ends() if end.port is node.port]
+    data = [end for end in ends if end.purpose != mesh.PURPOSE]
+    if ends := data if world.random.random() < 0.85 else ends:
+        end, seconds = world.random.choice(ends), world.random.choice([0.02, 0.1, 0.3, 1.5])
+        world.note("link stall", node.name, end.peer, end.purpose, seconds)
+        world.network.stall(end, int(seconds * SECOND))
 
 
 def fail_disk(world, node):
     device = world.random.choice(["read", "write", "sync", "sync", "store", "store", "spool"])
-    world.is_thrifty &= device != "spool"
+    if device == "spool":
+        world.thrift.excuse()
     world.note("disk errors", node.name, device)
     node.machine.failures[device] += world.random.choice([1, 1, 2, 10])
+
+
+def break_disk(world, node):
+    """The disk of a primary's images, and perhaps of its state, fails for good."""
+    if node.keeper and not any(other.is_lost or other.machine.broken for other in world.nodes.values()):
+        node.machine.broken = {"write", "sync", *world.random.choice([[], ["read"], ["read", "store"]])}
+        world.note("disk dead", node.name, *sorted(node.machine.broken))
+
+
+def slow_disk(world, node):
+    if node.is_up:
+        node.stall_seconds = world.random.choice([0.05, 0.3, 2, 4])
+        world.note("slow disk", node.name, node.stall_seconds)
 
 
 def flood(world, node):
@@ -63,6 +117,16 @@ def flood(world, node):
         for number in range(45):
             world.write(node, tiny=number > 5)
         world.note("flood", node.name)
+
+
+def reopen(world, node):
+    """An application starts, and opens the path at which this node has served the volume."""
+    if node.keeper and node.keeper.is_offered:
+        node.services.is_in_use = True
+    elif node.was_served and node.copy:
+        world.note("path reopened on a backup", node.name)
+        if not node.is_covered:
+            raise Violation(f"an application can write the backup's image on {node.name}")
 
 
 def rot(world, node):
@@ -75,9 +139,9 @@ def rot(world, node):
 
 def tamper(world, node, *, syncs=True):
     """Minutes after the node went down, as nothing tells an earlier change from the node's own last write."""
-    file = world.random.choice(node.files)
-    if not node.is_up and not node.keeper and len(file.data) > BLOCK_BYTES and "clock jump" not in world.events:
-        world.pass_time(200 * SECOND)
+    file = node.files and world.random.choice(node.files)
+    if file and not node.is_up and not node.keeper and len(file.data) > BLOCK_BYTES and not world.events["clock jump"]:
+        _stay_down(node)
         offset = world.random.randrange(len(file.data) - 8)
         file.write(offset, world.random.randbytes(8), node.machine.wall_ns())
         if syncs:  # or a power cut could keep the bytes and lose the time
@@ -87,30 +151,50 @@ def tamper(world, node, *, syncs=True):
 
 def bypass(world, node):
     """A write that reaches a running primary's image by another way than its frontends, and is noticed at once."""
-    if node.primary and node.keeper.is_offered and node.machine.fuse is None and not node.machine.failures.total():
+
+    def write_and_look():
+        primary, machine = node.primary, node.machine
+        if not primary or not node.keeper.takes_writes or node.fuse is not None or machine.failures.total():
+            return
+        if machine.broken or primary._sizing.locked() or primary.source._draining.locked():
+            return
         file = world.random.choice(node.files)
-        file.write(world.random.randrange(len(file.data) - 8), world.random.randbytes(8), node.machine.wall_ns())
-        node.keeper.has_unreported_change, world.is_thrifty = True, False
+        file.write(world.random.randrange(len(file.data) - 8), world.random.randbytes(8), machine.wall_ns())
+        node.keeper.has_unreported_change = node.keeper.was_bypassed = True
+        world.thrift.excuse()
         world.note("image changed while running", node.name)
-        node.run(node.primary.source.distrust)
+        with contextlib.suppress(OSError):
+            primary.look_for_bypass()
+
+    if node.is_awake:
+        node.spawn(write_and_look)
 
 
 def restore(world, node):
     """First takes a copy of the node. Later puts back the whole machine, or only its state directory."""
-    if node.old_copy is None or node.old_copy[0].descriptor.primary_term != world.descriptor.primary_term:
-        is_at_rest = node.local.role == "primary" or (node.backup and node.backup.replica.state.quiet)
-        stores = {name: dict(records) for name, records in node.folder.stores.items()}
-        if node.local.descriptor.primary != node.name or replicas.STORE not in stores:
-            node.old_copy = node.local, stores, copy.copy(node.intent), [f.clone() for f in node.files], is_at_rest
+    if not node.record:
         return
-    if node.old_copy[0].role != node.local.role or node.local.descriptor.stored_settings != world.plan.settings:
+    if node.old_copy is None or node.old_copy[0].descriptor.primary_term != world.descriptor.primary_term:
+        is_at_rest = node.record.role == "primary" or (node.copy_at_hand and node.copy.replica.state.quiet)
+        stores = {name: dict(records) for name, records in node.folder.stores.items()}
+        if node.record.descriptor.primary != node.name or replicas.STORE not in stores:
+            files = [file.clone() for file in node.files]
+            node.old_copy = node.record, stores, dict(node.metadata), copy.copy(node.intent), files, is_at_rest
+        return
+    then, settings = node.old_copy[0], world.descriptor.stored_settings
+    if then.role != node.record.role or then.descriptor.stored_settings != settings:
         return
     for file in node.files:
         file.sync()
     node.crash(POWER_CUT)
-    world.pass_time(200 * SECOND)
-    (node.local, node.folder.stores, node.intent, files, is_at_rest), node.old_copy = node.old_copy, None
-    if is_at_rest and world.random.random() < 0.5 and "clock jump" not in world.events:
+    _stay_down(node)
+    (node.record, node.folder.stores, node.metadata, node.intent, files, is_at_rest), node.old_copy = (
+        node.old_copy,
+        None,
+    )
+    node.synced = node.term.flushed = None
+    node.services.needs_promote = node.services.needs_thaw = False
+    if is_at_rest and world.random.random() < 0.5 and not world.events["clock jump"]:
         node.intent.changed_ns = node.machine.wall_ns()
         _excuse(world, node, "state restored")
     else:
@@ -121,13 +205,19 @@ def restore(world, node):
 
 def jump_clock(world, node):
     node.machine.wall_offset_ns += world.random.choice([-1, 1]) * 86400 * SECOND
-    world.is_thrifty = False
+    world.thrift.excuse()
     world.note("clock jump", node.name)
+
+
+def _stay_down(node):
+    """Only the node's own clock can tell how long that was, so the others need not live through it."""
+    node.machine.wall_offset_ns += 200 * SECOND
 
 
 def _excuse(world, node, event, *details):
     node.set_aside = node.set_aside if event == "rot" else None
-    node.has_rot, node.was_whole, world.is_thrifty = True, False, False
+    node.has_rot, node.was_whole = True, False
+    world.thrift.excuse()
     world.note(event, node.name, *details)
 
 
@@ -135,9 +225,14 @@ WEIGHTS = {
     crash: 6,
     stop: 1,
     freeze: 1,
+    lose_node: 0.3,
+    partition: 1.5,
     drop_link: 3,
     fail_disk: 4,
+    break_disk: 0.6,
+    slow_disk: 1.5,
     flood: 1,
+    reopen: 2,
     rot: 2,
     tamper: 3,
     bypass: 1,

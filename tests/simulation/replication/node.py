@@ -1,208 +1,183 @@
-"""One node: what survives on its disks, and its changes of role, in the order of `agent/volume/roles.py`."""
+"""One machine: what survives on its disks, and the lives and deaths of its agent."""
 
-from contextlib import suppress
+from volrep.agent.volume.local import Local, own_image_names
 
-from msgspec.structs import replace
-
-from volrep.agent.base.errors import Refused
-from volrep.agent.replication import succession
-from volrep.agent.replication.backup import moments
-from volrep.agent.replication.backup import replica as replicas
-from volrep.agent.replication.primary.in_sync import InSyncSet
-from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY
-from volrep.agent.store.keyvalue import Damaged
-from volrep.agent.volume.local import Local
-
-from simulation.replication.backup import Backup
+from simulation.replication.agent import run_agent
 from simulation.replication.capture import IntentFile
-from simulation.replication.machine import Crash, Machine, Violation
+from simulation.replication.machine import Machine
+from simulation.replication.network import Port
 from simulation.replication.oracle import digest_of
-from simulation.replication.primary import LOG, Primary
+from simulation.replication.scheduler import Process
+from simulation.replication.services import Services
 from simulation.replication.storage import FakeFolder
 
-AGENT_KILL, KILL, POWER_CUT = "agent kill", "kill", "power cut"
-
-_BACKUP_STORES = (replicas.STORE, FALLBACK, HISTORY, DIVERGED)
+AGENT_KILL, KILL, POWER_CUT, STOP = "agent kill", "kill", "power cut", "stop"
 
 
 class Node:
-    """`task` is an operation under way, which holds the volume's lock. `has_rot` excuses the loss of a copy."""
+    """It meets its `fate` after `fuse` more I/O steps, and its next step takes `stall_seconds`.
 
-    def __init__(self, world, name, files):
-        self.world, self.name, self.files = world, name, files
+    `has_rot` excuses the loss of a copy. One that `is_lost` does not come back until the very end. While it
+    `is_paused`, its keeper and application are frozen too. `synced` is the last moment that its images must keep.
+    """
+
+    def __init__(self, world, name, files, metadata):
+        self.world, self.name, self.files, self.metadata = world, name, files, metadata
         self.machine = Machine(world.clock, world.random)
+        self.machine.interrupt, self.machine.on_failure = self._interrupt, self._disk_failed
         self.folder, self.intent, self.quiet_after_ns = FakeFolder(self.machine), IntentFile(), 0
-        self.known = descriptor = world.descriptor
-        self.local = Local(descriptor, "primary" if descriptor.primary == name else "backup", 1, [], descriptor.sizes)
-        self.keeper = self.role = self.task = self.fate = self.set_aside = self.old_copy = None
-        self.is_up, self.is_frozen, self.is_stuck = True, False, False
-        self.was_whole = self.has_rot = False
+        descriptor, self.record, self.services = world.descriptor, None, Services(self)
+        if name in descriptor.holders:
+            role = "primary" if descriptor.primary == name else "backup"
+            self.record = Local(descriptor, role, 1, own_image_names(len(files)), descriptor.sizes)
+        self.process = self.port = self.running = self.keeper = self.copy = None
+        self.fate = self.fuse = self.stall_seconds = self.set_aside = self.old_copy = self.synced = None
+        self.absent_since_ns = self.broken_since_ns = self.stalled_since_ns = None
+        self.was_whole = self.has_rot = self.has_had_disk_errors = self.is_lost = self.is_paused = False
+        self.is_covered = self.was_served = False
+
+    @property
+    def is_up(self):
+        return self.process is not None
+
+    @property
+    def is_awake(self):
+        return self.running is not None and not self.process.is_frozen
+
+    @property
+    def term(self):
+        return self.world.terms.of(self.record.generation, self.name)
+
+    @property
+    def cluster(self):
+        return self.running.cluster
+
+    @property
+    def volume(self):
+        return self.running and self.running.agent.volumes.get("id")
 
     @property
     def primary(self):
-        return self.role if isinstance(self.role, Primary) and not self.is_frozen else None
+        return self.volume and self.volume._steps.primary
 
     @property
     def backup(self):
-        return self.role if isinstance(self.role, Backup) and not self.is_frozen else None
+        return self.volume and self.volume._steps.backup
 
-    def run(self, action, *arguments):
-        """As one of the agent's threads, which report a failing disk and try again later."""
-        self.machine.steps = 0
-        try:
-            return action(*arguments)
-        except Crash:
-            self.world.note("crash inside a method")
-            self.crash(self.fate)
-        except OSError:
-            if "disk errors" not in self.world.events:
-                raise
-        except Damaged:
-            if not self.has_rot:
-                raise
-        return None
+    @property
+    def copy_at_hand(self):
+        return self.copy if self.copy and self.copy.is_at_hand else None
+
+    def start(self):
+        def live():
+            run_agent(self, port)
+            self.crash(STOP)
+
+        if self.port:
+            self.port.is_silent = False
+        self.process, self.absent_since_ns = Process(self.name, self.machine), None
+        self.port = port = Port(self.world.network, self.process, self._preempt)
+        self.world.network.reassess()
+        self.spawn(live)
+
+    def spawn(self, action, *arguments):
+        return self.world.scheduler.spawn(self.process, action.__name__, action, *arguments)
 
     def crash(self, fate):
-        self.world.note(fate, self.name)
-        self._drop_role()
-        self.is_up, self.is_frozen, self.task = False, False, None
-        self.machine.is_dying, self.machine.fuse = False, None
+        """Does not return to a thread of this node."""
+        world, process, self.fuse = self.world, self.process, None
+        world.note(fate, self.name)
+        world.thrift.interrupted(self.name)
+        self.process = self.running = self.copy = self.stall_seconds = self.stalled_since_ns = None
+        self.absent_since_ns, self.is_paused = self.absent_since_ns or world.clock.now_ns, False
+        self.services.running = None
         if fate != AGENT_KILL:
             self.keeper = None
         elif self.keeper:
-            self.keeper.capture.lose_spool(self.world.random.choice([0, 0, 3, 100]))
+            self.keeper.capture.lose_spool(world.random.choice([0, 0, 3, 100]))
         if fate == POWER_CUT:
-            self.quiet_after_ns = 0
+            self.quiet_after_ns, self.is_covered, self.services.is_in_use = 0, False, False
+            self.services.release_address()
             for file in self.files:
-                file.cut_power(self.world.random)
+                file.cut_power(world.random)
+        if self.port:
+            world.network.hang_up(self.port, is_silent=fate == POWER_CUT or self.port.is_silent)
+        if process:
+            world.scheduler.kill(process)
 
-    def stop(self):
-        if primary := self.primary:
-            self.keeper.is_offered = False
-            for name in list(primary.links):
-                primary.hang_up(name)
-            with suppress(OSError):
-                primary.source.settle()
-                self.quiet_after_ns = 0
-        elif self.backup:
-            self.backup.rest()
-        self.crash(KILL)
+    def freeze(self, *, whole_machine):
+        self.process.is_frozen, self.is_paused = True, whole_machine
+        self.absent_since_ns = self.absent_since_ns or self.world.clock.now_ns
+        self.world.network.reassess()
 
-    def start(self):
-        self.is_up, self.known = True, self.local.descriptor
-        self.machine.has_changed = True
-        self.reconcile()
+    def thaw(self):
+        self.is_paused, self.absent_since_ns = False, None
+        self.world.scheduler.thaw(self.process)
+        self.world.network.reassess()
+        if self.keeper:
+            self.keeper.gate_changed()
 
-    def learn(self, descriptor):
-        if (descriptor.generation, descriptor.revision) > (self.known.generation, self.known.revision):
-            self.known = descriptor
-        if isinstance(self.role, Primary) and self.known.primary != self.name:
-            self.keeper.capture.is_fenced = True
+    def close_keeper(self, *, settled):
+        self.machine.step()
+        self.keeper, self.quiet_after_ns = None, 0 if settled else self.quiet_after_ns
 
-    def save(self, **changes):
-        if (changed := replace(self.local, **changes)) != self.local:
-            self.machine.step()
-            if error := self.machine.failure("store"):
-                raise error
-            self.local = changed
-            self.machine.step()
-
-    def reconcile(self):
-        if self.local.unsettled:
-            self.learn(self.world.descriptor)
-            if self.known.primary == self.name:
-                self.save(unsettled=False)
-        if self.local.role == "primary" and self.role is None:
-            self._open()
-        descriptor = self.known
-        self.save(descriptor=descriptor)
-        if self.local.role == "primary" and descriptor.primary != self.name:
-            self._demote(descriptor)
-        if self.role is None:
-            self._open()
-        if self.backup:
-            self.backup.follow(descriptor)
-            if descriptor.primary == self.name:
-                self._promote(descriptor)
-        if self.primary:
-            self.primary.follow(descriptor)
-            self.keeper.is_offered, self.keeper.generation = True, descriptor.generation
-            self.save(generation=descriptor.generation)
-            self.primary.grow(descriptor.sizes)
-
-    def _open(self):
-        for store in _BACKUP_STORES if self.local.role == "primary" else [LOG]:
-            self.folder.delete(store)
-        if self.local.role == "backup":
-            self.keeper, self.intent, self.quiet_after_ns = None, IntentFile(), 0
-            self.role = Backup(self)
+    def save_record(self, record):
+        """A change of its role is the commit of a promotion or a demotion."""
+        world, before, self.record = self.world, self.record, record
+        if record.sizes == [len(file.data) for file in self.files]:
+            world.thrift.growing.discard(self.name)
+        if before.role == record.role:
             return
-        try:
-            self.role = Primary(self)
-        except OSError:
-            self.keeper = self.keeper if self.keeper and self.keeper.is_offered else None
-            raise
+        images = [bytes(file.data) for file in self.files]
+        if record.role == "primary":
+            world.note("promotion", self.name)
+            if self.term.promised and not record.owes_promote:
+                world.note("point lost")
+                self.term.promised = None
+            self.synced = world.terms.promoted(self.term, digest_of(images), images, is_excused=self.has_rot)
+            self.set_aside, self.copy, self.services.needs_promote = (
+                None,
+                None,
+                record.owes_promote or not (record.descriptor.fork and record.descriptor.fork.point is not None),
+            )
+        else:
+            world.note("rejoin", self.name)
+            images = [image[:size] for image, size in zip(images, self.keeper.capture.sizes, strict=True)]
+            self.set_aside = world.terms.of(record.descriptor.generation, record.descriptor.primary), images
+            self.was_whole = not self.has_rot
 
-    def _promote(self, descriptor):
-        backup, replica, fork = self.backup, self.backup.replica, descriptor.fork
-        backup.hang_up()
-        leased = descriptor.settings.failover == "auto" and not fork.planned
-        if leased and self.machine.boot_ns() < backup.lease.ends_ns:
-            return
-        try:
-            succession.check_handover(replica, fork)
-        except Refused:
-            if not self.has_rot:
-                raise
-            self.is_stuck = True
-            return
-        self.set_aside = None
-        if replica.state.diverged:
-            replica.discard_diverged()
-        try:
-            if fork.point is not None and not moments.rewind_to(replica, fork.point):
-                self.world.promised.pop(descriptor.generation, None)
-                self.world.note("point lost")
-            self.folder.delete(LOG)
-            self.intent = IntentFile()
-            succession.promote(replica, self.folder.open(LOG), descriptor.backups)
-        except (Refused, Damaged):
-            if not self.has_rot:
-                raise
-            self.is_stuck = True
-            return
-        digest = digest_of(file.data for file in self.files)
-        self.world.oracle.check_past(f"the image with which {self.name} takes over", digest)
-        if (promised := self.world.promised.get(descriptor.generation)) and digest not in promised and not self.has_rot:
-            raise Violation(f"{self.name} takes over with another image than was promised")
-        sizes = [len(file.data) for file in self.files]
-        self.world.first_images[descriptor.generation] = [bytes(file.data) for file in self.files]
-        self.save(role="primary", generation=descriptor.generation, sizes=sizes, unsettled=False)
-        self.world.note("promotion", self.name)
-        self._drop_role()
-        self._open()
-        self.primary.in_sync = InSyncSet(self.primary.in_sync.rules, (), self.machine.boot_ns())
+    def _disk_failed(self):
+        self.has_had_disk_errors = True
+        self.world.thrift.interrupted(self.name)
+        if self.machine.broken:
+            self.broken_since_ns = self.broken_since_ns or self.world.clock.now_ns
 
-    def _demote(self, descriptor):
-        primary = self.primary
-        self.keeper.capture.is_fenced, self.keeper.is_offered = True, False
-        for name in list(primary.links):
-            primary.hang_up(name)
-        fork = descriptor.fork if descriptor.generation == self.local.generation + 1 else None
-        state = succession.demoted_state(primary.source, fork, self.world.new_id(), descriptor.primary_term)
-        for store in _BACKUP_STORES:
-            self.folder.delete(store)
-        replicas.create_replica(self.folder, primary.disks, state)
-        images = [bytes(file.data[:size]) for file, size in zip(self.files, state.sizes, strict=True)]
-        self.set_aside, self.was_whole = (descriptor.generation, images), not self.has_rot
-        self.save(role="backup", generation=descriptor.generation, unsettled=False)
-        self.world.note("rejoin with writes set aside" if state.diverged else "rejoin", self.name)
-        self._drop_role()
+    def _interrupt(self):
+        scheduler = self.world.scheduler
+        scheduler.count_step()
+        if scheduler.current.process is not self.process:
+            return
+        if self.fuse is not None:
+            self.fuse -= 1
+            if self.fuse < 0:
+                self.world.note("crash inside a method")
+                self.crash(self.fate)
+        if self.stall_seconds and not (self.keeper and self.keeper.has_unreported_change):
+            seconds, self.stall_seconds = self.stall_seconds, None
+            self.stalled_since_ns = self.world.clock.now_ns
+            scheduler.block(seconds)
+            self.stalled_since_ns = None
+        self._preempt()
 
-    def _drop_role(self):
-        if isinstance(self.role, Primary):
-            for link in self.role.links.values():
-                link.is_closed = True
-        elif self.role:
-            self.role.hang_up()
-        self.role, self.is_stuck = None, False
+    def _preempt(self):
+        """Lets the application write, or any other thread run, in the middle of a method."""
+        world = self.world
+        if not world.meddling or world.random.random() >= world.meddling:
+            return
+        if world.scheduler.current.process is not self.process or (self.keeper and self.keeper.has_unreported_change):
+            return
+        if self.keeper and world.spare_writes and world.random.random() < 0.4:
+            world.spare_writes -= 1
+            world.write(self)
+        else:
+            world.scheduler.block(world.random.choice([0, 0, 0.0005, 0.005]))

@@ -1,4 +1,4 @@
-"""The independent record: every image that a primary ever had, and what the application was told."""
+"""The independent record: every image that a primary ever had, which came from which, and what was flushed."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -9,8 +9,16 @@ from simulation.replication.machine import Violation
 
 
 class Moment(NamedTuple):
+    """`earlier` maps each stream that led to this one to the number of its last moment that did."""
+
     number: int
     digest: tuple
+    stream: int
+    earlier: dict
+
+    def includes(self, other):
+        reached = self.number if other.stream == self.stream else self.earlier.get(other.stream, 0)
+        return reached >= other.number
 
 
 def digest_of(images):
@@ -22,57 +30,51 @@ class Oracle:
     def __init__(self):
         self.count = 0
         self.marks = {}
-        self._latest = {}
+        self._moments = defaultdict(list)
         self._at = defaultdict(set)
-        self._starts = {}
-        self._writers = {}
-        self._flushed = {}
-        self._handed_over = {}
-        self._leased = set()
+        self._starts, self._earlier = {}, {}
+
+    def begin(self, files, stream, offset, synced):
+        """A stream goes on from every moment with the same image, and from the last that its own node had `synced`."""
+        earlier = self._earlier[stream] = {}
+        self._starts[stream] = offset
+        for moment in [*self._moments.get(digest_of(file.data for file in files), ()), *filter(None, [synced])]:
+            for other, number in [*moment.earlier.items(), (moment.stream, moment.number)]:
+                earlier[other] = max(number, earlier.get(other, 0))
 
     def record(self, files, stream, offset):
         self.count += 1
-        digest = digest_of(file.data for file in files)
-        self._latest[digest] = self.count
-        self._starts.setdefault(stream, offset)
-        self._at[stream, offset].add(digest)
-        return Moment(self.count, digest)
+        moment = Moment(self.count, digest_of(file.data for file in files), stream, self._earlier[stream])
+        self._moments[moment.digest].append(moment)
+        self._at[stream, offset].add(moment.digest)
+        return moment
 
     def digests_at(self, capture):
         """One, unless writes are lost in a GAP."""
         return self._at[capture.stream, capture.head]
 
-    def wrote(self, node, generation):
-        if self._writers.setdefault(generation, node) != node:
-            raise Violation(f"generation {generation} has two writers")
-        if generation in self._leased and generation + 1 in self._writers:
-            raise Violation(f"{node} wrote after its successor had, in spite of the lease")
+    def includes(self, digest, moment):
+        """Whether this image has every write up to that moment."""
+        return any(found.includes(moment) for found in self._moments.get(digest, ()))
 
-    def flushed(self, generation, moment):
-        self._flushed[generation] = moment.number
-        if moment.number > self._handed_over.get(generation, moment.number):
-            raise Violation("a superseded primary acknowledged a flush that its successor does not have")
+    def with_disk(self, disk, image):
+        """The digests of the images that had this one as that disk."""
+        (wanted,) = digest_of([image])
+        return [digest for digest in self._moments if digest[disk] == wanted]
 
-    def succeeded(self, generation, digest, rules):
-        """Without force, a current backup with this image has taken over from `generation`."""
-        if rules.lease:
-            self._leased.add(generation)
-        if rules.sync:
-            self.check_holds_flushes("the new primary", generation, digest)
-            self._handed_over[generation] = self._latest[digest]
+    def is_behind(self, digest, other):
+        """Whether `other` has every write of this image, and more."""
+        ours, theirs = self._moments[digest], self._moments[other]
+        return any(all(later.includes(moment) for moment in ours) for later in theirs) and digest != other
 
     def check_past(self, what, digest, position=None):
-        if digest not in self._latest:
+        if digest not in self._moments:
             raise Violation(f"{what} is no moment of any primary's past")
         if position and digest not in self._digests_of(position):
             raise Violation(f"{what} is not the moment that it claims to be, {position}")
 
-    def check_holds_flushes(self, what, generation, digest):
-        if self._latest[digest] < self._flushed.get(generation, 0):
-            raise Violation(f"{what} is current, but lacks a flushed write")
-
     def _digests_of(self, position):
         """A stream goes on from the offsets of those before it."""
-        stream, offset = position.stream, position.offset
-        streams = [stream] if offset >= self._starts[stream] else [other for other in self._starts if other < stream]
+        stream, offset, streams = position.stream, position.offset, list(self._starts)
+        streams = [stream] if offset >= self._starts[stream] else streams[: streams.index(stream)]
         return set().union(*(self._at[other, offset] for other in streams))

@@ -1,25 +1,24 @@
-"""Sizes that production code fixes, made small enough for a volume of a few blocks to reach them."""
-
-from contextlib import ExitStack, contextmanager
-from unittest.mock import patch
+"""Sizes and intervals that production code fixes, made small enough for a volume of a few blocks to reach them."""
 
 from volrep.agent.replication.fanout import routes
 from volrep.agent.replication.resync import compare
 from volrep.agent.store import blocks, kept
+from volrep.agent.volume import lifecycle
+from volrep.agent.volume.backup import backup, downlink
+from volrep.agent.volume.primary import primary
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
-_SIZES = [
-    (blocks, "_SHORTEST_HOLE_BLOCKS", 2),
-    (compare, "_CHUNK_BYTES", 2 * BLOCK_BYTES),
-    (kept, "_COMMIT_BYTES", 8192),
-    (routes, "_BULK_BYTES", 2048),
-    (routes, "_SAMPLE_BYTES", 4096),
-]
 
-
-@contextmanager
-def scaled_down():
-    with ExitStack() as patches:
-        for module, name, value in _SIZES:
-            patches.enter_context(patch.object(module, name, value))
-        yield
+def scaled_down(plan):
+    """Each name in a module, with its value in this plan."""
+    return [
+        (blocks, "_SHORTEST_HOLE_BLOCKS", 2),
+        (compare, "_CHUNK_BYTES", 2 * BLOCK_BYTES),
+        (kept, "_COMMIT_BYTES", 8192),
+        (routes, "_BULK_BYTES", 2048),
+        (routes, "_SAMPLE_BYTES", 4096),
+        (primary, "policy_for", lambda *_: plan.policy),
+        (backup, "keeping_for", lambda _: plan.keeping),
+        (lifecycle, "_UPKEEP_SECONDS", plan.upkeep_seconds),
+        (downlink, "_REST_SECONDS", plan.rest_seconds),
+    ]

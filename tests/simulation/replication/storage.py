@@ -1,6 +1,7 @@
 """Images with a page cache that can be lost, and stores whose commits are atomic but can fail or rot."""
 
 import copy
+import errno
 
 from volrep.agent.store.disks import Fingerprint
 from volrep.agent.store.keyvalue import Damaged
@@ -63,8 +64,10 @@ class FakeDisks:
     def __init__(self, machine, files, sizes=None, on_drop=None):
         self._machine, self.files, self.on_drop = machine, files, on_drop
         self.sizes = list(sizes or [len(file.data) for file in files])
+        self._is_closed = False
 
     def read(self, table):
+        self._check_open()
         if not fits(table, data_bytes_of(table), self.sizes):
             raise ValueError("a table reaches outside the disks")
         data = bytearray()
@@ -89,6 +92,7 @@ class FakeDisks:
         return size
 
     def apply(self, patch):
+        self._check_open()
         if not fits(patch.table, len(patch.data), self.sizes):
             raise ValueError("a table reaches outside the disks")
         machine = self._machine
@@ -96,11 +100,12 @@ class FakeDisks:
             machine.step()
             data, error = bytes(row.length) if piece is None else piece, machine.failure("write")
             self.files[row.disk].write(row.offset, data[: row.length // 2] if error else data, machine.wall_ns())
-            machine.has_changed = True
+            machine.has_changed |= not machine.clock.is_paused
             if error:
                 raise error
 
     def sync(self):
+        self._check_open()
         machine = self._machine
         for file in self.files:
             machine.step()
@@ -134,14 +139,18 @@ class FakeDisks:
         return [Fingerprint(len(file.data), file.inode, file.modified_ns, file.changed_ns) for file in self.files]
 
     def close(self):
-        pass
+        self._is_closed = True
+
+    def _check_open(self):
+        if self._is_closed:
+            raise OSError(errno.EBADF, "the disks are closed")
 
 
 class FakeStore:
     """A record that has rotted is None."""
 
-    def __init__(self, machine, records):
-        self._machine, self.records = machine, records
+    def __init__(self, machine, records, *, is_of_volume=True):
+        self._machine, self.records, self._is_of_volume = machine, records, is_of_volume
 
     def get(self, key):
         self._machine.step()
@@ -159,7 +168,7 @@ class FakeStore:
         for key in delete:
             self.records.pop(key, None)
         self.records.update({key: bytes(value) for key, value in put.items()})
-        self._machine.has_changed = True
+        self._machine.has_changed |= self._is_of_volume
         self._machine.step()
 
     def close(self):
@@ -181,3 +190,6 @@ class FakeFolder:
             self._machine.step()
             del self.stores[name]
             self._machine.has_changed = True
+
+    def close(self):
+        pass

@@ -1,246 +1,156 @@
-"""One history: random work and mishaps with a check after every step, then healing, and convergence."""
+"""One history: random work, commands and mishaps, then healing, and convergence."""
 
-from itertools import count
-
-from msgspec.structs import replace
-
+from volrep.agent.base.clock import iso_time
 from volrep.agent.replication.backup.moments import Moment
-from volrep.agent.replication.messages import Commit
-from volrep.agent.replication.primary.verification import Verification
-from volrep.agent.replication.resync import transfer
-from volrep.agent.store.blocks import Blocks, all_blocks
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
-from simulation.replication import mishaps, operations
-from simulation.replication.backup import images_of
-from simulation.replication.healing import advance, converge
-from simulation.replication.machine import SECOND, Violation
-from simulation.replication.oracle import digest_of
+from simulation.replication import mishaps
+from simulation.replication.endings import ENDINGS
+from simulation.replication.healing import await_service, converge, has_heir, heal, revive, settle
+from simulation.replication.machine import Violation
 from simulation.replication.plan import random_settings
-from simulation.replication.storage import FakeDisks, File
 from simulation.replication.world import World
 
 STEPS = 130
+
+_MOST_COMMANDS = 3
 
 
 class Trial:
     def __init__(self, seed, trace=None):
         self.world = World(seed, trace=trace)
-        self._random, self._verifications = self.world.random, []
+        self._random, self._operator = self.world.random, self.world.operator
 
     def run(self):
-        world, random = self.world, self._random
-        weights = {
-            self._write: 16,
-            self._exchange: 30,
-            self._drain_ring: 8,
-            self._wait: 7,
-            self._rest: 4,
-            self._tick: 5,
-        }
-        weights |= {self._recover: 12, self._in_sync: 10 if world.descriptor.rules else 2}
-        weights |= {self._stream: 12} if world.plan.backups > 1 else {}
-        optional = {self._switch_over: 2, self._fail_over: 3, self._grow: 1, self._mark: 2, self._look: 3}
-        optional |= {self._verify: 2, self._export: 0.5, self._change_settings: 1}
-        optional |= {(lambda node, m=mishap: m(world, node)): weight for mishap, weight in mishaps.WEIGHTS.items()}
-        weights |= {action: weight for action, weight in optional.items() if random.random() < 0.45}
-        if random.random() < 0.8 and converge(world):
-            world.become_thrifty()
-        nodes = list(world.nodes.values())
-        for action in random.choices(list(weights), list(weights.values()), k=STEPS):
-            node = random.choice(nodes)
-            advance(node)
-            action(node)
-            world.check()
-        self._check_views()
-        if converge(world):
+        with self.world as world:
+            weights = self._weights()
+            if self._random.random() < 0.8:
+                settle(world)
+            nodes = list(world.nodes.values())
+            for action in self._random.choices(list(weights), list(weights.values()), k=STEPS):
+                world.spare_writes = 2
+                action(self._random.choice(nodes))
+                world.run(self._random.choice([0, 0.0001, 0.001, 0.01]))
             self._check_views()
-            if random.random() < 0.2:
-                self._find_rot()
-        may_differ = world.events.keys() & {"pages dropped on a primary", "image changed while running"}
-        if any(run.differences for run in self._verifications) and not may_differ:
-            raise Violation("verify raised a false alarm")
+            self._end()
         return self
 
-    def _a_primary(self):
-        primaries = [node for node in self.world.nodes.values() if node.primary]
-        return self._random.choice(primaries) if primaries else None
+    def _weights(self):
+        def befall(mishap):
+            def action(node):
+                world.disturbances += 1
+                mishap(world, node)
+
+            return action
+
+        def typed(command):
+            return lambda node: node.is_awake and len(self._operator.running) < _MOST_COMMANDS and command(node)
+
+        world, random, operator = self.world, self._random, self._operator
+        weights = {self._write: 22, self._pause: 20, self._wait: 6, self._recover: random.choice([4, 12, 12])}
+        weights |= {befall(mishaps.stall_link): random.choice([1, 6]), self._reconnect: 3, self._interrupt: 1}
+        commands = {self._switch_over: 2, self._fail_over: 3, self._grow: 1, operator.mark: 2, operator.verify: 2}
+        commands |= {self._export: 1, self._change_settings: 1, operator.status: 3}
+        optional = {typed(command): weight for command, weight in commands.items()} | {self._look: 3}
+        optional |= {befall(mishap): weight for mishap, weight in mishaps.WEIGHTS.items()}
+        return weights | {action: weight for action, weight in optional.items() if random.random() < 0.45}
+
+    def _end(self):
+        world = self.world
+        if any(node.is_lost or node.machine.broken for node in world.nodes.values()):
+            heal(world, for_good=False)
+            await_service(world, has_heir)
+        if not converge(world):
+            return
+        if not world.write(world.leader):
+            raise Violation("after healing, a write fails")
+        world.leader.keeper.flush()
+        moment = world.leader.keeper.moment
+        if not converge(world):
+            return
+        if not any(term.flushed is moment for term in world.terms.all()):
+            raise Violation("after healing, a flush fails")
+        self._check_views()
+        self._random.choices(list(ENDINGS), list(ENDINGS.values()))[0](world)
 
     def _write(self, _):
-        for node in self.world.nodes.values():
-            if node.keeper and not node.is_frozen:
+        for node in self.world.holders:
+            if node.keeper and not node.is_paused:
                 for _ in range(self._random.choice([1, 1, 2, 5])):
                     self.world.write(node)
                 if self._random.random() < 0.3:
+                    self.world.trace("flush", node.name)
                     node.keeper.flush()
 
-    def _exchange(self, _):
-        if (node := self._a_primary()) and node.primary.source.backups and node.known.primary == node.name:
-            name = self._random.choice(node.primary.descriptor.backups)
-            self.world.trace("exchange", node.name, name)
-            self.world.pass_time(SECOND // 25)
-            if node.primary:
-                self.world.exchange(node, name, lambda: self._random.choice([0, 1, 3, 50, 50]))
-
-    def _stream(self, node):
-        """A turn for every link, which keeps the backups close enough together to share routes."""
-        self._write(node)
-        self.world.pass_time(SECOND // 10)
-        for name in self._random.sample(self.world.descriptor.backups, self.world.plan.backups):
-            if (leader := self.world.leader).primary and name in leader.primary.source.backups:
-                self.world.exchange(leader, name, lambda: self._random.choice([1, 50, 50, 50]))
-
-    def _drain_ring(self, _):
-        if node := self._a_primary():
-            self.world.trace("tend", node.name)
-            node.run(node.primary.drain_ring)
+    def _pause(self, _):
+        self.world.run(self._random.choice([0.01, 0.04, 0.1]))
 
     def _wait(self, _):
-        self.world.pass_time(int(self._random.choice([0.1, 0.1, 0.4, 1.1, 2.7]) * SECOND))
-
-    def _rest(self, node):
-        if node.backup and not node.task:
-            self.world.trace("rest", node.name)
-            node.run(node.backup.rest)
-
-    def _tick(self, node):
-        self.world.tick(self._a_primary() or node)
+        self.world.run(self._random.choice([0.1, 0.1, 0.4, 1.1, 2.7]))
 
     def _recover(self, node):
-        self.world.trace("recover", node.name)
-        node.is_frozen = False
-        if not node.is_up:
-            node.run(node.start)
-        elif not node.task:
-            if self._random.random() < 0.5:
-                node.learn(self.world.descriptor)
-            node.run(node.reconcile)
+        if not node.is_awake:
+            self.world.trace("recover", node.name)
+            self.world.disturbances += 1
+            revive(node)
 
-    def _in_sync(self, _):
-        world, random = self.world, self._random
-        if node := self._a_primary():
-            world.ask_for_leases(node)
-            if not node.primary.swap:
-                node.primary.propose()
-            if node.primary.swap and random.random() < 0.7:
-                node.primary.finish_swap(lands=random.random() < 0.9, is_heard=random.random() < 0.9)
-        while world.leases and random.random() < 0.93:
-            world.deliver_lease(random.randrange(len(world.leases)))
+    def _reconnect(self, _):
+        if self.world.network.cuts:
+            self.world.trace("reconnect")
+            self.world.network.cuts = {}
+            self.world.network.reassess()
 
-    def _change_settings(self, _):
-        world, settings = self.world, random_settings(self._random)
-        if world.leader.local.role == "primary":
-            changed = replace(world.descriptor, stored_settings=settings)
-            world.swap(changed, current=changed.current if changed.rules == world.descriptor.rules else [])
-            world.note("settings changed")
+    def _interrupt(self, _):
+        if running := self._operator.running:
+            self._operator.cancel(self._random.choice(running))
 
-    def _switch_over(self, target):
-        node = self.world.leader
-        if node.primary and not node.task and node.keeper.is_offered and node.primary.is_streaming(target.name):
-            node.task = operations.switchover(node, target)
-            advance(node)
+    def _may_interrupt(self, command):
+        """Most commands take milliseconds, so a later step would seldom fall within one."""
+        if self._random.random() < 0.25:
+            delay_ns = self._random.randrange(self._random.choice([10, 40, 200]) * self.world.plan.delay_ns)
+            self.world.scheduler.after(delay_ns, lambda: command.is_running and self._operator.cancel(command))
+
+    def _change_settings(self, node):
+        self._may_interrupt(self._operator.set(node, **random_settings(self._random, len(self.world.nodes))))
+
+    def _switch_over(self, node):
+        target = self.world.nodes[self._random.choice(self.world.descriptor.backups)]
+        self._may_interrupt(self._operator.switchover(node, target))
 
     def _fail_over(self, node):
         world, random = self.world, self._random
-        if not node.backup or node.task or not node.backup.replica.state.whole or node.known.primary == node.name:
+        if not node.copy or not node.copy.replica.state.whole or node is world.leader:
             return
-        history = node.backup.replica.cow.history
-        point = random.choice(history.points) if history and history.points and random.random() < 0.25 else None
-        if random.random() < 0.5 and world.leader.is_up and world.leader is not node:
+        point = random.choice(node.copy.points) if node.copy.points and random.random() < 0.25 else None
+        at = point and (point.labels[0] if point.labels else iso_time(point.time_ns))
+        if (chance := random.random()) < 0.5:
             mishaps.crash(world, world.leader)
-        node.task = operations.failover(node, force=random.random() < 0.25, point=point)
-        advance(node)
+        elif chance < 0.8:
+            world.note("partition", world.leader.name)
+            mishaps.isolate(world, world.leader)
+        force = random.random() < (0.25 if len(world.nodes) > 2 else 0.7)
+        self._may_interrupt(self._operator.failover(node, force=force, at=at))
 
-    def _grow(self, _):
-        world = self.world
-        more = [self._random.choice([0, 100, BLOCK_BYTES, 9000]) for _ in world.descriptor.sizes]
-        world.swap(sizes=[size + added for size, added in zip(world.descriptor.sizes, more, strict=True)])
-        world.note("grow")
+    def _grow(self, node):
+        disk = self._random.randrange(len(sizes := self.world.descriptor.sizes))
+        self._may_interrupt(
+            self._operator.resize(node, disk, sizes[disk] + self._random.choice([100, BLOCK_BYTES, 9000]))
+        )
 
-    def _mark(self, _):
-        if (node := self._a_primary()) and node.keeper.is_offered:
-            label = f"mark-{self.world.new_id()}"
-            self.world.oracle.marks[label] = self.world.oracle.digests_at(node.keeper.capture)
-            self.world.note("mark", label)
-            node.run(node.primary.source.label, label)
+    def _export(self, node):
+        self._may_interrupt(self._operator.export(node, self._random.randrange(len(self.world.plan.sizes))))
 
     def _look(self, node):
         """Opens a view and keeps it, or looks at a recovery point."""
-        if not (backup := node.backup) or not backup.replica.state.whole:
-            return
-        history = backup.replica.cow.history
-        point = self._random.choice([None, *history.points]) if history else None
-        if point:
-            backup.check_point(point)
-            self.world.note("point checked")
-        if len(backup.held_views) < 2 and backup.offered(Moment(point)):
-            with self.world.clock.paused():
-                view = backup.view(Moment(point))
-                backup.held_views.append((view, images_of(view)))
-            self.world.note("view held")
+        if (copy := node.copy_at_hand) and copy.replica.state.whole:
+            if point := self._random.choice([None, *copy.points]):
+                copy.check_point(point)
+                self.world.note("point checked")
+            copy.hold_view(Moment(point))
 
     def _check_views(self):
-        for node in self.world.nodes.values():
-            if backup := node.backup:
-                backup.check_held_views()
-                for point in backup.replica.cow.history.points[-4:] if backup.replica.cow.history else ():
-                    backup.check_point(point)
-
-    def _verify(self, peer):
-        if (node := self._a_primary()) and node.primary.is_streaming(peer.name):
-            sender = node.primary.links[peer.name].sender
-            if not sender.verification or sender.verification.is_over():
-                sender.verification = run = Verification(all_blocks(node.primary.disks.sizes))
-                self._verifications.append(run)
-                self.world.note("verify", peer.name)
-
-    def _export(self, _):
-        """From the primary's own disks, while they are written."""
-        world, node = self.world, self._a_primary()
-
-        def export():
-            target, turns = FakeDisks(node.machine, [File() for _ in node.files]), count()
-
-            def go_on():
-                if (turn := next(turns)) < 4:
-                    world.write(node)
-                elif turn == 200:  # no copy can end while writes keep overflowing the ring
-                    node.machine.meddle = None
-                node.primary.drain_ring()
-
-            for message in transfer.live_copy(node.primary.source, go_on):
-                target.grow(message.sizes)
-                if isinstance(message, Commit):
-                    world.oracle.check_past("an export", digest_of(f.data for f in target.files), message.position)
-                    world.note("export")
-                else:
-                    target.apply(message.patch.unpack(message.sizes))
-                    go_on()
-
-        if node:
-            node.run(export)
-            world.let_threads_meddle()
-
-    def _find_rot(self):
-        """Plants rot where no write will cover it, and has it found under load, then repaired."""
-        world, node = self.world, self.world.leader
-        peer = world.nodes[self._random.choice(world.descriptor.backups)]
-        for _ in range(5):
-            sender = node.primary.links[peer.name].sender
-            sender.verification = run = Verification(all_blocks(node.primary.disks.sizes))
-            peer.files[0].data[BLOCK_BYTES + 7] ^= 0x40
-            while not run.is_over():
-                world.exchange(node, peer.name, lambda: self._random.choice([1, 3]))
-                node.run(node.primary.drain_ring)
-                world.pass_time(SECOND // 100)
-                if not run.interrupted:
-                    world.write(node, tiny=True)
-                run.interrupted |= not node.primary.is_streaming(peer.name)
-            if run.differences != Blocks([1]) - run.unchecked:
-                raise Violation(f"verify found blocks {list(run.differences)}, and block 1 is the rotten one")
-            world.is_thrifty = False
-            node.primary.source.backups[peer.name].fall_back(0, node.keeper.capture.now_ns(), dirty=Blocks([1]))
-            converge(world, checks=False)
-            if run.differences:
-                world.note("rot found and repaired")
-                return
+        for node in self.world.holders:
+            if copy := node.copy_at_hand:
+                copy.check_held_views()
+                for point in copy.points[-4:]:
+                    copy.check_point(point)

@@ -1,0 +1,76 @@
+"""What may end a history once all is well again. With no other fault to blame, the demands are strict."""
+
+from volrep.kernel_shim.patches import BLOCK_BYTES
+
+from simulation.replication import mishaps
+from simulation.replication.healing import await_service, check_identical, converge, heal
+from simulation.replication.machine import Violation
+from simulation.replication.node import AGENT_KILL, POWER_CUT
+
+
+def find_rot(world):
+    """Plants rot where no write will cover it, and has it found under load, then repaired."""
+    node, peer = world.leader, world.nodes[world.random.choice(world.descriptor.backups)]
+    world.note("bit flipped", peer.name)
+    peer.files[0].data[BLOCK_BYTES + 7] ^= 0x40
+    peer.copy = None  # its image is no moment of the past until it is repaired, so it is not looked at
+    command = world.operator.verify(world.random.choice(list(world.nodes.values())), repair=True)
+    for _ in range(30):
+        world.spare_writes = 2
+        world.write(node, tiny=True)
+        if world.run(0.003, lambda: command.has_ended):
+            break
+    if not world.run(30, lambda: command.has_ended) or command.error:
+        raise Violation(f"verify does not succeed: {command.error}")
+    found = [(d.node, d.disk, d.offset_bytes, d.length_bytes) for d in command.result.repaired]
+    if not command.result.passed or found != [(peer.name, 0, BLOCK_BYTES, BLOCK_BYTES)]:
+        raise Violation(f"block 1 of {peer.name} is the rotten one, and verify says {command.result}")
+    world.run(1)
+    check_identical(world)
+    world.note("rot found and repaired")
+
+
+def lose_primary(world):
+    if world.descriptor.rules.lease:
+        old = world.leader
+        old.is_lost = True
+        world.write(old)
+        old.keeper.flush()
+        world.run(world.random.choice([0, 0.001, 0.1]))
+        old.crash(world.random.choice([AGENT_KILL, POWER_CUT]))
+        _demand_successor(world)
+        world.run(12, lambda: not old.services.holds_address)
+        if old.services.holds_address:
+            raise Violation(f"{old.name} is dead, and keeps the address")
+        converge(world)
+
+
+def lose_primarys_disk(world):
+    if world.descriptor.rules.lease:
+        mishaps.break_disk(world, world.leader)
+        _demand_successor(world)
+        converge(world)
+
+
+def lose_target(world):
+    """The target of a switchover dies at some moment before it has accepted the volume."""
+    old, target = world.leader, world.nodes[world.random.choice(world.descriptor.backups)]
+    if len(world.nodes) < 3:
+        return
+    command = world.operator.switchover(world.random.choice(list(world.nodes.values())), target)
+    world.run(10, lambda: world.leader is target or command.has_ended)
+    target.fate, target.fuse, target.is_lost = POWER_CUT, world.random.randrange(25), True
+    world.run(world.random.choice([0, 0.01, 0.2]), lambda: not target.is_up)
+    heal(world, for_good=False)
+    world.run(1)
+    if world.descriptor.handed_over_by or world.descriptor.rules.lease or world.leader is old:
+        _demand_successor(world)
+    converge(world)
+
+
+def _demand_successor(world):
+    heal(world, for_good=False)
+    await_service(world, lambda _: True)
+
+
+ENDINGS = {find_rot: 20, lose_primary: 8, lose_primarys_disk: 8, lose_target: 8, lambda _: None: 56}

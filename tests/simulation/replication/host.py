@@ -1,0 +1,118 @@
+"""What stands in for `Host`, the only way in which a volume reaches its machine."""
+
+from contextlib import closing
+from pathlib import Path
+from types import SimpleNamespace
+
+from volrep.agent.base.errors import Refused
+from volrep.agent.replication.backup.moments import Moment, open_view, sizes_at
+from volrep.agent.volume.host import Host
+from volrep.agent.volume.local import Home
+
+from simulation.replication.capture import IntentFile
+from simulation.replication.copies import Copy
+from simulation.replication.machine import Violation
+from simulation.replication.storage import FakeDisks, File
+from simulation.replication.write_path import FakeWritePath
+
+
+class FakeHome(Home):
+    def __init__(self, node):
+        super().__init__(Path("/volume"), node.record)
+        self._node, self.folder = node, node.folder
+
+    def drop_intent(self):
+        self._node.machine.step()
+        self._node.intent = IntentFile()
+
+    def abandon(self, **_):
+        raise Violation(f"{self._node.name} lets go of a volume that was never removed")
+
+    def _write(self, local):
+        machine = self._node.machine
+        machine.step()
+        if error := machine.failure("store"):
+            raise error
+        self._node.save_record(local)
+        machine.step()
+
+
+class _CopyDisks(FakeDisks):
+    changed_by_another = False
+    take_note = drop_note = start_writeback = staticmethod(lambda: None)
+
+
+class FakeCopyFiles:
+    has_devices = False
+    drop_cache = check_unused = staticmethod(lambda: None)
+
+    def __init__(self, node, home):
+        self._node, self.disks = node, _CopyDisks(node.machine, node.files)
+        node.is_covered |= home.local.was_served
+
+    def write_back(self):
+        """A sync that would fail is left to the one that counts, which gets the error."""
+        machine = self._node.machine
+        for file in self._node.files:
+            machine.step()
+            if not machine.failures["sync"] and "sync" not in machine.broken:
+                file.sync()
+
+    def close(self):
+        self.disks.close()
+
+
+class FakeHost:
+    """Addresses go through the real methods, down to `netlink`."""
+
+    hold_address, release_address = Host.hold_address, Host.release_address
+
+    def __init__(self, node):
+        self._node = node
+        self.run_hook, self.hook_version = node.services.run_hook, lambda _: node.services.hook_version
+
+    def load_homes(self):
+        return [FakeHome(self._node)] if self._node.record else [], {}
+
+    def has_home(self, _volume):
+        return self._node.record is not None
+
+    def attach(self, home, stream_start):
+        return FakeWritePath(self._node, home, stream_start)
+
+    def has_write_path(self, _home):
+        return self._node.keeper is not None
+
+    def close_write_path(self, _home):
+        self._node.close_keeper(settled=True)
+
+    def has_lost_images(self, _home):
+        return False
+
+    def release_images(self, _home, _images, **_):
+        self._node.is_covered = False
+
+    def open_copy(self, home, _forget_state):
+        return FakeCopyFiles(self._node, home)
+
+    def open_readers(self, _name, replica, _is_current):
+        """The simulator is the reader."""
+        node = self._node
+        node.copy = Copy(node, replica)
+        return SimpleNamespace(frontends=[], close=lambda: setattr(node, "copy", None))
+
+    def scratch_disks(self, sizes):
+        return FakeDisks(self._node.machine, [File(bytes(size)) for size in sizes])
+
+    def write_out_diverged(self, _home, replica):
+        node, moment = self._node, Moment(diverged=True)
+        try:
+            with replica.lock:
+                view = open_view(replica, moment, written := self.scratch_disks(sizes_at(replica, moment)))
+            with closing(view):
+                view.fill()
+        except OSError as error:
+            raise Refused(f"The writes that were set aside cannot be saved to a file ({error}).") from None
+        if node.set_aside and [file.data for file in written.files] != node.set_aside[1]:
+            raise Violation(f"what {node.name} wrote out is not the image that it had as primary")
+        node.set_aside = None

@@ -1,0 +1,180 @@
+"""An agent's hold on the keeper's write path: the ring, the disks and the frontends."""
+
+import copy
+import errno
+from operator import attrgetter
+
+from volrep.agent.base.errors import VolrepError
+from volrep.agent.base.frontend_names import Frontend
+
+from simulation.replication.capture import FakeCapture, Geometry
+from simulation.replication.keeper import Keeper
+from simulation.replication.storage import FakeDisks
+
+
+def _shared(name):
+    return property(attrgetter(f"_capture.{name}"))
+
+
+class FakeRing:
+    """Once closed, it answers with the values that it had then, and what is set no longer reaches the keeper."""
+
+    head, tail, hole_end = _shared("head"), _shared("tail"), _shared("hole_end")
+    intent_serial, flush_wanted, is_fenced = _shared("intent_serial"), _shared("flush_wanted"), _shared("is_fenced")
+    now_ns, settled_head, release = _shared("now_ns"), _shared("settled_head"), _shared("release")
+    intent_regions, has_intent_bits = _shared("intent_regions"), _shared("has_intent_bits")
+    written_bytes, failed_io = property(attrgetter("_keeper.written_bytes")), property(attrgetter("_keeper.failed_io"))
+
+    def __init__(self, keeper, scheduler):
+        self._keeper, self._capture, self._scheduler = keeper, keeper.capture, scheduler
+        self.stream, self.ring_bytes, self.opening = attrgetter("stream", "ring_bytes", "opening")(keeper.capture)
+        self.poke, self.report_gap = keeper.ring_bell, keeper.capture.report_gap
+
+    @property
+    def sizes(self):
+        return list(self._capture.sizes)
+
+    def read(self, start, end):
+        return self._if_open().read(start, end)
+
+    def sweep(self, clear):
+        return self._if_open().sweep(clear)
+
+    def bell(self):
+        self._scheduler.count_step()
+        return self._keeper.bell
+
+    def wait(self, bell, position, timeout_seconds):
+        keeper = self._keeper
+        if position:
+            keeper.wake_at = min(keeper.wake_at, position)
+        if bell == keeper.bell and not (position and self.head >= position):
+            self._scheduler.wait_in(keeper.waiters, max(0, int(timeout_seconds * 1000)) / 1000)
+
+    def hold_flushes(self, held):
+        self._tell("held", held)
+
+    def grant_lease(self, until_ns):
+        self._tell("lease_until_ns", until_ns)
+
+    def set_fence(self, fenced):
+        self._tell("is_fenced", fenced)
+
+    def fence(self, fenced=True):
+        self.set_fence(fenced)
+        return self.settled_head()
+
+    def close(self):
+        self._capture = copy.copy(self._capture)
+        self.poke()
+
+    def _tell(self, name, value):
+        if getattr(self._capture, name) != value:
+            setattr(self._capture, name, value)
+            self._keeper.gate_changed()
+
+    def _if_open(self):
+        if self._capture is not self._keeper.capture:
+            raise OSError(errno.EBADF, "the ring is closed")
+        return self._capture
+
+
+class FakeFrontends:
+    def __init__(self, node):
+        self.open, self._node, self._keeper = [], node, node.keeper
+        node.is_covered |= not self.are_offered
+
+    @property
+    def are_offered(self):
+        return self._keeper.is_offered
+
+    def offer(self, _sector_bytes):
+        self._set_offered(True)
+        self.open, self._node.was_served = [Frontend(nbd=f"disk{d}") for d in range(len(self._node.files))], True
+
+    def find(self):
+        return self.open
+
+    def withdraw(self):
+        self.open = []
+        self._set_offered(False)
+        self._node.is_covered = True
+
+    def flush(self):
+        keeper, machine = self._keeper, self._node.machine
+        machine.step()
+        keeper.flush()
+        ours, deadline_ns = keeper.flushes[-1:], machine.boot_ns() + 10**10
+        while (is_waiting := bool(ours) and ours[0] in keeper.flushes) and machine.boot_ns() < deadline_ns:
+            self._node.world.scheduler.block(0.02)
+        return not is_waiting
+
+    def users(self, patience_seconds=1):
+        services = self._node.services
+        if self.are_offered and services.is_in_use:
+            self._node.world.scheduler.block(patience_seconds)
+        return ["the application"] if self.are_offered and services.is_in_use else []
+
+    def set_sector_size(self, _sector_bytes):
+        pass
+
+    def refresh_sizes(self):
+        pass
+
+    def _set_offered(self, is_offered):
+        self._node.machine.step()
+        self._keeper.is_offered = is_offered
+        self._keeper.gate_changed()
+        self._node.machine.step()
+
+
+class _PrimaryDisks(FakeDisks):
+    def __init__(self, node):
+        super().__init__(node.machine, node.files, node.keeper.capture.sizes, node.keeper.pages_dropped)
+        self._node = node
+
+    def grow(self, sizes):
+        self._node.world.thrift.growing.add(self._node.name)
+        for disk, size in enumerate(sizes):
+            self._node.world.operator.took_effect(("size", disk, size))
+        super().grow(sizes)
+
+
+class FakeWritePath:
+    def __init__(self, node, home, stream_start):
+        self._node = node
+        if node.keeper is None:
+            self._open_in_keeper(home, stream_start())
+        self.ring = self.capture = FakeRing(node.keeper, node.world.scheduler)
+        self.disks, self.frontends = _PrimaryDisks(node), FakeFrontends(node)
+
+    def set_log_size(self, _log_bytes):
+        pass
+
+    def announce_growth(self, sizes):
+        self._node.keeper.grow(sizes)
+
+    def was_bypassed(self):
+        keeper = self._node.keeper
+        was_bypassed, keeper.was_bypassed = keeper.was_bypassed, False
+        return was_bypassed
+
+    def detach(self):
+        self.ring.close()
+        self.disks.close()
+
+    def close(self, *, settled):
+        self.detach()
+        self._node.close_keeper(settled=settled)
+
+    def _open_in_keeper(self, home, start):
+        node, plan, sizes = self._node, self._node.world.plan, [len(file.data) for file in self._node.files]
+        node.machine.step()
+        if any(size < expected for size, expected in zip(sizes, home.local.sizes, strict=True)):
+            raise VolrepError("An image has been cut short, so it is not served.")
+        geometry = Geometry(plan.ring_bytes, plan.region_bytes, plan.regions_ahead, sizes)
+        stream = node.world.random.getrandbits(20) << 12 | node.world.new_id()
+        capture = FakeCapture(
+            node.machine, node.intent, geometry, stream, start.offset, start.earliest_ns, node.quiet_after_ns
+        )
+        node.keeper = Keeper(node, capture)
