@@ -75,10 +75,16 @@ class Descriptor(msgspec.Struct, frozen=True):
     def holders(self) -> list[str]:
         return [self.primary, *self.backups]
 
-    def succeeded_by(self, node: str, fork: Fork) -> "Descriptor":
+    def succeeded_by(self, node: str, fork: Fork | None) -> "Descriptor":
         backups = [holder for holder in self.holders if holder != node]
         changed = replace(self, primary=node, backups=backups, generation=self.generation + 1, fork=fork)
         return replace(changed, current=[], handed_over_by=None)
+
+    def caught_up_with(self, acted_on: "Descriptor") -> "Descriptor":
+        """Puts back a change of primary that the metadata store has lost, as after a voter was restored from a copy."""
+        if self.generation >= acted_on.generation or acted_on.primary not in self.holders:
+            return self
+        return replace(self.succeeded_by(acted_on.primary, acted_on.fork), generation=acted_on.generation)
 
 
 replace = msgspec.structs.replace

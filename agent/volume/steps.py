@@ -117,6 +117,7 @@ class Steps:
 
     def _accept(self, run: Run) -> bool:
         def accept(found: Descriptor) -> Descriptor:
+            found = found.caught_up_with(run.descriptor)
             return replace(found, handed_over_by=None) if found.primary_term == run.descriptor.primary_term else found
 
         try:

@@ -84,6 +84,7 @@ def _claim(
     def change(found: Descriptor) -> Descriptor:
         nonlocal was_current
         command.call.check()
+        found = found.caught_up_with(before)
         if found.primary_term != before.primary_term or cluster.me not in found.backups:
             raise VolrepError(f"{before.name} was changed meanwhile. See `volrep status`, then try again.")
         check(found)

@@ -79,6 +79,7 @@ class Primary:
             _log.info("%s: primary in generation %d, at %s", descriptor.name, descriptor.generation, places)
         self._home.save(generation=descriptor.generation)
         self._match_geometry()
+        self._correct_descriptor()
 
     def follow(self, descriptor: Descriptor) -> None:
         shared, source, settings = self.shared, self.source, descriptor.settings
@@ -137,6 +138,7 @@ class Primary:
             uplink.rates()
         self._attempt("the image or the state cannot be written", checkpoint)
         self._match_geometry()
+        self._correct_descriptor()
 
     def probe(self) -> None:
         def use_disk() -> None:
@@ -211,10 +213,17 @@ class Primary:
             "the sector size cannot be set", lambda: self.frontends.set_sector_size(descriptor.settings.sector_size)
         )
         self._attempt("the image cannot grow to the volume's size", lambda: self.grow(descriptor.sizes))
-        sizes = self.ring.sizes
-        if any(map(int.__gt__, sizes, descriptor.sizes)) and self.cluster.metadata.has_quorum():
+
+    def _correct_descriptor(self) -> None:
+        """The images may have grown past the sizes on record, and the metadata store may have lost this term."""
+
+        def correct(found: Descriptor) -> Descriptor:
+            return replace(found.caught_up_with(ours), sizes=list(map(max, found.sizes, sizes)))
+
+        ours, sizes, known = self.descriptor, self.ring.sizes, self.cluster.volumes.get(self.descriptor.name)
+        if known and known.id == ours.id and correct(known) != known and self.cluster.metadata.has_quorum():
             with contextlib.suppress(VolrepError):
-                self.cluster.change_volume(descriptor, lambda d: replace(d, sizes=list(map(max, d.sizes, sizes))), 2)
+                self.cluster.change_volume(ours, correct, 2)
 
     def _attempt(self, trouble: str, action: Callable[[], None]) -> None:
         try:
