@@ -12,21 +12,23 @@ from volrep.agent.cluster.entries import made_safe
 from volrep.agent.cluster.records import MEMBERS_KEY, VOLUME_PREFIX, Descriptor, Members, decode, replace
 from volrep.agent.net.addresses import parse_address
 from volrep.agent.net.mesh import Mesh
-from volrep.agent.quorum.interface import Metadata, NoQuorum, Voter
+from volrep.agent.quorum.interface import Change, Metadata, NoQuorum, Voter
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.peers import Peers, Unreachable
 from volrep.agent.rpc.requests import Request
 from volrep.agent.store import formats
 
 QUORUM_SECONDS = 7.0
+IN_DOUBT = "The quorum was lost in the middle of the change, which may take effect when it is back."
 
 T = TypeVar("T")
 
 
 class QuorumLost(Refused):
-    """A change that raises this may still take effect."""
+    """A change that `is_in_doubt` had been proposed already, and may still take effect."""
 
     missing: Collection[str] = ()
+    is_in_doubt = False
 
 
 class Ping(Request[bool], method="ping"):
@@ -80,8 +82,7 @@ class Cluster:
         def apply(stored: bytes | None) -> bytes:
             return formats.encode(change(decode(stored, Members) if stored else self.members))
 
-        with self._needing_quorum():
-            self.metadata.swap(MEMBERS_KEY, apply, seconds)
+        self._swap(MEMBERS_KEY, apply, seconds)
 
     def retire(self, nodes: Collection[str]) -> None:
         with self._needing_quorum():
@@ -108,8 +109,7 @@ class Cluster:
             changed = change(decode(stored, Descriptor) if stored else None)
             return formats.encode(replace(changed, revision=changed.revision + 1)) if changed else None
 
-        with self._needing_quorum():
-            stored = self.metadata.swap(VOLUME_PREFIX + name, apply, seconds)
+        stored = self._swap(VOLUME_PREFIX + name, apply, seconds)
         return decode(stored, Descriptor) if stored else None
 
     def change_volume(
@@ -167,6 +167,29 @@ class Cluster:
                 else:
                     answers[node] = self.peers.result(sent[node], deadline - time.monotonic())
         return answers
+
+    def _swap(self, key: str, change: Change, seconds: float) -> bytes | None:
+        """Once this has given up, `change` is not applied again, so only what it has proposed can take effect."""
+        deciding, was_proposed, is_over = threading.Lock(), False, False
+
+        def propose(stored: bytes | None) -> bytes | None:
+            nonlocal was_proposed
+            changed = change(stored)
+            with deciding:
+                if is_over:
+                    raise QuorumLost("The change was given up.")
+                was_proposed |= changed != stored
+            return changed
+
+        try:
+            with self._needing_quorum():
+                return self.metadata.swap(key, propose, seconds)
+        except QuorumLost as lost:
+            with deciding:
+                is_over, lost.is_in_doubt = True, was_proposed
+            if lost.is_in_doubt:
+                lost.args = (f"{lost} {IN_DOUBT}",)
+            raise
 
     @contextlib.contextmanager
     def _needing_quorum(self) -> Iterator[None]:

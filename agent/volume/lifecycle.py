@@ -173,6 +173,8 @@ class Lifecycle:
             return
         elif self._turn.is_due(self._upkeep_at):
             self._start(Step.UPKEEP)
+        elif facts.record.unsettled and self._is_superseded:
+            self._try(Step.SETTLE)
 
     def _when_claimed(self) -> None:
         self._enter(Phase.FOLLOWING)
@@ -202,7 +204,8 @@ class Lifecycle:
     # Decisions that several phases share.
 
     def _settles(self) -> bool:
-        must_settle = self._facts.record.unsettled and not self._is_superseded
+        record = self._facts.record
+        must_settle = record.unsettled and record.role == "primary" and not self._is_superseded
         if must_settle:
             self._try(Step.SETTLE)
         return must_settle

@@ -20,8 +20,8 @@ class Local(msgspec.Struct, frozen=True):
 
     `descriptor` is the last that was acted on, and `generation` that in which the role was taken. Images are absolute
     paths, or names in the volume's folder. `sizes` are a primary's. While `unsettled`, a swap that decides who is
-    primary may or may not have taken effect, and no frontend opens until a later one has. `was_served` means that
-    applications may know the images' paths.
+    primary may or may not have taken effect, and neither a frontend nor a link opens until a later one has.
+    `was_served` means that applications may know the images' paths.
     """
 
     descriptor: Descriptor

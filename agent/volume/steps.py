@@ -102,8 +102,9 @@ class Steps:
             self._cluster.swap_volume(self._name, lambda found: found, _SWAP_SECONDS)
         except QuorumLost:
             return False
-        if self._context.descriptor.primary == self._cluster.me:  # otherwise the change of role clears it
-            self._home.save(unsettled=False)
+        is_named = self._context.descriptor.primary == self._cluster.me
+        if is_named == (self._home.local.role == "primary"):  # otherwise the change of role clears it
+            self._home.save_if_possible(unsettled=False)
         return True
 
     def _ask_peers(self, _: Run) -> bool:

@@ -35,7 +35,7 @@ class Downlink:
         self.descriptor, self.lease = descriptor, GivenLease(boot_time_ns())
         self.failure: str | None = None
         self._cluster, self._replica, self._disks, self._pacer = context.cluster, replica, disks, Pacer()
-        self._writing = context.watchdog.watch("writing the copy")
+        self._home, self._writing = context.home, context.watchdog.watch("writing the copy")
         self._link: Channel | None = None
         self._relay: Relay | None = None
         self._unlinked_at_ns: int | None = None
@@ -97,7 +97,7 @@ class Downlink:
             old.close("the primary has connected again")
         with self._linking:
             with self._gate:
-                if self._seals or descriptor.primary_term != self.descriptor.primary_term:
+                if not self._follows(descriptor.primary_term):
                     raise Refused("it is busy with a change of role or of image")
                 self._link = channel
             try:
@@ -138,7 +138,7 @@ class Downlink:
 
     def grant(self, primary_term: str) -> bool:
         with self._gate:
-            if self._seals or primary_term != self.descriptor.primary_term:
+            if not self._follows(primary_term):
                 return False
             self.lease.renew(boot_time_ns())
             return True
@@ -149,6 +149,9 @@ class Downlink:
         if self._clock[0] != time_ns:
             self._clock = (time_ns, boot_time_ns())
         return time_ns + boot_time_ns() - self._clock[1]
+
+    def _follows(self, primary_term: str) -> bool:
+        return not self._seals and not self._home.local.unsettled and primary_term == self.descriptor.primary_term
 
     def _receive(self, channel: Channel, descriptor: Descriptor) -> None:
         greeting = Greeting(descriptor.id, descriptor.primary_term)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 
 from volrep.agent.base.errors import Refused, VolrepError, describe
-from volrep.agent.cluster.cluster import Cluster, QuorumLost
+from volrep.agent.cluster.cluster import IN_DOUBT, Cluster, QuorumLost
 from volrep.agent.cluster.forcing import force_quorum
 from volrep.agent.cluster.records import Descriptor, replace
 from volrep.agent.replication import ranking
@@ -103,14 +103,23 @@ def _claim(
         fork = fork_at(source, pulled or status_of(backup.replica), command.point, forced=command.force)
         command.call.confirm()
         was_forced = command.force and force_quorum(cluster)
-        try:
-            backup.follow(cluster.change_volume(before, change, _SWAP_SECONDS))
-        except QuorumLost as error:
-            raise QuorumLost(
-                f"There is no quorum without {cluster.names_of(error.missing) or 'the other nodes'}. If the primary "
-                f"{cluster.name_of(before.primary)} is really down, and not just cut off, repeat this with --force."
-            ) from None
+        backup.follow(_swap(context, before, change))
     return Claimed(command.holder if pulled else None, was_current and not was_forced)
+
+
+def _swap(context: Context, before: Descriptor, change: Callable[[Descriptor], Descriptor]) -> Descriptor:
+    """While the record is `unsettled`, the copy takes no link, so it stays at the fork that the swap names."""
+    cluster, is_in_doubt = context.cluster, context.home.local.unsettled
+    context.home.save_if_possible(unsettled=True)
+    try:
+        return cluster.change_volume(before, change, _SWAP_SECONDS)
+    except QuorumLost as error:
+        context.home.save_if_possible(unsettled=is_in_doubt or error.is_in_doubt)
+        raise QuorumLost(
+            f"There is no quorum without {cluster.names_of(error.missing) or 'the other nodes'}. If the primary "
+            f"{cluster.name_of(before.primary)} is really down, and not just cut off, repeat this with --force."
+            + (f" {IN_DOUBT}" if error.is_in_doubt else "")
+        ) from None
 
 
 def _check_promotable(backup: Backup) -> None:
