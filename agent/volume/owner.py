@@ -35,7 +35,10 @@ R = TypeVar("R")
 
 _LONGEST_WAIT_SECONDS = 5.0
 _UNTIMED_STEPS = (*HOOK_STEPS, Step.DRAIN, Step.CLAIM, Step.PREPARE, Step.MOVE_COPY)  # these may rightly take long
-_POINT_LOST = "The recovery point was lost, so this node took over with its latest image. Check it before you use it."
+_POINT_LOST = (
+    "The recovery point was lost, so this node took over with its latest image, and has not run the promote hook. "
+    "Check the image before you use it; `volrep reload` then ends this warning."
+)
 _log = logging.getLogger(__name__)
 
 
