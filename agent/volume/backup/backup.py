@@ -90,7 +90,10 @@ class Backup:
         """Only a backup can keep the image that it set aside as a difference. One that is about to stop being a backup
         turns that image into plain files."""
         if self.replica.state.diverged:
-            self._context.host.write_out_diverged(self._context.home, self.replica)
+            try:
+                self._context.host.write_out_diverged(self._context.home, self.replica)
+            except Damaged as error:  # no later try could read them either, and the copy itself is sound
+                _log.error("%s: the writes that were set aside are lost: %s", self.descriptor.name, error)
             with self.replica.lock:
                 self.replica.discard_diverged()
 
