@@ -9,6 +9,7 @@ from volrep.agent.base.errors import Refused, describe
 from volrep.agent.base.layout import sync_directory
 from volrep.agent.replication.backup.moments import Moment, open_view, sizes_at
 from volrep.agent.replication.backup.replica import Replica
+from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.store.view import overlay_in
 from volrep.agent.volume.local import Home
 
@@ -27,9 +28,11 @@ def write_out(home: Home, replica: Replica) -> None:
             view.fill()
             for fd in fds:
                 os.fsync(fd)
-    except OSError as error:
+    except (OSError, Damaged) as error:
         for draft in drafts:
             draft.unlink(missing_ok=True)
+        if isinstance(error, Damaged):
+            raise
         raise Refused(
             f"The writes that were set aside cannot be saved to a file ({describe(error)}). "
             f"Use `volrep export {name} FILE --diverged` if you want them, then `volrep discard {name}`."
