@@ -15,7 +15,6 @@ from volrep.agent.net.addresses import Address
 from volrep.agent.node.node import Node
 from volrep.agent.operations.agent import Agent
 from volrep.agent.quorum.embedded import EmbeddedMetadata
-from volrep.agent.quorum.interface import NoQuorum
 from volrep.agent.quorum.voter_store import VoterStore
 from volrep.agent.store import formats
 from volrep.agent.volume.registry import Volumes
@@ -43,15 +42,10 @@ class _WatchedMetadata(EmbeddedMetadata):
     def swap(self, key, change, timeout_seconds):
         def watched(stored):
             if (changed := change(stored)) != stored and key == _KEY:
-                effects.extend(world.proposed(self._node, decode(stored, Descriptor), decode(changed, Descriptor)))
+                self._node.world.proposed(self._node, decode(stored, Descriptor), decode(changed, Descriptor))
             return changed
 
-        world, effects = self._node.world, []
-        try:
-            return super().swap(key, watched, timeout_seconds)
-        except NoQuorum:
-            world.operator.put_in_doubt(effects)
-            raise
+        return super().swap(key, watched, timeout_seconds)
 
     def force(self, without, timeout_seconds):
         self._node.world.note("quorum forced", self._node.name)

@@ -72,11 +72,20 @@ def _troubles(world, node, primary):
     for other in dict.fromkeys([node, primary]):
         yield f"a thread of {other.name} hangs", after(other.stalled_since_ns, _HANG_NS)
     for other in world.nodes.values():
-        yield f"the disk of {other.name} has failed", after(other.broken_since_ns, _DISK_NS)
+        yield f"the disk of {other.name} has failed", after(_failing_since_ns(world, other), _DISK_NS)
         yield f"{other.name} is away", after(other.absent_since_ns, _SILENCE_NS)
     for way, since_ns in world.network.cuts.items():
         if node.name in way or (primary.name in way and all(world.nodes[name].record for name in way)):
             yield f"{way[0]} cannot reach {way[1]}", after(since_ns, _SILENCE_NS)
+
+
+def _failing_since_ns(world, node):
+    """A backup knows from one error. A primary takes single errors for passing ones, so it must meet many in a row."""
+    errors_at_ns, now_ns = node.errors_at_ns if node.machine.broken else [], world.clock.now_ns
+    if errors_at_ns and node.record.role == "backup":
+        return errors_at_ns[0]
+    seconds_ago = {(now_ns - at_ns) // SECOND for at_ns in errors_at_ns}
+    return now_ns - 5 * SECOND if seconds_ago >= {1, 2, 3, 4} else None
 
 
 def _is_settled(world):

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from volrep.agent.base.errors import VolrepError
+from volrep.agent.cluster.cluster import IN_DOUBT
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.peers import Unreachable
 
@@ -11,10 +12,12 @@ from simulation.replication.agent import VOLUME
 from simulation.replication.machine import Violation
 from simulation.replication.storage import File
 
+_IN_DOUBT = IN_DOUBT.partition(" the change")[0]
+
 
 @dataclass(eq=False)
 class Command:
-    """`effect` names what it is to bring about. It `is_in_doubt` if it has said that it may still do so."""
+    """`effect` names what it is to bring about."""
 
     method: str
     process: object
@@ -23,7 +26,11 @@ class Command:
     result: object = None
     error: VolrepError | None = None
     has_ended: bool = False
-    is_in_doubt: bool = False
+
+    @property
+    def may_act(self):
+        """One whose agent has died never reported anything. A switchover has a sentence of its own for its doubt."""
+        return not self.has_ended or isinstance(self.error, Unreachable) or _IN_DOUBT in str(self.error)
 
     @property
     def is_running(self):
@@ -72,18 +79,19 @@ class Operator:
         self._world.scheduler.spawn(command.process, "control", command.call.cancel)
 
     def proposed(self, before, after):
-        if after.primary_term == before.primary_term:
-            return [("set", after.settings.rpo)] if after.settings.rpo != before.settings.rpo else []
-        if not after.fork.planned and (before.rules.lease or before.handed_over_by == after.primary):
-            self._unasked[after.primary_term] = "automatic failover" if not before.handed_over_by else "take-back"
-        return [_change_to(after)]
+        """Notes a change of primary that needs no command."""
+        if not after.fork.planned and before.handed_over_by == after.primary:
+            self._unasked[after.primary_term] = "take-back"
+        elif not after.fork.planned and before.rules.lease:
+            self._unasked[after.primary_term] = "automatic failover"
 
     def committed(self, descriptor, *, begins_term):
         self.took_effect(("set", descriptor.settings.rpo))
         if not begins_term or not (fork := descriptor.fork):
             return
-        effect, unasked = _change_to(descriptor), self._unasked.get(descriptor.primary_term)
-        allowed = [command for command in self._commands if command.effect == effect and _may_act(command)]
+        effect = "switchover" if fork.planned else "failover", descriptor.primary
+        unasked = self._unasked.get(descriptor.primary_term)
+        allowed = [command for command in self._commands if command.effect == effect and command.may_act]
         if not allowed and not unasked:
             raise Violation(f"a {effect[0]} to {effect[1]} takes effect, and no command is waiting for that")
         self._world.note(effect[0] + " to a point" * (fork.point is not None) if allowed else unasked, effect[1])
@@ -95,13 +103,8 @@ class Operator:
         if effect not in self._done:
             self._done.add(effect)
             commands = [command for command in self._commands if command.effect == effect]
-            if commands and not any(map(_may_act, commands)):
+            if commands and not any(command.may_act for command in commands):
                 raise Violation(f"{commands[-1].method} takes effect after it has said: {commands[-1].error}")
-
-    def put_in_doubt(self, effects):
-        """The quorum was lost while these were being proposed, which is what the commands report."""
-        for command in self.running:
-            command.is_in_doubt |= command.effect in effects
 
     def _type(self, node, method, effect, judge=None, fds=(), **arguments):
         def control():
@@ -110,7 +113,7 @@ class Operator:
                     command.result = table.answer(command.call, method, {"volume": VOLUME, **arguments})
             except VolrepError as error:
                 command.error = error.with_traceback(None)
-            command.has_ended, command.is_in_doubt = True, command.is_in_doubt or isinstance(command.error, Unreachable)
+            command.has_ended = True
             world.note(f"{method} {'fails' if command.error else 'succeeds'}", node.name, command.error or "")
             if judge and not command.error:
                 judge(command.result)
@@ -121,12 +124,3 @@ class Operator:
         self._commands.append(command := Command(method, node.process, effect, Call(fds=fds)))
         node.spawn(control)
         return command
-
-
-def _change_to(descriptor):
-    return "switchover" if descriptor.fork.planned else "failover", descriptor.primary
-
-
-def _may_act(command):
-    """One whose agent has died never reported anything."""
-    return not command.has_ended or command.is_in_doubt

@@ -3,7 +3,7 @@
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication import mishaps
-from simulation.replication.healing import await_service, check_identical, converge, heal
+from simulation.replication.healing import await_service, converge, heal
 from simulation.replication.machine import Violation
 from simulation.replication.node import AGENT_KILL, POWER_CUT
 
@@ -13,7 +13,8 @@ def find_rot(world):
     node, peer = world.leader, world.nodes[world.random.choice(world.descriptor.backups)]
     world.note("bit flipped", peer.name)
     peer.files[0].data[BLOCK_BYTES + 7] ^= 0x40
-    peer.copy = None  # its image is no moment of the past until it is repaired, so it is not looked at
+    # Its image is no moment of the past until it is repaired, and what it has set aside shares the rotten block.
+    copy, peer.copy, peer.set_aside = peer.copy, None, None
     command = world.operator.verify(world.random.choice(list(world.nodes.values())), repair=True)
     for _ in range(30):
         world.spare_writes = 2
@@ -25,8 +26,8 @@ def find_rot(world):
     found = [(d.node, d.disk, d.offset_bytes, d.length_bytes) for d in command.result.repaired]
     if not command.result.passed or found != [(peer.name, 0, BLOCK_BYTES, BLOCK_BYTES)]:
         raise Violation(f"block 1 of {peer.name} is the rotten one, and verify says {command.result}")
-    world.run(1)
-    check_identical(world)
+    peer.copy = copy
+    converge(world)
     world.note("rot found and repaired")
 
 
@@ -53,8 +54,11 @@ def lose_primarys_disk(world):
 
 
 def lose_target(world):
-    """The target of a switchover dies at some moment before it has accepted the volume."""
-    old, target = world.leader, world.nodes[world.random.choice(world.descriptor.backups)]
+    """The target of a switchover dies soon after the swap.
+
+    Once it has accepted the volume, nobody can tell it from a primary that serves and is cut off.
+    """
+    target, is_automatic = world.nodes[world.random.choice(world.descriptor.backups)], world.descriptor.rules.lease
     if len(world.nodes) < 3:
         return
     command = world.operator.switchover(world.random.choice(list(world.nodes.values())), target)
@@ -62,9 +66,7 @@ def lose_target(world):
     target.fate, target.fuse, target.is_lost = POWER_CUT, world.random.randrange(25), True
     world.run(world.random.choice([0, 0.01, 0.2]), lambda: not target.is_up)
     heal(world, for_good=False)
-    world.run(1)
-    if world.descriptor.handed_over_by or world.descriptor.rules.lease or world.leader is old:
-        _demand_successor(world)
+    await_service(world, lambda _: world.leader is not target or world.descriptor.handed_over_by or is_automatic)
     converge(world)
 
 

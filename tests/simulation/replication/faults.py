@@ -6,6 +6,7 @@ import textwrap
 from contextlib import ExitStack, contextmanager
 
 from volrep.agent.base.watchdog import Watchdog
+from volrep.agent.cluster.records import Descriptor
 from volrep.agent.operations import export, status
 from volrep.agent.replication import ranking, succession
 from volrep.agent.replication.backup import applying, moments
@@ -27,6 +28,8 @@ from volrep.agent.volume.host import Host
 from volrep.agent.volume.lifecycle import Lifecycle
 from volrep.agent.volume.lifecycle_duties import Address, Hooks
 from volrep.agent.volume.local import Home
+from volrep.agent.volume.primary import report
+from volrep.agent.volume.primary.health import DiskHealth
 from volrep.agent.volume.primary.in_sync_runner import InSyncRunner
 from volrep.agent.volume.primary.uplink import Uplink
 from volrep.agent.volume.volume import Volume
@@ -93,6 +96,10 @@ FAULTS |= {
     "a primary with a dead disk keeps its role": (Lifecycle._must_give_way.fget, "return ", "return False and "),
     "a good backup is struck off": (InSyncRunner._would_drop_a_good_backup, "return ", "return False and "),
     "a dead disk stands in the way of a failover": (Volume.means_to_serve.fget, "primary.health.failure", "False"),
+    "a dead disk goes unreported": (
+        *(report.primary_report, "trouble=failure or next(filter(None, troubles), None)", "trouble=None"),
+        *(DiskHealth.probe, "self._strikes >= _STRIKES", "False"),
+    ),
     "a backup is blamed for the primary's disk": (Uplink._run, "self.own_trouble = f", "self.failure = f"),
     "a switchover is never taken back": (Lifecycle._should_claim, "descriptor.handed_over_by == self._me", "False"),
     "a former primary's image is uncovered": (roles.demote, "was_served=True", "was_served=False"),
@@ -123,6 +130,11 @@ FAULTS |= {
     "status shows an old list of current backups": (
         *(InSyncRunner._swap, "shared.adopt(swapped)", "pass"),
         *(status._backup, "shown.current and is_listed", "shown.current"),
+    ),
+    "a generation that the quorum has lost stays lost": (
+        Descriptor.caught_up_with,
+        "if self.generation >=",
+        "if True or self.generation >=",
     ),
     "copies are ranked by time": (
         *(

@@ -6,6 +6,7 @@ from volrep.agent.base.errors import VolrepError
 from volrep.agent.cluster.forcing import force_quorum
 from volrep.agent.volume.api import Phase
 
+from simulation.replication.agent import VOLUME
 from simulation.replication.machine import SECOND, Violation
 
 _PATIENCE_SECONDS, _ROUND_SECONDS = 60, 0.1
@@ -24,7 +25,7 @@ def heal(world, *, for_good=True):
         node.machine.failures.clear()
         node.services.mend_hooks()
         if for_good:
-            node.is_lost, node.machine.broken, node.broken_since_ns = False, set(), None
+            node.is_lost, node.machine.broken = False, set()
     world.network.reassess()
 
 
@@ -51,7 +52,7 @@ def await_service(world, is_owed):
         if tried and node.record and node.term.flushed and node.term.flushed.number >= tried.number:
             world.note("service with a node lost")
             return
-        if node.keeper and not node.keeper.flushes and world.write(node) and not node.machine.broken:
+        if node.keeper and not node.keeper.flushes and world.write(node) and node in _sound(world):
             node.keeper.flush()
             tried = node.keeper.moment
         if not is_owed(world) or not _can_vote(world):
@@ -89,8 +90,9 @@ def converge(world):
     heal(world)
     stuck_rounds = 0
     for _ in _rounds(world):
+        _accept_what_was_forgotten(world)
         if not (obstacle := _obstacle(world)):
-            check_identical(world)
+            _check_identical(world)
             world.terms.is_split = False
             return True
         stuck_rounds = stuck_rounds + 1 if _needs_operator(world) else 0
@@ -100,6 +102,14 @@ def converge(world):
                 world.note("every copy lost")
                 return False
     raise Violation(f"after healing, {obstacle}: {describe(world)}")
+
+
+def _accept_what_was_forgotten(world):
+    if _was_restored(world) and all(node.is_awake for node in world.nodes.values()):
+        known = [node.cluster.volumes[VOLUME] for node in world.nodes.values()]
+        known += [node.volume.descriptor for node in world.holders]
+        if known[0] != world.descriptor and all(descriptor == known[0] for descriptor in known):
+            world.terms.forget_after(known[0])
 
 
 def describe(world):
@@ -163,11 +173,11 @@ def _obstacle(world):
     return None
 
 
-def check_identical(world):
+def _check_identical(world):
     ours = [file.data[:size] for file, size in zip(world.leader.files, world.leader.keeper.capture.sizes, strict=True)]
     for name in world.descriptor.backups:
         node = world.nodes[name]
-        theirs = [file.data[:size] for file, size in zip(node.files, node.backup.replica.state.sizes, strict=True)]
+        theirs = [file.data[:size] for file, size in zip(node.files, node.copy.replica.state.sizes, strict=True)]
         if theirs != ours:
             raise Violation(f"{name} is streaming with no lag, and its bytes differ")
 

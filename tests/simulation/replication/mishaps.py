@@ -204,6 +204,9 @@ def restore(world, node):
 
 
 def jump_clock(world, node):
+    """Not within a backup's write: if it died then, nothing could tell that write from another's a day later."""
+    if node.copy and not node.copy.is_at_hand:
+        return
     node.machine.wall_offset_ns += world.random.choice([-1, 1]) * 86400 * SECOND
     world.thrift.excuse()
     world.note("clock jump", node.name)

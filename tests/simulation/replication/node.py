@@ -19,6 +19,7 @@ class Node:
 
     `has_rot` excuses the loss of a copy. One that `is_lost` does not come back until the very end. While it
     `is_paused`, its keeper and application are frozen too. `synced` is the last moment that its images must keep.
+    `errors_at_ns` are the times at which this agent, in its present role, has met a dead disk.
     """
 
     def __init__(self, world, name, files, metadata):
@@ -32,7 +33,8 @@ class Node:
             self.record = Local(descriptor, role, 1, own_image_names(len(files)), descriptor.sizes)
         self.process = self.port = self.running = self.keeper = self.copy = None
         self.fate = self.fuse = self.stall_seconds = self.set_aside = self.old_copy = self.synced = None
-        self.absent_since_ns = self.broken_since_ns = self.stalled_since_ns = None
+        self.absent_since_ns = self.stalled_since_ns = None
+        self.errors_at_ns = []
         self.was_whole = self.has_rot = self.has_had_disk_errors = self.is_lost = self.is_paused = False
         self.is_covered = self.was_served = False
 
@@ -61,10 +63,6 @@ class Node:
         return self.volume and self.volume._steps.primary
 
     @property
-    def backup(self):
-        return self.volume and self.volume._steps.backup
-
-    @property
     def copy_at_hand(self):
         return self.copy if self.copy and self.copy.is_at_hand else None
 
@@ -75,7 +73,7 @@ class Node:
 
         if self.port:
             self.port.is_silent = False
-        self.process, self.absent_since_ns = Process(self.name, self.machine), None
+        self.process, self.absent_since_ns, self.errors_at_ns = Process(self.name, self.machine), None, []
         self.port = port = Port(self.world.network, self.process, self._preempt)
         self.world.network.reassess()
         self.spawn(live)
@@ -128,18 +126,15 @@ class Node:
             world.thrift.growing.discard(self.name)
         if before.role == record.role:
             return
-        images = [bytes(file.data) for file in self.files]
+        images, self.errors_at_ns = [bytes(file.data) for file in self.files], []
         if record.role == "primary":
             world.note("promotion", self.name)
-            if self.term.promised and not record.owes_promote:
+            fork = record.descriptor.fork
+            if is_point_lost := fork is not None and fork.point is not None and not record.owes_promote:
                 world.note("point lost")
                 self.term.promised = None
             self.synced = world.terms.promoted(self.term, digest_of(images), images, is_excused=self.has_rot)
-            self.set_aside, self.copy, self.services.needs_promote = (
-                None,
-                None,
-                record.owes_promote or not (record.descriptor.fork and record.descriptor.fork.point is not None),
-            )
+            self.set_aside, self.copy, self.services.needs_promote = None, None, not is_point_lost
         else:
             world.note("rejoin", self.name)
             images = [image[:size] for image, size in zip(images, self.keeper.capture.sizes, strict=True)]
@@ -150,7 +145,7 @@ class Node:
         self.has_had_disk_errors = True
         self.world.thrift.interrupted(self.name)
         if self.machine.broken:
-            self.broken_since_ns = self.broken_since_ns or self.world.clock.now_ns
+            self.errors_at_ns.append(self.world.clock.now_ns)
 
     def _interrupt(self):
         scheduler = self.world.scheduler

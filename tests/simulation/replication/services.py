@@ -15,7 +15,7 @@ class Services:
     def __init__(self, node):
         self._node, self._world = node, node.world
         self.needs_promote = self.needs_thaw = self.is_in_use = False
-        self.hooks_misbehave, self.hook_version = node.world.plan.hooks_misbehave, 0
+        self.hooks_misbehave, self.hook_version = False, 0
         self.script, self.running = {}, None
         self._address_until_ns, self._address_term = 0, None
 

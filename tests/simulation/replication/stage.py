@@ -23,12 +23,14 @@ _SEEDS = range(8)
 
 
 @contextmanager
-def staged(seed=0, backups=1, disks=1, ring_bytes=64 * KIB, history_ns=0, seeded=True, trace=None, **settings):
-    """Gives the world and the nodes that hold the volume. There is a witness too."""
+def staged(
+    seed=0, backups=1, disks=1, ring_bytes=64 * KIB, history_ns=0, seeded=True, witnesses=1, trace=None, **settings
+):
+    """Gives the world and the nodes that hold the volume."""
     policy = Policy(slice_bytes=8 * KIB, linger_ns=0)
     keeping = Keeping(history_ns, 1024 * KIB, retained_bytes=4096 * KIB * (backups > 1))
     sizes, settings = [10 * BLOCK_BYTES] * disks, {"topology": "star", **settings}
-    with World(seed, Plan(sizes, backups, policy, keeping, settings, ring_bytes, witnesses=1), trace) as world:
+    with World(seed, Plan(sizes, backups, policy, keeping, settings, ring_bytes, witnesses=witnesses), trace) as world:
         if seeded:
             settle(world)
         yield world, *world.holders
@@ -140,3 +142,9 @@ def restart(node, fate):
 def stop(node):
     mishaps.stop(node.world, node)
     reach(node.world, lambda: not node.is_up)
+
+
+def copy_whole_machine(world, node):
+    """The next `restore` puts the images back too, as a hypervisor would."""
+    mishaps.restore(world, node)
+    node.old_copy = (*node.old_copy[:-1], False)

@@ -26,6 +26,10 @@ class Term:
     heirs: list = field(default_factory=list)
     has_writing_heir: bool = False
 
+    @property
+    def generation(self):
+        return int(self.name.partition("/")[0])
+
     def excludes(self, other):
         return self.is_exclusive and (self.previous is other or self.previous.excludes(other))
 
@@ -70,6 +74,12 @@ class Terms:
         self._terms[descriptor.primary_term] = term or Term(descriptor.primary_term)
         return True
 
+    def forget_after(self, descriptor):
+        """Every store that knew of a later one has been put back to an old copy."""
+        self.descriptor = descriptor
+        self._terms = {name: term for name, term in self._terms.items() if term.generation <= descriptor.generation}
+        self._writers = {number: node for number, node in self._writers.items() if number <= descriptor.generation}
+
     def promoted(self, term, digest, images, *, is_excused):
         """Returns the last flush that the new primary answers for."""
         self._oracle.check_past(f"the first image of {term.name}", digest)
@@ -87,7 +97,7 @@ class Terms:
         return term.flushed
 
     def wrote(self, term, moment):
-        generation, node = term.name.split("/")
+        generation, node = term.generation, term.name.partition("/")[2]
         if not self.is_split and self._writers.setdefault(generation, node) != node:
             raise Violation(f"generation {generation} has two writers")
         if term.has_writing_heir:

@@ -4,10 +4,12 @@ from volrep.agent.store.copy_on_write import DIVERGED
 from volrep.agent.volume.api import Phase
 
 from simulation.replication import mishaps
+from simulation.replication.endings import lose_primary
 from simulation.replication.healing import converge
 from simulation.replication.machine import SECOND, Violation
 from simulation.replication.node import AGENT_KILL, KILL, POWER_CUT
 from simulation.replication.stage import (
+    copy_whole_machine,
     do,
     fail_over,
     flow,
@@ -35,17 +37,20 @@ def await_writes(node):
     reach(node.world, lambda: node.keeper and node.keeper.takes_writes)
 
 
-def copy_whole_machine(world, node):
-    mishaps.restore(world, node)
-    node.old_copy = (*node.old_copy[:-1], False)
-
-
 @guards("a primary does not sync its image")
 def test_a_power_cut_follows_the_clearing_of_intent_bits(world, a, b):
     write(a, 4)
     for _ in range(3):
         flow(world)
         do(a, a.primary.source.checkpoint)
+    a.crash(POWER_CUT)
+    converge(world)
+
+
+@guards("marks are ignored after a power cut", "a power cut has everything compared")
+def test_a_power_cut_takes_a_write_that_the_backup_has(world, a, b):
+    write(a, 4)
+    flow(world)
     a.crash(POWER_CUT)
     converge(world)
 
@@ -204,6 +209,19 @@ def test_an_image_is_edited_and_what_was_set_aside_has_rotted(world, a, b):
     a.folder.stores[DIVERGED].update(dict.fromkeys(a.folder.stores[DIVERGED]))
     mishaps.tamper(world, a)
     converge(world)
+
+
+@guards(failover="auto")
+def test_a_copy_takes_over_although_what_it_set_aside_has_rotted(world, a, b):
+    with pausing(a, "uplink"):
+        write(a, 4)
+        mishaps.isolate(world, a)
+        await_writes(b)
+    converge(world)
+    a.folder.stores[DIVERGED].update(dict.fromkeys(a.folder.stores[DIVERGED]))
+    a.has_rot = True
+    lose_primary(world)
+    assert world.leader is a
 
 
 @guards("a new copy is not synced")

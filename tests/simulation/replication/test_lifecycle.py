@@ -1,6 +1,8 @@
 """Scenarios of changes of primary, of what is owed to the outside, and of what commands say."""
 
+from volrep.agent.replication.messages import Group
 from volrep.agent.volume.api import Phase
+from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication import mishaps
 from simulation.replication.agent import WITNESS
@@ -10,6 +12,7 @@ from simulation.replication.machine import SECOND, Violation
 from simulation.replication.node import AGENT_KILL, KILL, POWER_CUT
 from simulation.replication.plan import ADDRESS
 from simulation.replication.stage import (
+    copy_whole_machine,
     fail_over,
     finish,
     flow,
@@ -55,6 +58,16 @@ def test_the_agent_of_a_primary_with_a_slow_clock_dies(world, a, b):
     converge(world)
 
 
+@guards("a backup is listed before it has caught up", mode="sync")
+def test_a_backup_that_was_struck_off_returns(world, a, b):
+    b.crash(KILL)
+    write_and_flush(a)
+    hold(world, lambda _, message: isinstance(message, Group) and message.start < message.end)
+    b.start()
+    world.run(4)
+    converge(world)
+
+
 @guards("copies are ranked by time", backups=2, mode="sync")
 def test_a_former_primary_returns_just_before_the_next_failover(world, a, b, c):
     world.thrift.excuse()
@@ -69,6 +82,19 @@ def test_a_former_primary_returns_just_before_the_next_failover(world, a, b, c):
     reach(world, lambda: a.copy and a.cluster.is_online(c.name))
     world.run(3)
     fail_over(c)
+    converge(world)
+
+
+@guards("a generation that the quorum has lost stays lost", witnesses=0)
+def test_a_voter_that_was_put_back_decides_a_failover(world, a, b):
+    copy_whole_machine(world, b)
+    finish(world, world.operator.resize(a, 0, 12 * BLOCK_BYTES))
+    world.run(1)
+    a.freeze(whole_machine=True)
+    mishaps.restore(world, b)
+    b.start()
+    reach(world, lambda: b.copy)
+    assert not finish(world, world.operator.failover(b, force=True)).error
     converge(world)
 
 
@@ -88,16 +114,21 @@ def test_a_partition_makes_a_switchover_fail(world, a, b):
 @guards("a primary with a dead disk keeps its role", "a good backup is struck off", mode="sync", failover="auto")
 def test_the_disk_of_a_primary_dies_under_automatic_failover(world, a, b):
     a.machine.broken = {"read", "write", "sync"}
-    a.keeper.write(0, 3 << 12, 4096, b"x" * 4096)
+    write(a, 3)
     world.run(2)
     await_service(world, lambda _: True)
     assert world.leader is b
 
 
-@guards("a dead disk stands in the way of a failover", "a backup is blamed for the primary's disk", mode="sync")
+@guards(
+    "a dead disk stands in the way of a failover",
+    "a dead disk goes unreported",
+    "a backup is blamed for the primary's disk",
+    mode="sync",
+)
 def test_the_disk_of_a_primary_dies_under_manual_failover(world, a, b):
     a.machine.broken = {"read", "write", "sync"}
-    keep_writing(a, 4)
+    keep_writing(a, 5)
     look_everywhere(world)
     if error := finish(world, world.operator.failover(b)).error:
         raise Violation(f"a failover from a dead disk fails: {error}")
@@ -196,7 +227,7 @@ def test_the_disk_of_a_primary_hangs(world, a, b):
 def test_a_backup_cannot_sync_a_stream_that_never_rests(world, a, b):
     b.machine.broken = {"sync"}
     keep_writing(a, 9)
-    assert b.broken_since_ns
+    assert b.has_had_disk_errors
     look_everywhere(world)
 
 

@@ -19,7 +19,7 @@ def test_random_faults_break_no_promise():
     events = {event for seed in range(100) for event in Trial(seed).run().world.events}
     assert {"power cut", "crash inside a method", "rot", "partition", "disk dead", "interruption"} <= events
     assert {"switchover", "failover", "automatic failover", "take-back", "quorum forced", "status healthy"} <= events
-    assert {"part relayed", "tail commits", "recall"} <= events
+    assert {"part relayed", "rerouted", "tail commits", "recall", "pull"} <= events
 
 
 def test_a_seed_repeats_exactly_in_another_process():

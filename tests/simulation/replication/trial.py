@@ -1,13 +1,14 @@
 """One history: random work, commands and mishaps, then healing, and convergence."""
 
 from volrep.agent.base.clock import iso_time
+from volrep.agent.net import mesh
 from volrep.agent.replication.backup.moments import Moment
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication import mishaps
 from simulation.replication.endings import ENDINGS
 from simulation.replication.healing import await_service, converge, has_heir, heal, revive, settle
-from simulation.replication.machine import Violation
+from simulation.replication.machine import SECOND, Violation
 from simulation.replication.plan import random_settings
 from simulation.replication.world import World
 
@@ -27,6 +28,8 @@ class Trial:
             if self._random.random() < 0.8:
                 settle(world)
             nodes = list(world.nodes.values())
+            for node in nodes:
+                node.services.hooks_misbehave = world.plan.hooks_misbehave
             for action in self._random.choices(list(weights), list(weights.values()), k=STEPS):
                 world.spare_writes = 2
                 action(self._random.choice(nodes))
@@ -121,8 +124,13 @@ class Trial:
         world, random = self.world, self._random
         if not node.copy or not node.copy.replica.state.whole or node is world.leader:
             return
+        world.disturbances += 1
         point = random.choice(node.copy.points) if node.copy.points and random.random() < 0.25 else None
         at = point and (point.labels[0] if point.labels else iso_time(point.time_ns))
+        if len(world.holders) > 2 and random.random() < 0.5:
+            self._fall_behind(node)
+        if not node.is_awake:
+            return
         if (chance := random.random()) < 0.5:
             mishaps.crash(world, world.leader)
         elif chance < 0.8:
@@ -130,6 +138,14 @@ class Trial:
             mishaps.isolate(world, world.leader)
         force = random.random() < (0.25 if len(world.nodes) > 2 else 0.7)
         self._may_interrupt(self._operator.failover(node, force=force, at=at))
+
+    def _fall_behind(self, node):
+        """The other backups get writes that this one does not, so that a failover has something to pull."""
+        for end in self.world.network.open_ends():
+            if end.peer == node.name and end.purpose != mesh.PURPOSE:
+                self.world.network.stall(end, 3 * SECOND)
+        self._write(node)
+        self.world.run(0.15)
 
     def _grow(self, node):
         disk = self._random.randrange(len(sizes := self.world.descriptor.sizes))

@@ -12,6 +12,7 @@ from volrep.agent.node import node as real_node
 from volrep.agent.operations import export
 from volrep.agent.replication.backup.moments import Moment
 from volrep.agent.replication.fanout.routed_parts import Committed, Recall
+from volrep.agent.replication.fanout.sender import Rerouted
 from volrep.agent.replication.primary.source import Source
 from volrep.agent.volume import host, image_transfer, link
 from volrep.agent.volume.backup import relay
@@ -132,8 +133,7 @@ class World:
         return is_done
 
     def proposed(self, node, before, after):
-        """Returns the effects of commands that this swap would have."""
-        if after.primary_term != before.primary_term:
+        if after.primary_term != before.primary_term and after.fork:
             copy = node.copy_at_hand
             point = next((point for point in copy.points if point.number == after.fork.point), None) if copy else None
             images = point and copy.offered(Moment(point))
@@ -141,7 +141,7 @@ class World:
             self.thrift.primary_changes(before, after.fork)
             if copy and copy.replica.state.resyncing:
                 self.note("failover in a catch-up")
-        return self.operator.proposed(before, after)
+            self.operator.proposed(before, after)
 
     def learnt(self, descriptor):
         if descriptor != self.descriptor:
@@ -197,6 +197,7 @@ class World:
             (host, "netlink", Netlink(self)),
             (real_node, "return_free_memory", lambda: None),
             (Source, "label", watched_label),
+            (Rerouted, "__init__", lambda _: self.note("rerouted")),
         ]
 
     def _first_images(self, name):
