@@ -32,7 +32,8 @@ def time_limit_seconds() -> float:
 def run_hook(layout: Layout, hook: str, volume: str, frontends: Sequence[Frontend]) -> None:
     """A hook that is absent succeeds. One that overruns is killed with its children."""
     path, seconds = layout.hooks / hook, time_limit_seconds()
-    _await_orphan(record := layout.run / f"hook-{volume}.json")
+    pair = "mark" if hook in ("freeze", "thaw") else "role"
+    _await_orphan(record := layout.run / f"hook-{pair}-{volume}.json")
     if not os.path.lexists(path):
         return
     variables = {
@@ -71,7 +72,7 @@ def run_hook(layout: Layout, hook: str, volume: str, frontends: Sequence[Fronten
 
 
 def _await_orphan(record: Path) -> None:
-    """A hook outlives an agent that is killed. The next hook must not overtake it, and its time limit still holds."""
+    """A hook outlives an agent that is killed. Its counterpart must not overtake it, and its time limit still holds."""
     try:
         pid, began, deadline = json.loads(record.read_bytes())
     except (OSError, ValueError, TypeError):

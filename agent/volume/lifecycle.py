@@ -50,13 +50,15 @@ _STAGGER_SECONDS = 0.3
 class Lifecycle:
     """`error` is why the last step failed. A primary is `unconfirmed` if it serves though no peer has answered."""
 
+    _turn: Turn
+
     def __init__(self, me: str, *, is_new: bool = False) -> None:
         self.phase, self.hooks, self.address = Phase.CLOSED, Hooks(), Address()
         self.step: Step | None = None
         self.error: str | None = None
         self.waiting_for: str | None = None
         self.point_was_lost = self.unconfirmed = self.is_gone = False
-        self._me, self._turn = me, Turn(None)  # type: ignore[arg-type]
+        self._me = me
         self._queue: list[Command[Any]] = []
         self._command: Command[Any] | None = None  # the one that the step or the switchover is for
         self._applied: Descriptor | None = None
@@ -111,14 +113,12 @@ class Lifecycle:
             return
         if self._run_command(Grow, Step.GROW):
             return
-        if self.hooks.is_idle(turn) and (command := self._next(HandOver, Mark)):
-            if isinstance(command, HandOver):
-                self._command = command
-                self._enter(Phase.QUIESCING)
-                self.hooks.start(turn, Step.DEMOTE_HOOK, command)
-                return
-            self.hooks.start(turn, Step.MARK, command)
-        if self.unconfirmed and turn.is_due(self._ask_at):
+        self._start_mark()
+        if self.hooks.is_idle(turn) and (command := self._next(HandOver)):
+            self._command = command
+            self._enter(Phase.QUIESCING)
+            self.hooks.start(turn, Step.DEMOTE_HOOK, command)
+        elif self.unconfirmed and turn.is_due(self._ask_at):
             self._start(Step.ASK_PEERS)
         else:
             self._look_after_disk()
@@ -134,9 +134,11 @@ class Lifecycle:
     def _when_quiescing(self) -> None:
         if self._leaves_service():
             return
+        if self.hooks.step:
+            self._start_mark()
         if self._command is None:
             self._enter(Phase.SERVING)
-        elif self.hooks.step is None:
+        elif self.hooks.is_idle(self._turn):
             self._start(Step.WITHDRAW, self._command)
         elif self._facts.descriptor == self._applied or not self._try(Step.SERVE):
             self._look_after_disk()
@@ -226,6 +228,10 @@ class Lifecycle:
             self._turn.effects.append(Fence(True, gives_way=True))
         return self.phase in (Phase.STEPPING_DOWN, Phase.GIVING_WAY)
 
+    def _start_mark(self) -> None:
+        if self.hooks.can_mark(self._turn) and (command := self._next(Mark)):
+            self.hooks.start(self._turn, Step.MARK, command)
+
     def _look_after_disk(self) -> None:
         if self._facts.disk_is_suspect and self._turn.is_due(self._probe_at):
             self._start(Step.PROBE)
@@ -283,7 +289,7 @@ class Lifecycle:
             self.address.finished(event)
         elif isinstance(event, Finished) and event.step in HOOK_STEPS:
             self.hooks.finished(self._turn, event)
-            if event.error and self.phase is Phase.QUIESCING:
+            if event.error and event.step is Step.DEMOTE_HOOK and self.phase is Phase.QUIESCING:
                 self._answer(error=event.error)
         elif isinstance(event, Finished):
             self.step = None
@@ -402,8 +408,8 @@ class Lifecycle:
             self._start(step)
         return self.step is not None
 
-    def _next(self, *kinds: type[Command[Any]]) -> Command[Any] | None:
-        command = next((command for command in self._queue if isinstance(command, kinds)), None)
+    def _next(self, kind: type[Command[Any]]) -> Command[Any] | None:
+        command = next((command for command in self._queue if isinstance(command, kind)), None)
         if command:
             self._queue.remove(command)
         return command

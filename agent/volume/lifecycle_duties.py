@@ -8,12 +8,13 @@ from volrep.agent.volume.lifecycle_terms import Answer, Command, Finished, HeldA
 
 HOOK_STEPS = {Step.PROMOTE_HOOK: "promote", Step.DEMOTE_HOOK: "demote", Step.MARK: "freeze", Step.THAW_HOOK: "thaw"}
 
+_MARK_STEPS = (Step.MARK, Step.THAW_HOOK)
 _LIFETIME_SECONDS, _AUTO_LIFETIME_SECONDS = 10.5, 2.5
 _RENEWAL_SECONDS, _AUTO_RENEWAL_SECONDS = 2.0, 0.4
 
 
 class Hooks:
-    """Runs one hook at a time.
+    """Runs `promote` or `demote` as its `step`. A mark may run beside that, since those hooks may ask for one.
 
     A debt is in the durable record before it arises, and stays there until its hook has ended: `owes_promote` from
     before `demote` and from the commit of a takeover, and `owes_thaw` from before `freeze`.
@@ -24,25 +25,31 @@ class Hooks:
 
     def __init__(self) -> None:
         self.step: Step | None = None
+        self.mark_step: Step | None = None
         self.warnings: dict[str, str] = {}
         self.has_demoted = False
-        self._command: Command[Any] | None = None
+        self._commands: dict[Step, Command[Any] | None] = {}
         self._marked: Answer | None = None
 
+    def can_mark(self, turn: Turn) -> bool:
+        return self.mark_step is None and not turn.facts.record.owes_thaw
+
     def is_idle(self, turn: Turn) -> bool:
-        return self.step is None and not turn.facts.record.owes_thaw
+        return self.step is None and self.can_mark(turn)
 
     def start(self, turn: Turn, step: Step, command: Command[Any] | None = None) -> None:
-        self.step, self._command = turn.run(step, command), command
-        if step in (Step.PROMOTE_HOOK, Step.DEMOTE_HOOK):
-            self.has_demoted = step is Step.DEMOTE_HOOK
+        self._commands[turn.run(step, command)] = command
+        if step in _MARK_STEPS:
+            self.mark_step = step
+        else:
+            self.step, self.has_demoted = step, step is Step.DEMOTE_HOOK
 
     def pay_debts(self, turn: Turn, *, may_promote: bool) -> None:
         facts = turn.facts
         self.forget(*facts.changed_hooks)
-        if self.step is None and facts.record.owes_thaw:
+        if self.mark_step is None and facts.record.owes_thaw:
             self.start(turn, Step.THAW_HOOK)
-        elif self.step is None and facts.record.owes_promote and may_promote:
+        elif self.is_idle(turn) and facts.record.owes_promote and may_promote:
             self.start(turn, Step.PROMOTE_HOOK)
 
     def forget(self, *hooks: str) -> None:
@@ -50,13 +57,14 @@ class Hooks:
 
     def finished(self, turn: Turn, event: Finished) -> None:
         """A mark is answered only after `thaw`, with the first failure of the two."""
-        command, hook, self.step = self._command, HOOK_STEPS[event.step], None
-        self.forget(*(("promote", "demote") if hook in ("promote", "demote") else (hook,)))
+        command, hook, is_of_mark = self._commands.pop(event.step), HOOK_STEPS[event.step], event.step in _MARK_STEPS
+        self.step, self.mark_step = (self.step, None) if is_of_mark else (None, self.mark_step)
+        self.forget(*((hook,) if is_of_mark else ("promote", "demote")))
         if event.step is Step.MARK and command:
             self._marked = Answer(command, event.value, event.error)
-        elif event.error and command is None and self._marked is None:
+        elif event.error and command is None and not (is_of_mark and self._marked):
             self.warnings[hook] = describe(event.error)
-        if self._marked and not turn.facts.record.owes_thaw:
+        if is_of_mark and self._marked and not turn.facts.record.owes_thaw:
             marked, self._marked = self._marked, None
             turn.effects.append(Answer(marked.command, marked.value, marked.error or event.error))
 

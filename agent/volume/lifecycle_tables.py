@@ -28,7 +28,7 @@ _IN_SWITCHOVER = {Phase.QUIESCING, Phase.DRAINING, Phase.SWAPPING}
 
 COMMAND_PHASES: dict[type[Command[Any]], set[Phase]] = {
     HandOver: {Phase.SERVING},
-    Mark: {Phase.SERVING},
+    Mark: {Phase.SERVING, Phase.QUIESCING},
     Grow: {Phase.SERVING, *_IN_SWITCHOVER},
     TakeOver: {Phase.FOLLOWING, Phase.CLAIMING},
     Prepare: {Phase.FOLLOWING, Phase.CLAIMING},

@@ -56,9 +56,10 @@ class Step(enum.Enum):
     # One of these may run beside one of those above.
     PROMOTE_HOOK = "running the promote hook"
     DEMOTE_HOOK = "running the demote hook"
+    # And one of these.
     MARK = "making a mark"
     THAW_HOOK = "running the thaw hook"
-    # And this beside both.
+    # And this.
     SET_ADDRESS = "setting the service address"
 
 

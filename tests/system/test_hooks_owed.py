@@ -9,6 +9,7 @@ import pytest
 from support.hooks import HeldHook, WatchedHook
 from support.machine import MIB, eventually, run, sparse
 from support.nbd import Export
+from support.nodes import VOLREP
 
 pytestmark = pytest.mark.root
 
@@ -74,3 +75,13 @@ def test_promote_runs_after_a_resize_that_the_backup_had_no_room_for(lab):
     a.kill()
     b.volrep("failover", "v")
     assert promote.runs() == ["ran"] and export.get(0, 4) == b"kept"
+
+
+def test_the_hooks_of_a_switchover_may_make_marks(lab):
+    a, b = lab.node("a"), lab.node("b")
+    a.add(MIB, "--set", "history=1h")
+    a.hook("demote", f"{VOLREP} mark v before && {VOLREP} points v --json > {lab.root}/before")
+    b.hook("promote", f"{VOLREP} wait v && {VOLREP} mark v after")
+    a.volrep("switchover", "v", "--to", "b")
+    assert '"before"' in (lab.root / "before").read_text()
+    assert "after" in [point["label"] for point in a.json("points", "v")["points"]]
