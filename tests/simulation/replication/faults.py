@@ -23,6 +23,7 @@ from volrep.agent.rpc.peers import Peers
 from volrep.agent.store import disks
 from volrep.agent.store.copy_on_write import CopyOnWrite
 from volrep.agent.volume import roles
+from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.backup.downlink import Downlink
 from volrep.agent.volume.host import Host
 from volrep.agent.volume.lifecycle import Lifecycle
@@ -136,6 +137,7 @@ FAULTS |= {
         "if self.generation >=",
         "if True or self.generation >=",
     ),
+    "rot in what was set aside stops a takeover": (Backup.write_out_diverged, "except Damaged", "except ()"),
     "copies are ranked by time": (
         *(
             ranking.continues,

@@ -50,7 +50,6 @@ _FAKES = {
     id(queue): SimpleNamespace(SimpleQueue=threads.SimpleQueue, Empty=queue.Empty),
     id(random.Random): lambda: random.Random(_random().getrandbits(64)),
     id(concurrent.futures.Future): threads.Future,
-    id(concurrent.futures.ThreadPoolExecutor): threads.ThreadPoolExecutor,
     id(endpoint.dial): lambda port, *arguments: port.dial(*arguments),
 }
 

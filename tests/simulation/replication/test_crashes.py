@@ -211,7 +211,7 @@ def test_an_image_is_edited_and_what_was_set_aside_has_rotted(world, a, b):
     converge(world)
 
 
-@guards(failover="auto")
+@guards("rot in what was set aside stops a takeover", failover="auto")
 def test_a_copy_takes_over_although_what_it_set_aside_has_rotted(world, a, b):
     with pausing(a, "uplink"):
         write(a, 4)

@@ -148,6 +148,18 @@ def test_the_target_of_a_switchover_dies_just_after_the_swap(world, a, b):
     converge(world)
 
 
+@guards(mode="sync")
+def test_a_plain_failover_follows_the_death_of_a_target_that_has_accepted(world, a, b):
+    write(a, 3)
+    world.operator.switchover(a, b)
+    reach(world, lambda: world.leader is b and not world.descriptor.handed_over_by)
+    b.crash(POWER_CUT)
+    reach(world, lambda: a.copy)
+    fail_over(a)
+    write_and_flush(a)
+    converge(world)
+
+
 @guards("a former primary's image is uncovered")
 def test_an_application_reopens_the_image_on_a_former_primary(world, a, b):
     fail_over(b)

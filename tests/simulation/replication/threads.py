@@ -191,32 +191,3 @@ class Future(concurrent.futures.Future):
     def __init__(self):
         super().__init__()
         self._condition = Condition()
-
-
-class ThreadPoolExecutor:
-    """Every job gets a thread at once."""
-
-    def __init__(self, max_workers=None, thread_name_prefix="pool"):
-        self._name, self._threads = thread_name_prefix, []
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.shutdown()
-
-    def submit(self, action, /, *arguments, **keywords):
-        def run():
-            try:
-                future.set_result(action(*arguments, **keywords))
-            except Exception as error:
-                future.set_exception(error)
-
-        future, thread = Future(), Thread(run, name=self._name)
-        self._threads.append(thread)
-        thread.start()
-        return future
-
-    def shutdown(self, wait=True):
-        for thread in self._threads if wait else ():
-            thread.join()
