@@ -13,6 +13,7 @@ from volrep.agent.cluster.options import Options
 from volrep.agent.cluster.presence import Presence
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.rpc.call import Call
+from volrep.agent.rpc.peers import Unreachable
 from volrep.agent.rpc.requests import Request
 from volrep.agent.volume.api import Volumes
 
@@ -56,7 +57,10 @@ class Agent:
         return descriptor
 
     def forward(self, call: Call, descriptor: Descriptor, request: Request[R]) -> R:
-        return self.cluster.ask(descriptor.primary, request, LONG_SECONDS, call)
+        try:
+            return self.cluster.ask(descriptor.primary, request, LONG_SECONDS, call)
+        except Unreachable as error:
+            raise Unreachable(f"{error} If the command was past stopping there, it finishes.") from None
 
     def spread(self, name: str, nodes: Iterable[str]) -> None:
         """Has the nodes that are up act on a change before the command returns."""

@@ -79,7 +79,7 @@ class Address:
         self.is_busy = False
         self.error: str | None = None
         self._held: ServiceAddress | None = None
-        self._renew_at = 0.0
+        self._renew_at, self._was_auto = 0.0, False
         self._keep_until: float | None = None
 
     def is_released(self, turn: Turn) -> bool:
@@ -101,7 +101,8 @@ class Address:
         until = until if facts.lease_ends is None else min(until, facts.lease_ends)
         wanted = settings.address if is_serving else None
         if wanted and until - facts.now >= 1:
-            if wanted != self._held or turn.is_due(self._renew_at):
+            if wanted != self._held or is_auto != self._was_auto or turn.is_due(self._renew_at):
+                self._was_auto = is_auto  # a long lifetime must not last into `failover=auto`
                 self._renew_at = facts.now + (_AUTO_RENEWAL_SECONDS if is_auto else _RENEWAL_SECONDS)
                 self._set(turn, HeldAddress(wanted, until))
             return

@@ -148,19 +148,19 @@ class EtcdMetadata:
             if outcomes and time.monotonic() >= deadline:
                 raise NoQuorum((), "etcd did not take the change in time")
             # Every attempt moves the marker, which proves a quorum and voids any earlier attempt still on its way.
-            mark = secrets.token_hex(16).encode()
-            values: dict[bytes, bytes | None] = {marker: mark}
+            attempt_id = secrets.token_hex(16).encode()
+            values: dict[bytes, bytes | None] = {marker: attempt_id}
             try:
-                outcomes[mark] = changed = change(value)
+                outcomes[attempt_id] = changed = change(value)
                 if changed != value:
                     value = values[name] = changed
             except Exception as error:
-                outcomes[mark] = error
+                outcomes[attempt_id] = error
             unchanged = {each: found[each].mod_revision if each in found else 0 for each in (name, marker)}
             try:
                 if written_at := self._gateway.write(unchanged, values, deadline):
                     self._note(key, value, written_at)
-                    return outcomes[mark]
+                    return outcomes[attempt_id]
             except Unanswered as error:
                 self._pause(error, deadline)
 

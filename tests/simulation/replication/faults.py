@@ -116,6 +116,7 @@ FAULTS |= {
     ),
     "a warning outlives its cause": (Hooks.pay_debts, "self.forget(*facts.changed_hooks)", "pass"),
     "the address has no lifetime": (Host.hold_address, "*address, lifetime_seconds", "*address, 2**32 - 1"),
+    "the address keeps its long lifetime": (Address.advance, "is_auto != self._was_auto or ", ""),
     "the address outlives the lease": (Address.advance, "min(until, facts.lease_ends)", "until"),
     "an interruption is not forwarded": (
         *(Peers._await_reply, "if not has_cancelled and (", "if call.check() or not has_cancelled and ("),

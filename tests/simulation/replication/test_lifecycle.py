@@ -215,6 +215,16 @@ def test_a_primary_is_cut_off_with_the_address(world, a, b):
     converge(world)
 
 
+@guards("the address keeps its long lifetime", address=ADDRESS)
+def test_a_primary_dies_just_after_failover_has_become_automatic(world, a, b):
+    finish(world, world.operator.set(a, failover="auto"))
+    reach(world, lambda: world.descriptor.current)
+    mishaps.isolate(world, a)
+    a.crash(AGENT_KILL)
+    reach(world, lambda: b.services.holds_address)
+    converge(world)
+
+
 @guards("an interruption is not forwarded")
 def test_a_forwarded_switchover_is_interrupted(world, a, b):
     hold(world)
