@@ -1,5 +1,7 @@
 """What may end a history once all is well again. With no other fault to blame, the demands are strict."""
 
+from functools import partial
+
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication import mishaps
@@ -15,7 +17,11 @@ def find_rot(world):
     peer.files[0].data[BLOCK_BYTES + 7] ^= 0x40
     # Its image is no moment of the past until it is repaired, and what it has set aside shares the rotten block.
     copy, peer.copy, peer.set_aside = peer.copy, None, None
-    command = world.operator.verify(world.random.choice(list(world.nodes.values())), repair=True)
+    asker = world.random.choice(list(world.nodes.values()))
+    sees_primary = partial(asker.cluster.is_online, node.name)  # the mesh may dial again later than the links have
+    if not sees_primary() and not world.run(10, sees_primary):
+        raise Violation(f"after healing, {asker.name} does not find the primary")
+    command = world.operator.verify(asker, repair=True)
     for _ in range(30):
         world.spare_writes = 2
         world.write(node, tiny=True)
