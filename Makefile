@@ -43,6 +43,7 @@ soak: compiled
 	$(RUN) chaos --seeds 12 --mode auto
 	$(RUN) chaos --seeds 12 --mode async
 	$(RUN) system.test_packaging
+	$(RUN) system.test_minimums
 
 install: $(VENV)/.installed
 
