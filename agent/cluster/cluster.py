@@ -18,7 +18,7 @@ from volrep.agent.rpc.peers import Peers, Unreachable
 from volrep.agent.rpc.requests import Request
 from volrep.agent.store import formats
 
-QUORUM_SECONDS = 7.0
+QUORUM_SECONDS, _TRIAL_SECONDS = 7.0, 3.0
 IN_DOUBT = "The quorum was lost in the middle of the change, which may take effect when it is back."
 
 T = TypeVar("T")
@@ -83,6 +83,11 @@ class Cluster:
             return formats.encode(change(decode(stored, Members) if stored else self.members))
 
         self._swap(MEMBERS_KEY, apply, seconds)
+
+    def check_writable(self) -> None:
+        """etcd may answer reads and refuse writes, which a command must learn before it closes a volume."""
+        if self.members.uses_etcd:
+            self.change_members(lambda members: members, _TRIAL_SECONDS)
 
     def retire(self, nodes: Collection[str]) -> None:
         with self._needing_quorum():
@@ -200,7 +205,7 @@ class Cluster:
                 cause, step = f"no answer from {self.names_of(error.missing)}", "Bring those nodes back"
                 step += ", or if they are gone for good, use `volrep node remove --force`."
             else:
-                cause, step = error.detail or "too few voters agree", "Try again in a moment."
+                cause, step = error.detail or "too few voters agree", error.step or "Try again in a moment."
                 if not self.members.uses_etcd:
                     step += " If a node has lost its state, `volrep node remove --force` rebuilds the quorum."
             lost = QuorumLost(f"There is no quorum: {cause}. {step}")

@@ -97,6 +97,10 @@ class EmbeddedMetadata:
     def has_quorum(self) -> bool:
         return self._has_quorum
 
+    def trouble(self) -> NoQuorum | None:
+        """The members are all that there is to this store."""
+        return None
+
     def is_voting(self) -> bool:
         return self._is_voting
 

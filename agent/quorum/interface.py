@@ -21,10 +21,17 @@ Merge = Callable[[str, bytes, bytes], bytes]
 class NoQuorum(Exception):
     """Too few voters answered in time. A swap that raises this may still take effect."""
 
-    def __init__(self, missing: Collection[str], detail: str = "") -> None:
+    def __init__(self, missing: Collection[str], detail: str = "", step: str = "") -> None:
         super().__init__(detail or "no quorum")
         self.missing = sorted(missing)
-        self.detail = detail
+        self.detail, self.step = detail, step
+
+    def explain(self) -> str:
+        return f"There is no quorum: {self}. {self.step}".rstrip()
+
+
+class Denied(NoQuorum):
+    """The store refuses this node, and will until an operator takes the `step`."""
 
 
 def check_key(key: str) -> None:
@@ -77,6 +84,9 @@ class Metadata(Protocol):
 
     def has_quorum(self) -> bool:
         """Whether a swap could succeed, as far as this node can tell without asking."""
+
+    def trouble(self) -> NoQuorum | None:
+        """Why a swap would fail although a read may succeed, if the cause lies outside the members."""
 
     def is_voting(self) -> bool:
         """Whether this node has been taken into the quorum system since it joined."""
