@@ -13,6 +13,7 @@ from volrep.agent.base.units import parse_size
 from volrep.agent.cluster.entries import is_capacity
 from volrep.agent.net.addresses import DEFAULT_PORT, parse_address
 from volrep.agent.net.identity import SEED_BYTES, Identity
+from volrep.agent.quorum.etcd.login import read_credentials
 
 METRICS_PORT = 7441
 
@@ -41,6 +42,7 @@ class Options(msgspec.Struct):
     own_host: str | None = None
     cluster: str | None = None
     tokens: list[str] = []
+    etcd_login: str | None = None
 
     def save(self, layout: Layout) -> None:
         write_json(layout.node, msgspec.to_builtins(self))
@@ -89,6 +91,8 @@ def _read(key: str, typed: Any, options: Options) -> Any:
             return _read_capacity(text)
         case "site":
             return "" if text.lower() in _FORGET else check_name(text, "site")
+        case "etcd" if "@" in text:
+            raise BadValue("A URL cannot hold a user or a password. Put USER:PASSWORD in a file, for --etcd-login.")
         case "etcd":
             return [] if text.lower() in _FORGET else [_read_url(url) for url in text.replace(",", " ").split()]
         case _ if text.lower() in _FORGET:
@@ -99,6 +103,9 @@ def _read(key: str, typed: Any, options: Options) -> Any:
             return str(address)
         case "metrics":
             return str(parse_address(text, METRICS_PORT))
+        case "etcd_login":
+            read_credentials(text)
+            return text
     if not os.access(text, os.R_OK):
         raise BadValue(f"{text} cannot be read. Give the path of a PEM file.")
     return text

@@ -117,7 +117,7 @@ def free_port():
 
 
 class EtcdServer:
-    def __init__(self, folder, tls=False):
+    def __init__(self, folder, tls=False, flags=None):
         if shutil.which("etcd") is None:
             pytest.skip("etcd is not on PATH; install Debian's etcd-server")
         self.folder, self.port, self.process = folder, free_port(), None
@@ -132,6 +132,8 @@ class EtcdServer:
             "initial-cluster": f"default={peer}",
             "heartbeat-interval": 20,
             "election-timeout": 100,
+            "bcrypt-cost": 4,
+            **(flags or {}),
         }
         self.client_files = write_certificates(folder) if tls else ()
         if tls:
@@ -159,12 +161,15 @@ class EtcdServer:
 
 
 def write_certificates(folder):
-    """An authority, and a certificate from it for 127.0.0.1 that serves both etcd and its clients."""
+    """A plain authority, and a certificate from it for 127.0.0.1 that serves both etcd and its clients.
+
+    `nameless.pem` certifies the same key without a Common Name.
+    """
     authority_key, key = ec.generate_private_key(ec.SECP256R1()), ec.generate_private_key(ec.SECP256R1())
     now = datetime.datetime.now(datetime.UTC)
 
     def issue(name, public_key, extension):
-        subject, issuer = (x509.Name.from_rfc4514_string(f"CN={each}") for each in (name, "authority"))
+        subject, issuer = (x509.Name.from_rfc4514_string(each) for each in (name, "CN=authority"))
         day = datetime.timedelta(days=1)
         builder = x509.CertificateBuilder(
             issuer, subject, public_key, x509.random_serial_number(), now - day, now + day
@@ -174,12 +179,13 @@ def write_certificates(folder):
 
     loopback = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
     files = {
-        folder / "ca.pem": issue("authority", authority_key.public_key(), x509.BasicConstraints(True, None)),
-        folder / "cert.pem": issue("etcd", key.public_key(), loopback),
+        folder / "ca.pem": issue("CN=authority", authority_key.public_key(), x509.BasicConstraints(True, None)),
+        folder / "cert.pem": issue("CN=etcd", key.public_key(), loopback),
         folder / "key.pem": key.private_bytes(
             serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         ),
     }
     for path, content in files.items():
         path.write_bytes(content)
+    (folder / "nameless.pem").write_bytes(issue("O=volrep", key.public_key(), loopback))
     return tuple(files)

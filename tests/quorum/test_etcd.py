@@ -6,6 +6,7 @@ import shutil
 import signal
 import socket
 import socketserver
+import ssl
 import threading
 import time
 from dataclasses import replace
@@ -47,7 +48,7 @@ def forgetful_proxy(cluster):
             upstream.request("POST", self.path, request)
             reply = upstream.getresponse().read()
             upstream.close()
-            if b"request_put" in request and not swallowed:
+            if b'"compare"' in request and not swallowed:
                 swallowed.append(request)
                 return
             self.send_response_only(200)
@@ -195,13 +196,25 @@ def test_a_prefix_holds_one_cluster(cluster):
 
 
 @pytest.mark.parametrize("cluster", [True], indirect=True)
-def test_tls_is_checked_both_ways(cluster, tmp_path):
+def test_tls_is_checked_both_ways_and_a_plain_authority_will_do(cluster, tmp_path, monkeypatch):
+    def as_in_python_3_13(*arguments, create=ssl.create_default_context, **options):
+        context = create(*arguments, **options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", as_in_python_3_13)
     cluster.form("a")
     (tmp_path / "other").mkdir()
     other_authority, *_ = write_certificates(tmp_path / "other")
-    for wrong in ({"ca_file": other_authority}, {"cert_file": None, "key_file": None}):
-        with pytest.raises(NoQuorum):
+    for wrong, advice in (
+        ({"ca_file": other_authority}, "--etcd-ca"),
+        ({"ca_file": None}, "--etcd-ca"),
+        ({"urls": [f"https://localhost:{cluster.server.port}"]}, "--etcd-ca"),
+        ({"cert_file": None, "key_file": None}, "--etcd"),
+    ):
+        with pytest.raises(NoQuorum) as raised:
             EtcdMetadata(replace(cluster.options, **wrong), MemoryStore()).read(0.5)
+        assert advice in raised.value.step
 
 
 def test_force_is_refused(cluster):

@@ -4,25 +4,34 @@ import http.client
 import socket
 import ssl
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import closing, suppress
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Annotated, TypeVar
 from urllib.parse import urlsplit
 
 import msgspec
 from msgspec import Struct
 
 from volrep.agent.base.errors import BadValue, describe
+from volrep.agent.quorum.etcd.failures import TokenNeeded, Unanswered, from_answer, from_exception
+from volrep.agent.quorum.etcd.login import Credentials, Login
 
 T = TypeVar("T")
 
 _ATTEMPT_SECONDS = 2.0
-# Without this a member that is cut off from its leader keeps a watch open and silent.
-_HEADERS = {"Content-Type": "application/json", "Grpc-Metadata-Hasleader": "true"}
+_HEADERS = {
+    "Content-Type": "application/json",
+    # etcd knows a request from its gateway by this header. Without it, it takes the Common Name of its own
+    # certificate for the user of a request that has no token.
+    "Accept": "application/json",
+    # Without this a member that is cut off from its leader keeps a watch open and silent.
+    "Grpc-Metadata-Hasleader": "true",
+}
 _FAILURES = (OSError, http.client.HTTPException, msgspec.DecodeError, UnicodeError, RecursionError)
-_READ_BYTES = 1 << 20
+_READ_BYTES, _ERROR_BYTES = 1 << 20, 1 << 10
+_Exchange = tuple[http.client.HTTPConnection, http.client.HTTPResponse]
 
 
 @dataclass(frozen=True)
@@ -32,10 +41,11 @@ class EtcdOptions:
     ca_file: str | Path | None = None
     cert_file: str | Path | None = None
     key_file: str | Path | None = None
+    login_file: str | Path | None = None
 
 
-class Unanswered(Exception):
-    """The request failed at one endpoint. A write may have taken effect all the same."""
+class _Authenticated(Struct):
+    token: Annotated[str, msgspec.Meta(pattern=r"\A[!-~]+\Z")]
 
 
 class KeyValue(Struct):
@@ -118,15 +128,25 @@ class Gateway:
         self._urls = list(options.urls)
         self._endpoints = {url: _parse(url) for url in self._urls}
         self._tls = _tls_context(options, [secure for secure, _, _ in self._endpoints.values()])
+        self._login, self._prefix = Login(options.login_file), options.prefix.rstrip("/") + "/"
         self.url = self._urls[0]
         """The endpoint in use. A failure moves it on to the next."""
 
     def range(self, keys: Mapping[str, object], deadline: float, url: str | None = None) -> Range:
         return self._post("/v3/kv/range", keys, Range, deadline, url or self.url)
 
-    def fetch(self, keys: list[bytes], deadline: float) -> tuple[int, dict[bytes, KeyValue]]:
-        """The revision, and those of `keys` that exist at it."""
-        request = {"success": [{"request_range": {"key": key}} for key in keys]}
+    def fetch(
+        self, keys: list[bytes], deadline: float, writable: Collection[bytes] = ()
+    ) -> tuple[int, dict[bytes, KeyValue]]:
+        """The revision, and those of `keys` that exist at it. Fails unless etcd would take writes to `writable`.
+
+        A transaction that compares nothing never runs its failure branch. But etcd checks permissions and alarms
+        for both branches, and commits the request to its log, so this tries a write without making a revision.
+        """
+        request = {
+            "success": [{"request_range": {"key": key}} for key in keys],
+            "failure": [{"request_put": {"key": key}} for key in writable],
+        }
         reply = self._post("/v3/kv/txn", request, Transaction, deadline, self.url)
         ranges = [response.response_range for response in reply.responses if response.response_range]
         return reply.header.revision, {kv.key: kv for found in ranges for kv in found.kvs}
@@ -150,10 +170,11 @@ class Gateway:
     def watch(self, prefix: bytes, first_revision: int) -> Watch:
         url = self.url
         request = {"create_request": {**span(prefix), "start_revision": first_revision}}
-        connection, response = self._open("/v3/watch", request, _ATTEMPT_SECONDS, url)
-        if connection.sock is None:
-            response.close()
-            raise self._failed(url, "it does not keep a watch open")
+        with self._trying(url):
+            connection, response = self._open("/v3/watch", request, time.monotonic() + 2 * _ATTEMPT_SECONDS, url)
+            if connection.sock is None:
+                response.close()
+                raise Unanswered("it does not keep a watch open")
         connection.sock.settimeout(None)
         # A watch sends nothing, so only probes reveal a connection that a firewall has forgotten.
         connection.sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
@@ -162,39 +183,76 @@ class Gateway:
         return Watch(url, first_revision - 1, connection, response)
 
     def _post(self, path: str, request: object, kind: type[T], deadline: float, url: str) -> T:
-        # One silent endpoint must leave time for the next.
-        share = (deadline - time.monotonic()) / min(len(self._urls), 2)
-        connection, response = self._open(path, request, max(0.05, min(share, _ATTEMPT_SECONDS)), url)
-        with closing(connection), closing(response):
-            try:
-                return msgspec.json.decode(_body_of(response, deadline), type=kind, strict=False)
-            except _FAILURES as error:
-                raise self._failed(url, describe(error)) from error
+        with self._trying(url):
+            return _decode(self._open(path, request, deadline, url), kind, deadline)
 
-    def _open(
-        self, path: str, request: object, timeout_seconds: float, url: str
-    ) -> tuple[http.client.HTTPConnection, http.client.HTTPResponse]:
+    @contextmanager
+    def _trying(self, url: str) -> Iterator[None]:
+        try:
+            yield
+        except (Unanswered, *_FAILURES) as error:
+            if self.url == url:
+                self.url = self._urls[(self._urls.index(url) + 1) % len(self._urls)]
+            raise (error if isinstance(error, Unanswered) else from_exception(error)).at(url) from None
+
+    def _open(self, path: str, request: object, deadline: float, url: str) -> _Exchange:
+        """etcd has not acted on a request whose token it refused, so that can be sent again."""
+        try:
+            return self._send_with_token(path, request, deadline, url)
+        except TokenNeeded:
+            if self._login.path is None:
+                raise
+            return self._send_with_token(path, request, deadline, url)
+
+    def _send_with_token(self, path: str, request: object, deadline: float, url: str) -> _Exchange:
+        def authenticate(credentials: Credentials) -> str:
+            login = {"name": credentials.user, "password": credentials.password}
+            exchange = self._send("/v3/auth/authenticate", login, "", self._share_of(deadline), url)
+            return _decode(exchange, _Authenticated, deadline).token
+
+        token = self._login.token(authenticate, self._share_of(deadline))
+        timeout_seconds = self._share_of(deadline)
+        try:
+            return self._send(path, request, token, timeout_seconds, url)
+        except TokenNeeded:
+            self._login.forget(token)
+            raise
+        except TimeoutError:
+            # A simple token names a place in etcd's log. An etcd that was restored to an earlier place does not
+            # refuse it, but waits to get there. A caller's own haste is no sign of that.
+            if timeout_seconds > _ATTEMPT_SECONDS / 2:
+                self._login.forget(token)
+            raise
+
+    def _share_of(self, deadline: float) -> float:
+        """One silent endpoint must leave time for the next."""
+        return max(0.05, min((deadline - time.monotonic()) / min(len(self._urls), 2), _ATTEMPT_SECONDS))
+
+    def _send(self, path: str, request: object, token: str, timeout_seconds: float, url: str) -> _Exchange:
         secure, host, port = self._endpoints[url]
         connection = (
             http.client.HTTPSConnection(host, port, timeout=timeout_seconds, context=self._tls)
             if secure
             else http.client.HTTPConnection(host, port, timeout=timeout_seconds)
         )
+        headers = _HEADERS | {"Authorization": token} if token else _HEADERS
         try:
-            connection.request("POST", path, msgspec.json.encode(request), _HEADERS)
+            connection.request("POST", path, msgspec.json.encode(request), headers)
             response = connection.getresponse()
-            if response.status == http.client.OK:
-                return connection, response
-            cause = f"HTTP {response.status} {response.read(200).decode(errors='replace').strip()}"
-        except _FAILURES as error:
-            cause = describe(error)
-        connection.close()
-        raise self._failed(url, cause)
+            if response.status != http.client.OK:
+                with closing(response):
+                    body = response.read(_ERROR_BYTES).decode(errors="replace")
+                raise from_answer(response.status, body, self._prefix)
+        except BaseException:
+            connection.close()
+            raise
+        return connection, response
 
-    def _failed(self, url: str, cause: str) -> Unanswered:
-        if self.url == url:
-            self.url = self._urls[(self._urls.index(url) + 1) % len(self._urls)]
-        return Unanswered(f"etcd at {url}: {cause}")
+
+def _decode(exchange: _Exchange, kind: type[T], deadline: float) -> T:
+    connection, response = exchange
+    with closing(connection), closing(response):
+        return msgspec.json.decode(_body_of(response, deadline), type=kind, strict=False)
 
 
 def _body_of(response: http.client.HTTPResponse, deadline: float) -> bytearray:
@@ -225,6 +283,10 @@ def _tls_context(options: EtcdOptions, secure: list[bool]) -> ssl.SSLContext | N
         return None
     try:
         context = ssl.create_default_context(cafile=options.ca_file)
+        # The chain and the host name are checked as etcd's own clients check them, on every version of Python.
+        # From 3.13 the default also demands extensions, such as key usage, that a plain self-signed CA lacks.
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         if options.cert_file:
             context.load_cert_chain(options.cert_file, options.key_file, password="")
     except OSError as error:

@@ -15,7 +15,8 @@ from typing import TypeVar
 from volrep.agent.base.errors import Refused
 from volrep.agent.base.watchdog import Watchdog
 from volrep.agent.quorum.etcd.cache import Cache
-from volrep.agent.quorum.etcd.gateway import EtcdOptions, Gateway, KeyValue, Unanswered, Watch, span
+from volrep.agent.quorum.etcd.failures import Rejected, Unanswered
+from volrep.agent.quorum.etcd.gateway import EtcdOptions, Gateway, KeyValue, Watch, span
 from volrep.agent.quorum.interface import Change, NoQuorum, Records, Voter, check_key
 from volrep.agent.store import formats
 from volrep.agent.store.keyvalue import Store
@@ -30,12 +31,17 @@ _CLIENT = b"etcd/client"
 _FOUNDING_SECONDS = 8.0
 _PROBE_SECONDS = 2.0
 _RETRY_SECONDS = 0.1
+_FIRST_VERDICT_SECONDS = 0.4
+_REJECTED_SECONDS = 1.0
+"""How long a request that etcd rejects is tried again, which also paces callers that retry at once."""
 _UNCONFIRMED_SECONDS = 10.0
 """How long a quorum is reported without fresh proof, since a thread can block in the resolver or on the disk."""
 
 
 class EtcdMetadata:
     """A `Metadata`. Its `NoQuorum` names no nodes; the detail names the endpoint and the cause.
+
+    It has a quorum only while etcd would take its writes. Reads and the watch go on without that.
 
     Its threads catch only `Unanswered`. Any other exception reaches `threading.excepthook`, which ends the agent.
     """
@@ -51,12 +57,15 @@ class EtcdMetadata:
         self._client = client
         self._prefix = options.prefix.rstrip("/").encode() + b"/"
         self._founder, self._records = self._prefix + b"founder", self._prefix + b"records/"
+        self._marker = self._prefix + b"swaps/" + client
         self._swapping = threading.Lock()
         self._stopped = threading.Event()
         self._threads: list[threading.Thread] = []
         self._watch: Watch | None = None
         self._changed: Callable[[], None] = lambda: None
         self._has_quorum, self._confirmed_at = False, 0.0
+        self._failure: Unanswered | None = None
+        self._has_verdict = threading.Event()
         self._has_joined = bool(self._cache.records)
 
     def found(self, records: Records) -> None:
@@ -127,20 +136,32 @@ class EtcdMetadata:
     def has_quorum(self) -> bool:
         return self._has_quorum and time.monotonic() - self._confirmed_at < _UNCONFIRMED_SECONDS
 
+    def trouble(self) -> NoQuorum | None:
+        self._has_verdict.wait(_FIRST_VERDICT_SECONDS)
+        if self.has_quorum():
+            return None
+        return (self._failure or Unanswered("etcd has not answered yet")).as_no_quorum()
+
     def is_voting(self) -> bool:
         return self._has_joined
 
     def force(self, without: Collection[str], timeout_seconds: float) -> None:
+        trouble = self.trouble()
         raise Refused(
             "This cluster keeps its metadata in etcd, whose quorum volrep cannot force. "
-            "Restore etcd's quorum, then run the command again without --force."
+            + (trouble.explain() if trouble else "Restore etcd's quorum.")
+            + " Then run the command again without --force."
         )
 
     def _swap(self, key: str, change: Change, deadline: float) -> bytes | Exception | None:
-        name, marker = self._records + key.encode(), self._prefix + b"swaps/" + self._client
+        name, marker = self._records + key.encode(), self._marker
         outcomes: dict[bytes, bytes | Exception | None] = {}
         while True:
-            revision, found = self._persist(lambda: self._fetch([name, marker], deadline), deadline)
+            # An etcd that takes no writes fails the swap before anything is proposed, which leaves nothing in doubt.
+            # After an attempt a plain read must do: etcd may apply the very write that it answers with NOSPACE.
+            revision, found = self._persist(
+                lambda: self._fetch([name, marker], deadline, () if outcomes else (name, marker)), deadline
+            )
             value = found[name].value if name in found else None
             if marker in found and found[marker].value in outcomes:
                 self._note(key, value, revision)
@@ -165,18 +186,25 @@ class EtcdMetadata:
                 self._pause(error, deadline)
 
     def _persist(self, attempt: Callable[[], T], deadline: float) -> T:
+        rejection: Rejected | None = None
         while True:
             try:
                 return attempt()
-            except Unanswered as error:
+            except Rejected as error:
+                rejection, deadline = error, min(deadline, time.monotonic() + _REJECTED_SECONDS)
                 self._pause(error, deadline)
+            except Unanswered as error:
+                # The last attempt has little time, and its time-out must not hide what etcd has said.
+                self._pause(rejection or error, deadline)
 
     def _pause(self, error: Unanswered, deadline: float) -> None:
         if time.monotonic() + _RETRY_SECONDS >= deadline or self._stopped.wait(_RETRY_SECONDS):
-            raise NoQuorum((), str(error)) from error
+            raise error.as_no_quorum() from error
 
-    def _fetch(self, keys: list[bytes], deadline: float) -> tuple[int, dict[bytes, KeyValue]]:
-        revision, found = self._gateway.fetch([self._founder, *keys], deadline)
+    def _fetch(
+        self, keys: list[bytes], deadline: float, writable: Collection[bytes] = ()
+    ) -> tuple[int, dict[bytes, KeyValue]]:
+        revision, found = self._gateway.fetch([self._founder, *keys], deadline, writable)
         self._require_cluster(found)
         return revision, found
 
@@ -194,7 +222,8 @@ class EtcdMetadata:
     def _require_cluster(self, keys: Collection[bytes]) -> None:
         """An emptied etcd, or a wrong prefix, must not look as if every volume had been deleted."""
         if self._founder not in keys:
-            raise Unanswered(f"etcd holds no cluster under {self._prefix.decode()}")
+            step = "Check that --etcd names the cluster's etcd, or restore that from a snapshot."
+            raise Unanswered(f"etcd holds no cluster under {self._prefix.decode()}", step)
 
     def _key_of(self, kv: KeyValue) -> str:
         return kv.key.removeprefix(self._records).decode(errors="replace")
@@ -203,24 +232,36 @@ class EtcdMetadata:
         if self._cache.update(key, value, revision):
             self._changed()
 
-    def _set_quorum(self, has_quorum: bool) -> None:
-        if has_quorum != self._has_quorum:
-            self._has_quorum = has_quorum
+    def _why_unwritable(self) -> Unanswered | None:
+        try:
+            self._fetch([], time.monotonic() + 2 * _PROBE_SECONDS, (self._records, self._marker))
+        except Unanswered as error:
+            return error
+        return None
+
+    def _give_verdict(self, failure: Unanswered | None) -> None:
+        """Only the thread that follows the watch calls this."""
+        before, had_quorum = self._failure, self._has_quorum
+        if failure and _remedy(failure) != _remedy(before):
+            log.warning("%s. %s", failure, failure.step)
+        elif before and not failure:
+            log.info("etcd takes this node's writes")
+        self._failure, self._has_quorum, self._confirmed_at = failure, failure is None, time.monotonic()
+        self._has_verdict.set()
+        if self._has_quorum != had_quorum:
             self._changed()
 
     def _follow(self) -> None:
         while not self._stopped.is_set():
             try:
                 revision, _ = self._snapshot(time.monotonic() + 2 * _PROBE_SECONDS)
+                failure = self._why_unwritable()
                 self._watch = watch = self._gateway.watch(self._prefix, revision + 1)
             except Unanswered as error:
-                if self._has_quorum:
-                    log.warning("%s", error)
-                self._set_quorum(False)
+                self._give_verdict(error)
                 self._stopped.wait(5 * _RETRY_SECONDS)
                 continue
-            self._confirmed_at = time.monotonic()
-            self._set_quorum(True)
+            self._give_verdict(failure)
             if self._stopped.is_set():
                 watch.close()
             try:
@@ -239,7 +280,10 @@ class EtcdMetadata:
                     self._note(self._key_of(event.kv), value, event.kv.mod_revision)
 
     def _probe(self) -> None:
-        """Ends a watch that is open but brings no news, as behind a frozen endpoint or a proxy that buffers."""
+        """Ends a watch that is open but brings no news, as behind a frozen endpoint or a proxy that buffers.
+
+        It also ends the watch when etcd begins or ceases to take writes, so that `_follow` judges afresh.
+        """
         due_revision = 0
         while not self._stopped.wait(_PROBE_SECONDS):
             if (watch := self._watch) is None:
@@ -251,8 +295,12 @@ class EtcdMetadata:
                 continue
             try:
                 due_revision = self._latest_change(watch)
-                self._confirmed_at = time.monotonic()
             except Unanswered:
+                watch.close()
+                continue
+            if _remedy(self._why_unwritable()) == _remedy(self._failure):
+                self._confirmed_at = time.monotonic()
+            else:
                 watch.close()
 
     def _latest_change(self, watch: Watch) -> int:
@@ -263,3 +311,8 @@ class EtcdMetadata:
         if reply.header.revision < seen:
             raise Unanswered(f"etcd at {watch.url} has gone back to revision {reply.header.revision}")
         return max((kv.mod_revision for kv in reply.kvs), default=0)
+
+
+def _remedy(failure: Unanswered | None) -> str | None:
+    """Tells kinds of failure apart, whichever endpoint reported them."""
+    return failure.step if failure else None
