@@ -12,7 +12,7 @@ from volrep.agent.base.names import nearest, no_such
 
 PREFIX = "VOLREP_"
 
-_PATHS = ("DIR", "ETCD_CA", "ETCD_CERT", "ETCD_KEY")
+_PATHS = ("DIR", "ETCD_CA", "ETCD_CERT", "ETCD_KEY", "ETCD_LOGIN")
 _OTHERS = "NAME LISTEN ADVERTISE JOIN WITNESS SITE CAPACITY METRICS ETCD IMAGES HOOK_TIMEOUT CHECK DEBUG"
 VARIABLES = tuple(PREFIX + name for name in (*_PATHS, *_OTHERS.split()))
 

@@ -25,7 +25,7 @@ from volrep.cli.common import (
 )
 
 _STOP_SECONDS, _RELOAD_SECONDS = 600, 60
-_PATHS = ("etcd_ca", "etcd_cert", "etcd_key")
+_PATHS = ("etcd_ca", "etcd_cert", "etcd_key", "etcd_login")
 _YES, _NO = ("1", "yes", "y", "true", "on"), ("0", "no", "n", "false", "off")
 
 
@@ -43,6 +43,7 @@ _YES, _NO = ("1", "yes", "y", "true", "on"), ("0", "no", "n", "false", "off")
 @click.option("--etcd-ca", metavar="FILE", help="The authority that signed etcd's certificate.")
 @click.option("--etcd-cert", metavar="FILE", help="This node's certificate for etcd.")
 @click.option("--etcd-key", metavar="FILE", help="The key of that certificate.")
+@click.option("--etcd-login", metavar="FILE", help="A file with USER:PASSWORD for etcd.")
 @env_file_option
 def start(images: Sequence[str], **typed: Any) -> None:
     """Run this node in the foreground, replicating each IMAGE.

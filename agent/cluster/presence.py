@@ -20,7 +20,7 @@ from volrep.agent.net import endpoint, mesh, netlink
 from volrep.agent.net.addresses import Address, is_foreign, parse_address
 from volrep.agent.net.tokens import Token
 from volrep.agent.quorum.embedded import EmbeddedMetadata
-from volrep.agent.quorum.interface import Metadata, NoQuorum
+from volrep.agent.quorum.interface import Denied, Metadata, NoQuorum
 from volrep.agent.store import formats
 from volrep.agent.store.keyvalue import Damaged, LmdbStore
 
@@ -64,7 +64,7 @@ class Presence:
             try:
                 self.cluster.metadata.found({MEMBERS_KEY: formats.encode(members)})
             except NoQuorum as error:
-                raise QuorumLost(f"Cannot found the cluster: {error}. Check --etcd and its TLS options.") from None
+                raise QuorumLost(f"Cannot found the cluster: {error}. {error.step}") from None
         self.invitations = invitations.Invitations(layout, self.cluster, self._trust)
         self.cluster.members_changed = self._members_changed
         links.topics[_METADATA_TOPIC] = self.cluster.metadata.deliver
@@ -78,7 +78,10 @@ class Presence:
         self.endpoint.start({**handlers, mesh.PURPOSE: cluster.mesh.serve, **for_guests})
         deadline = time.monotonic() + _JOIN_SECONDS
         while self._arrival.joins and not (cluster.metadata.is_voting() and cluster.try_refresh(1)):
-            if time.monotonic() > deadline:
+            trouble, is_late = cluster.metadata.trouble(), time.monotonic() > deadline
+            if trouble and (is_late or isinstance(trouble, Denied)):
+                raise VolrepError(f"This node was admitted. {trouble.explain()} Then repeat the command.")
+            if is_late:
                 raise VolrepError(
                     f"This node was admitted but cannot reach a quorum of {cluster.names_of(cluster.members.nodes)}. "
                     "Check that their addresses can be reached from here, then repeat the command."
@@ -199,9 +202,8 @@ class Presence:
             from volrep.agent.quorum.etcd.metadata import EtcdMetadata, EtcdOptions
 
             prefix = f"/volrep/{members.cluster}/"
-            return EtcdMetadata(
-                EtcdOptions(options.etcd, prefix, options.etcd_ca, options.etcd_cert, options.etcd_key), store
-            )
+            files = options.etcd_ca, options.etcd_cert, options.etcd_key, options.etcd_login
+            return EtcdMetadata(EtcdOptions(options.etcd, prefix, *files), store)
         except Damaged:
             store.close()
             raise
