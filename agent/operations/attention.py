@@ -13,7 +13,8 @@ def of_node(agent: Agent, quorum: bool, nodes: list[NodeStatus]) -> list[str]:
         return ["This node was removed from the cluster. Stop it, or start it with --join and a new token."]
     found = [f"Node {member.name} is offline." for member in nodes if not member.online]
     if not quorum:
-        found.append("There is no quorum: nothing can be changed, and what is shown may be stale.")
+        general = "There is no quorum: nothing can be changed, and what is shown may be stale."
+        found.append(trouble.explain() if (trouble := cluster.metadata.trouble()) else general)
     for name, descriptor in cluster.volumes.items():
         if cause := volumes.homeless.get(descriptor.id):
             found.append(f"This node cannot become a backup of {name}: {cause}. Free some space or replace the disk.")

@@ -27,6 +27,10 @@ class GetReports(Request[dict[str, PrimaryReport]], method="reports"):
     ids: list[str]
 
 
+class GetQuorumTrouble(Request[str | None], method="quorum_trouble"):
+    """Each node has its own way to etcd and its own login, and a failover needs the backup's."""
+
+
 def status(agent: Agent, _call: Call, request: GetStatus) -> Status:
     cluster, name = agent.cluster, request.volume
     quorum = is_fresh = True
@@ -35,6 +39,7 @@ def status(agent: Agent, _call: Call, request: GetStatus) -> Status:
     except QuorumLost as error:
         # With nobody missing, the read was only held up by a change that is waiting out a lease.
         quorum, is_fresh = cluster.metadata.has_quorum() and not error.missing, False
+    quorum = quorum and cluster.metadata.trouble() is None
     held = {volume.id: volume for volume in agent.volumes}
     known = {found.id: found for found in cluster.volumes.values()} | {key: held[key].descriptor for key in held}
     if name is not None:
@@ -49,6 +54,12 @@ def status(agent: Agent, _call: Call, request: GetStatus) -> Status:
         if not is_fresh and not shown.serving:  # the primary may have gone on without any of them
             for backup in shown.backups:
                 backup.current = False
+    if quorum and cluster.members.uses_etcd:
+        backups = [node for found in known.values() for node in found.backups if cluster.is_online(node)]
+        troubles = cluster.ask_each(backups, GetQuorumTrouble(), _REPORT_SECONDS)
+        for shown, found in zip(volumes, known.values(), strict=True):
+            for node in filter(troubles.get, found.backups):
+                shown.attention.append(f"Backup {cluster.name_of(node)} cannot take over. {troubles[node]}")
     nodes = [_node(agent, key) for key in cluster.members.nodes]
     return Status(
         node=agent.options.name,
@@ -64,6 +75,10 @@ def status(agent: Agent, _call: Call, request: GetStatus) -> Status:
 def reports(agent: Agent, _call: Call, request: GetReports) -> dict[str, PrimaryReport]:
     volumes = filter(None, map(agent.volumes.get, request.ids))
     return {volume.id: primary.report() for volume in volumes if (primary := volume.serving)}
+
+
+def quorum_trouble(agent: Agent, _call: Call, _request: GetQuorumTrouble) -> str | None:
+    return trouble.explain() if (trouble := agent.cluster.metadata.trouble()) else None
 
 
 def describe_here(agent: Agent, volume: Volume) -> VolumeStatus:

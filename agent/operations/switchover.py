@@ -48,6 +48,7 @@ class AwaitOpened(Request[Opened], method="opened"):
 def switchover(agent: Agent, call: Call, request: Switchover) -> Opened:
     cluster = agent.cluster
     cluster.refresh()
+    cluster.check_writable()
     target = cluster.node_named(request.to)
     if elsewhere := agent.primary_elsewhere(request.volume, request.forwarded):
         if not cluster.is_online(elsewhere.primary):
@@ -79,6 +80,7 @@ def switchover(agent: Agent, call: Call, request: Switchover) -> Opened:
 
 
 def prepare(agent: Agent, call: Call, request: PrepareTarget | PrepareToAccept) -> bool:
+    agent.cluster.check_writable()
     agent.volumes.find_backup(request.volume, "switchover")[0].send(Prepare(call))
     return True
 

@@ -73,6 +73,7 @@ _FOR_PEERS = [
     _entry(checks.NoteCheck, checks.note_check),
     _entry(export.Freshness, export.freshness),
     _entry(resize.GrowImages, resize.grow_images),
+    _entry(status.GetQuorumTrouble, status.quorum_trouble),
     _entry(status.GetReports, status.reports),
     _entry(survey.GetAbout, survey.about),
     _entry(switchover.AwaitOpened, switchover.await_opened),

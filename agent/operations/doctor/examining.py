@@ -46,7 +46,7 @@ def examine(layout: Layout) -> Iterator[Finding]:
         yield from host.check_namespace(survey["namespace"] if survey else host.mount_namespace())
     yield host.check_drill_tools()
     try:
-        yield from _check_running(survey, status) if survey and status else _check_stopped(layout)
+        yield from _check_running(layout, survey, status) if survey and status else _check_stopped(layout)
         yield from host.check_hooks(layout)
         yield from check_space(layout, [Home.load(path.parent) for path in layout.volumes.glob(f"*/{FILE}")])
     except (VolrepError, OSError) as error:
@@ -67,7 +67,7 @@ def judge_peer(peer: Json, version: str) -> Finding:
     return Finding("peer", subject, "ok", f"{address} answers, and runs {version}.")
 
 
-def _check_running(survey: Json, status: Json) -> Iterator[Finding]:
+def _check_running(layout: Layout, survey: Json, status: Json) -> Iterator[Finding]:
     running, installed = survey["version"], importlib.metadata.version("volrep")
     if running == installed:
         yield Finding("agent", "node", "ok", f"{status['node']} runs volrep {running}.")
@@ -75,7 +75,10 @@ def _check_running(survey: Json, status: Json) -> Iterator[Finding]:
         detail = f"{status['node']} runs volrep {running}, and {installed} is installed."
         yield Finding("agent", "node", "warning", detail, "Run `volrep reload`.")
     yield from (judge_peer(peer, running) for peer in survey["peers"])
-    if not status["quorum"]:
+    if load_options(layout, {}).etcd:
+        if not status["quorum"]:
+            yield Finding("quorum", "quorum", "problem", "etcd takes no writes from this node.", "See `volrep status`.")
+    elif not status["quorum"]:
         advice = "Bring the other nodes back. If they are gone for good, use `volrep node remove --force`."
         yield Finding("quorum", "quorum", "problem", "Too few nodes answer, so nothing can be changed.", advice)
     elif len(status["nodes"]) == 2:

@@ -115,6 +115,8 @@ def _swap(context: Context, before: Descriptor, change: Callable[[Descriptor], D
         return cluster.change_volume(before, change, _SWAP_SECONDS)
     except QuorumLost as error:
         context.home.save_if_possible(unsettled=is_in_doubt or error.is_in_doubt)
+        if cluster.members.uses_etcd:  # --force cannot help, and the error says what can
+            raise
         raise QuorumLost(
             f"There is no quorum without {cluster.names_of(error.missing) or 'the other nodes'}. If the primary "
             f"{cluster.name_of(before.primary)} is really down, and not just cut off, repeat this with --force."
