@@ -17,7 +17,7 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from system.test_packaging import BUILD_SECONDS, REPOSITORY, VERSIONS, copy_sources, find_python
+from system.test_packaging import BUILD_SECONDS, REPOSITORY, copy_sources, each_python
 
 from support.machine import MIB, eventually, put, run, unused_port
 from support.network import Network, holds_address
@@ -129,10 +129,7 @@ def try_versions(python, choose, folder):
 
 def main(pythons):
     failures = 0
-    for wanted in pythons or VERSIONS:
-        if not (python := wanted if pythons else find_python(wanted)):
-            print(f"Python {wanted}: skipped, as it is not installed")
-            continue
+    for wanted, python in each_python(pythons):
         for name, choose in (("oldest", oldest), ("newest", list)):
             with tempfile.TemporaryDirectory(prefix="volrep-versions-") as folder:
                 try:

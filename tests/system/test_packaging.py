@@ -52,6 +52,15 @@ def find_python(version):
     )
 
 
+def each_python(named):
+    """Those that are named, or else every supported version that is installed, each with its program."""
+    for wanted in named or VERSIONS:
+        if python := wanted if named else find_python(wanted):
+            yield wanted, python
+        else:
+            print(f"Python {wanted}: skipped, as it is not installed")
+
+
 def try_package(python, kind, folder):
     """Each kind is made from a copy of the sources, and installed into an empty environment whose path has a space."""
     source, environment = copy_sources(folder / "source"), folder / "an environment"
@@ -78,10 +87,7 @@ def try_package(python, kind, folder):
 
 def main(pythons):
     failures = 0
-    for wanted in pythons or VERSIONS:
-        if not (python := wanted if pythons else find_python(wanted)):
-            print(f"Python {wanted}: skipped, as it is not installed")
-            continue
+    for wanted, python in each_python(pythons):
         for kind in ("wheel", "sdist", "git"):
             began, outcome = time.monotonic(), "passed"
             with tempfile.TemporaryDirectory(prefix="volrep-package-") as folder:
