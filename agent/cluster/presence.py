@@ -11,13 +11,14 @@ import msgspec
 
 from volrep.agent.base.errors import BadValue, Refused, VolrepError, describe
 from volrep.agent.base.layout import Layout, damaged_file, read_json, write_json
-from volrep.agent.cluster import arrival, invitations, joining
+from volrep.agent.cluster import arrival, clones, invitations, joining
 from volrep.agent.cluster.cluster import Cluster, QuorumLost
 from volrep.agent.cluster.entries import made_safe, safe_entry
 from volrep.agent.cluster.options import Options, load_identity
 from volrep.agent.cluster.records import MEMBERS_KEY, Member, Members, merge, replace
 from volrep.agent.net import endpoint, mesh, netlink
 from volrep.agent.net.addresses import Address, is_foreign, parse_address
+from volrep.agent.net.places import VACANCY_SECONDS
 from volrep.agent.net.tokens import Token
 from volrep.agent.quorum.embedded import EmbeddedMetadata
 from volrep.agent.quorum.interface import Denied, Metadata, NoQuorum
@@ -65,6 +66,8 @@ class Presence:
                 self.cluster.metadata.found({MEMBERS_KEY: formats.encode(members)})
             except NoQuorum as error:
                 raise QuorumLost(f"Cannot found the cluster: {error}. {error.step}") from None
+        self._clones = clones.CloneWatch(layout, self.cluster)
+        self._moved_at: float | None = None
         self.invitations = invitations.Invitations(layout, self.cluster, self._trust)
         self.cluster.members_changed = self._members_changed
         links.topics[_METADATA_TOPIC] = self.cluster.metadata.deliver
@@ -72,10 +75,11 @@ class Presence:
     def start(self, handlers: Mapping[str, endpoint.Handler], changed: Callable[[], None]) -> None:
         """Returns once this node is a full member."""
         cluster = self.cluster
+        self._clones.start(self.address(), changed)
         cluster.absorb()
         cluster.metadata.start(changed)
         for_guests = dict.fromkeys(_GUEST_PURPOSES, self.invitations.admit)
-        self.endpoint.start({**handlers, mesh.PURPOSE: cluster.mesh.serve, **for_guests})
+        self.endpoint.start({**handlers, **cluster.mesh.handlers, **for_guests}, cluster.mesh.admit)
         deadline = time.monotonic() + _JOIN_SECONDS
         while self._arrival.joins and not (cluster.metadata.is_voting() and cluster.try_refresh(1)):
             trouble, is_late = cluster.metadata.trouble(), time.monotonic() > deadline
@@ -114,14 +118,25 @@ class Presence:
         def change(members: Members) -> Members:
             return replace(members, nodes=members.nodes | {me: entry}) if me in members.nodes else members
 
-        if self.cluster.members.nodes.get(me, entry) != entry:
+        recorded = self.cluster.members.nodes.get(me, entry)
+        if recorded.address == entry.address:
+            self._moved_at = None
+        if recorded != entry and (recorded.address == entry.address or self._may_record_move()):
             self.cluster.change_members(change, seconds=2)
 
     def save_what_is_unsaved(self) -> None:
+        self._clones.save()
         if self._layout.node in self._unsaved:
             self._remember_options()
         if self._members_path in self._unsaved:
             self._remember_members()
+
+    def _may_record_move(self) -> bool:
+        """A clone can have a quorum without any peer, so it leaves them time to tell it what it is."""
+        now = time.monotonic()
+        self._moved_at = self._moved_at or now
+        is_admitted = len(self.cluster.members.nodes) == 1 or bool(self.cluster.mesh.reachable())
+        return is_admitted or now - self._moved_at > 2 * VACANCY_SECONDS
 
     def _entry(self) -> Member:
         options, certificate = self._options, self._identity.certificate
@@ -160,6 +175,7 @@ class Presence:
             arrived = arrival.joining(token, application)
         if arrived.added or (known and arrived.joins):
             self._forget_cluster()
+            clones.forget(self._layout)
         options.name = arrived.name or options.name
         return arrived
 

@@ -13,6 +13,7 @@ from collections import deque
 from collections.abc import Callable
 
 from volrep.agent.base.errors import describe
+from volrep.agent.net.callers import Caller
 from volrep.agent.net.framing import HEADER_BYTES, MAX_FRAME_BYTES, FrameReader, header_of
 from volrep.agent.net.pacing import Pacer
 from volrep.kernel_shim.native import Buffer
@@ -33,8 +34,11 @@ class Channel:
 
     The channel's thread calls `notify` when frames arrive, when there is room to send again, and when the connection
     ends. It first passes each frame to `intercept`, which returns whether it has consumed the frame, or raises
-    `ValueError`.
+    `ValueError`. `caller` is what the side that dialled said of itself.
     """
+
+    caller: Caller | None = None
+    remote_host = ""
 
     def __init__(self, connection: ssl.SSLSocket, peer: str, limit_bytes: int = MAX_FRAME_BYTES) -> None:
         self.peer = peer

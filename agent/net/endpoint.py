@@ -14,6 +14,7 @@ import msgspec
 
 from volrep.agent.base.errors import VolrepError, describe, from_exit_code
 from volrep.agent.net.addresses import Address
+from volrep.agent.net.callers import Caller, Holder, PlaceTaken
 from volrep.agent.net.channel import Channel, Closed, explain
 from volrep.agent.net.framing import MAX_FRAME_BYTES
 from volrep.agent.net.identity import Identity, id_of, public_key_in
@@ -35,16 +36,20 @@ class Hello(msgspec.Struct):
     protocol: int
     purpose: str = ""
     body: msgspec.Raw = msgspec.Raw(b"\xc0")
+    caller: Caller | None = None
 
 
 class Reply(msgspec.Struct):
-    """The answer to a hello or a call: a body, or an error with its exit code."""
+    """The answer to a hello or a call: a body, or an error with its exit code. `holder` tells a clone what it is."""
 
     body: msgspec.Raw = msgspec.Raw(b"\xc0")
     error: str | None = None
     code: int = 1
+    holder: Holder | None = None
 
     def value(self, kind: type[T]) -> T:
+        if self.holder is not None:
+            raise PlaceTaken(self.holder)
         if self.error is not None:
             raise from_exit_code(self.code, self.error)
         return decode(self.body, kind)
@@ -56,6 +61,10 @@ Handler = Callable[[Channel, msgspec.Raw], None]
 A failure of the disk or the connection ends only that connection. Any other exception while serving a member ends
 the agent, because a replica may be left half changed and a restart recovers it.
 """
+
+
+Gate = Callable[[Channel, str], None]
+"""Is given each member's connection and its purpose before the handler is, and may raise `VolrepError`."""
 
 
 def raw(value: object) -> msgspec.Raw:
@@ -85,8 +94,9 @@ def not_offered(purpose: str) -> str:
 
 
 def dial(
-    context: ssl.SSLContext, address: Address, peer: str, purpose: str, body: object, kind: type[T], seconds: float = 30
-) -> tuple[Channel, T]:
+    context: ssl.SSLContext, address: Address, peer: str, purpose: str, body: object, kind: type[T],
+    seconds: float = 30, caller: Caller | None = None,
+) -> tuple[Channel, T]:  # fmt: skip
     """Raises `Closed`, or the `VolrepError` with which the peer refused."""
     if address.is_wildcard():
         raise Closed("its address is not known")
@@ -100,9 +110,14 @@ def dial(
             on_failure.pop_all()
     except (OSError, UnicodeError) as error:  # the latter from a host that the resolver cannot encode
         raise Closed(explain(error)) from None
+    return channel, greet(channel, Hello(PROTOCOL, purpose, raw(body), caller), kind, seconds)
+
+
+def greet(channel: Channel, hello: Hello, kind: type[T], seconds: float) -> T:
+    channel.caller = hello.caller
     try:
-        channel.send(msgspec.msgpack.encode(Hello(PROTOCOL, purpose, raw(body))))
-        return channel, decode(channel.receive(seconds), Reply).value(kind)
+        channel.send(msgspec.msgpack.encode(hello))
+        return decode(channel.receive(seconds), Reply).value(kind)
     except BaseException:
         channel.close()
         raise
@@ -124,14 +139,15 @@ class Endpoint:
     def __init__(self, identity: Identity, listener: socket.socket) -> None:
         self._identity, self._listener = identity, listener
         self._handlers: dict[str, Handler] = {}
+        self._gate: Gate | None = None
         self._lock = threading.Lock()
         self._trusted: dict[str, frozenset[str] | None] = {}
         self._context = identity.server_context([])
         self._channels: set[Channel] = set()
         self._unauthenticated: dict[socket.socket, None] = {}
 
-    def start(self, handlers: Mapping[str, Handler]) -> None:
-        self._handlers = dict(handlers)
+    def start(self, handlers: Mapping[str, Handler], gate: Gate | None = None) -> None:
+        self._handlers, self._gate = dict(handlers), gate
         threading.Thread(target=self._accept, name="listener", daemon=True).start()
 
     def trust(self, members: Iterable[bytes], guests: Iterable[bytes], guest_purposes: frozenset[str]) -> None:
@@ -182,6 +198,9 @@ class Endpoint:
             purposes = self._trusted.get(channel.peer, frozenset())
             if hello.purpose not in self._handlers or (purposes is not None and hello.purpose not in purposes):
                 raise VolrepError(not_offered(hello.purpose))
+            channel.caller = hello.caller
+            if self._gate and is_member:
+                self._gate(channel, hello.purpose)
             self._handlers[hello.purpose](channel, hello.body)
         except VolrepError as error:
             _refuse(channel, error)
@@ -206,8 +225,9 @@ class Endpoint:
             with plain.dup() as copy, contextlib.ExitStack() as on_failure:
                 copy.settimeout(CONNECT_SECONDS)
                 connection = on_failure.enter_context(self._context.wrap_socket(copy, server_side=True))
-                peer = _peer_of(connection)
+                peer, host = _peer_of(connection), plain.getpeername()[0]
                 channel = Channel(connection, peer, MAX_FRAME_BYTES if self._is_member(peer) else _GUEST_FRAME_BYTES)
+                channel.remote_host = host.removeprefix("::ffff:")
                 on_failure.pop_all()
         except (OSError, RuntimeError):  # the latter when out of threads
             with contextlib.suppress(OSError):
@@ -238,7 +258,8 @@ def _peer_of(connection: ssl.SSLSocket) -> str:
 
 
 def _refuse(channel: Channel, error: VolrepError) -> None:
-    channel.send(msgspec.msgpack.encode(Reply(error=_sendable(str(error)), code=error.exit_code)))
+    holder = error.holder if isinstance(error, PlaceTaken) else None
+    channel.send(msgspec.msgpack.encode(Reply(error=_sendable(str(error)), code=error.exit_code, holder=holder)))
 
 
 def _sendable(message: str) -> str:

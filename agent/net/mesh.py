@@ -1,5 +1,9 @@
-"""A control connection to every other member, for messages and calls. Either side may have dialled it."""
+"""A control connection to every other member, for messages and calls. Either side may have dialled it.
 
+It also decides which agent is that member, if several have its key. `places` has the rules.
+"""
+
+import contextlib
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -7,17 +11,25 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from volrep.agent.base.errors import VolrepError
+from volrep.agent.base.errors import Refused, VolrepError
+from volrep.agent.base.logs import printable
 from volrep.agent.net import endpoint
 from volrep.agent.net.addresses import Address, parse_address
 from volrep.agent.net.backoff import Backoff
+from volrep.agent.net.callers import Caller, Holder, PlaceTaken
 from volrep.agent.net.channel import Channel, Closed
 from volrep.agent.net.endpoint import Reply, decode
 from volrep.agent.net.identity import Identity
+from volrep.agent.net.places import QUESTION, VACANCY_SECONDS, Answer, Places
 
 PURPOSE = "mesh"
+CLONE_PURPOSE = "clone"
+"""All that a clone dials, so that others warn of it. A release that does not look for clones refuses it."""
 
+_CLONE_TOPIC, _IS_CLONE = "clone", "this node is a clone"
 _SILENCE_SECONDS = 4.0
+_ADMISSION_SECONDS = 4.8
+"""Longer than a dead connection takes to end, and shorter than a caller waits."""
 _BACKLOG_BYTES = 16 << 20
 
 T = TypeVar("T")
@@ -49,6 +61,13 @@ class _Peer:
         self.channels: list[Channel] = []
         self.backoff = Backoff()
         self.trouble: str | None = None
+        self.vacant_since = time.monotonic()
+        self.sends_tickets = False
+
+    @property
+    def usual_address(self) -> Address:
+        """One that the peer announced comes before the one on record."""
+        return self.announced or self.address
 
 
 class Mesh:
@@ -61,7 +80,10 @@ class Mesh:
         self.changed: Callable[[str, bool], None] = lambda _node, _online: None
         self.leads: Mapping[str, Address] = {}
         """Addresses to try when the usual one fails. `set_peers` counts these nodes as peers too."""
-        self._context, self._own_address = identity.client_context(), own_address
+        self.places = Places()
+        self.handlers: dict[str, endpoint.Handler] = {PURPOSE: self._serve, CLONE_PURPOSE: self._serve_clone}
+        self._me, self._context, self._own_address = identity.id, identity.client_context(), own_address
+        self._open: list[Channel] = []
         self._lock = threading.Lock()
         self._peers: dict[str, _Peer] = {}
 
@@ -88,7 +110,7 @@ class Mesh:
     def whereabouts(self) -> dict[str, Address]:
         """The addresses of the peers that are connected."""
         with self._lock:
-            return {node: peer.announced or peer.address for node, peer in self._peers.items() if peer.channels}
+            return {node: peer.usual_address for node, peer in self._peers.items() if peer.channels}
 
     def trouble_with(self, node: str) -> str | None:
         peer = self._peers.get(node)
@@ -99,10 +121,10 @@ class Mesh:
             peer.backoff.hurry()
 
     def dial(self, node: str, purpose: str, body: object, kind: type[T], seconds: float = 30) -> tuple[Channel, T]:
-        """A connection of its own. An address that the peer announced comes before the one on record."""
+        """A connection of its own."""
         if (peer := self._peers.get(node)) is None:
             raise Closed("it is not a member")
-        return endpoint.dial(self._context, peer.announced or peer.address, node, purpose, body, kind, seconds)
+        return self._dial_at(peer.usual_address, node, purpose, body, kind, seconds)
 
     def tell(self, node: str, topic: str, payload: bytes) -> None:
         """Never blocks, and may be lost."""
@@ -110,21 +132,145 @@ class Mesh:
         if channel and channel.queued_bytes < _BACKLOG_BYTES:
             channel.send(msgspec.msgpack.encode(Note(topic, payload)))
 
-    def serve(self, channel: Channel, body: msgspec.Raw) -> None:
-        if (peer := self._peers.get(channel.peer)) is None:
-            raise VolrepError("it does not count this node as a member")
-        peer.announced = parse_address(decode(body, str))
-        endpoint.accept(channel, str(self._own_address()))
-        self._converse(peer, channel)
-
     def channel_to(self, node: str) -> Channel | None:
         """The newest, as an older one may lead to an agent that has since lost power."""
         peer = self._peers.get(node)
         return next(reversed(peer.channels), None) if peer else None
 
+    def admit(self, channel: Channel, purpose: str) -> None:
+        """The endpoint's gate. Raises `Refused` unless the caller holds its node's place, or may take it."""
+        if purpose == CLONE_PURPOSE:
+            return
+        if not self._track(channel):
+            raise Refused("a clone of it answers at its address")
+        if (peer := self._peers.get(channel.peer)) is None:
+            return
+        deadline = time.monotonic() + _ADMISSION_SECONDS
+        while (seconds := deadline - time.monotonic()) > 0:
+            if holding := [other for other in peer.channels if other.ended is None]:
+                if answer := self._ask_about(channel, holding, seconds):
+                    return self._judge(peer, channel, answer)
+            elif (vacancy_seconds := self._vacancy_left(peer, channel)) > 0:
+                self.places.await_channel(
+                    lambda: any(c.ended is None for c in peer.channels), min(seconds, vacancy_seconds)
+                )
+            else:
+                return
+        raise Refused("it is still finding out whether this node also runs elsewhere")
+
+    def look_for_first(self, address: Address) -> None:
+        """Stands aside if another agent with this node's identity answers there."""
+        try:
+            self._dial_at(address, self._me, CLONE_PURPOSE, None, type(None), endpoint.CONNECT_SECONDS)[0].close()
+        except (Closed, VolrepError) as error:
+            if str(error) == endpoint.not_offered(CLONE_PURPOSE):
+                self.stand_aside(Holder(str(address)))
+
+    def stand_aside(self, first: Holder) -> None:
+        """Ends every connection with a member. From now on this node only tells them that it is there."""
+        with self._lock:
+            if self.places.first:
+                return
+            self.places.first, channels = first, self._open
+        for channel in channels:
+            channel.close(_IS_CLONE)
+        threading.Thread(target=self._keep_telling_first, args=(first,), name="mesh", daemon=True).start()
+        self.hurry()
+        self.places.stood_aside()
+
+    def _serve(self, channel: Channel, body: msgspec.Raw) -> None:
+        if (peer := self._peers.get(channel.peer)) is None:
+            raise VolrepError("it does not count this node as a member")
+        peer.announced = parse_address(decode(body, str))
+        if channel.caller:
+            self.places.remember(channel.caller.ticket)
+        endpoint.accept(channel, str(self._own_address()))
+        self._converse(peer, channel)
+
+    def _serve_clone(self, channel: Channel, _body: msgspec.Raw) -> None:
+        """The caller may also be this very agent, looking at an old address that still leads here."""
+        if channel.caller and not self.places.knows(channel.caller.ticket) and not self.places.first:
+            self._note_clone(channel)
+            if channel.peer == self._me:
+                raise PlaceTaken(Holder(str(self._own_address()), self.places.running_seconds))
+        endpoint.accept(channel, None)
+
+    def _ask_about(self, channel: Channel, holding: list[Channel], seconds: float) -> Answer | None:
+        arguments = {"ticket": channel.caller.ticket if channel.caller else None}
+        return self.places.ask(holding, lambda n: msgspec.msgpack.encode(Invoke(n, QUESTION, arguments)), seconds)
+
+    def _judge(self, peer: _Peer, channel: Channel, answer: Answer) -> None:
+        """If neither the holder nor the caller knows of tickets, nothing tells them apart."""
+        peer.sends_tickets = answer.knows_ticket is not None
+        if answer.knows_ticket or (not peer.sends_tickets and channel.caller is None):
+            return
+        if channel.ended is None:  # otherwise the hello may be the last word of the holder's predecessor
+            self._note_clone(channel)
+        raise PlaceTaken(Holder(str(peer.usual_address), answer.running_seconds))
+
+    def _vacancy_left(self, peer: _Peer, channel: Channel) -> float:
+        """How long the caller must still wait for a place that nobody holds."""
+        if channel.caller is None:
+            # A clone of an earlier release cannot stand aside, so it would slip in at the holder's next restart.
+            if peer.sends_tickets and channel.peer in self.places.clones():
+                self._note_clone(channel)
+                raise Refused("a later release of this node was running beside it. Upgrade it to take that one's place")
+            return 0
+        if channel.caller.address in (str(peer.usual_address), str(self.leads.get(channel.peer))):
+            return 0
+        silences = [ending.silent_seconds for ending in peer.channels]  # those that `vacant_since` does not count yet
+        return VACANCY_SECONDS - min([*silences, time.monotonic() - peer.vacant_since])
+
+    def _note_clone(self, channel: Channel) -> None:
+        where = channel.remote_host
+        with contextlib.suppress(VolrepError):
+            address = parse_address(channel.caller.address if channel.caller else "")
+            # A clone that was given --advertise announces the address of the first.
+            holder = peer.usual_address if (peer := self._peers.get(channel.peer)) else self._own_address()
+            where = where if address == holder else str(address)
+        self.places.note_clone(channel.peer, where)
+        self.tell(channel.peer, _CLONE_TOPIC, msgspec.msgpack.encode(where))
+
+    def _track(self, channel: Channel) -> bool:
+        """False if this node is a clone. Otherwise `stand_aside` will find the channel."""
+        with self._lock:
+            self._open = [*(other for other in self._open if other.ended is None), channel]
+            return self.places.first is None
+
+    def _dial_at(
+        self, address: Address, node: str, purpose: str, body: object, kind: type[T], seconds: float
+    ) -> tuple[Channel, T]:
+        if self.places.first and purpose != CLONE_PURPOSE:
+            raise Closed(_IS_CLONE)
+        try:
+            with self.places.new_ticket() as ticket:
+                caller = Caller(ticket, str(self._own_address()))
+                channel, answer = endpoint.dial(self._context, address, node, purpose, body, kind, seconds, caller)
+        except PlaceTaken as taken:
+            # After a partition, each of the two may hold the place with some peers. The younger one gives way.
+            if not self.reachable() or self.places.running_seconds < (taken.holder.running_seconds or 0):
+                self.stand_aside(taken.holder)
+            raise
+        if not self._track(channel):
+            channel.close()
+            raise Closed(_IS_CLONE)
+        return channel, answer
+
+    def _keep_telling_first(self, first: Holder) -> None:
+        backoff = Backoff()
+        with contextlib.suppress(VolrepError):
+            address = parse_address(first.address)
+            while True:
+                self.look_for_first(address)
+                backoff.pause()
+
     def _keep_dialling(self, node: str, peer: _Peer) -> None:
         while self._peers.get(node) is peer:
-            if not peer.channels:
+            if self.places.first:
+                peer.trouble = _IS_CLONE
+                with contextlib.suppress(Closed, VolrepError):
+                    self.dial(node, CLONE_PURPOSE, None, type(None), endpoint.CONNECT_SECONDS)
+            elif not peer.channels:
                 try:
                     channel = self._connect(node, peer)
                 except (Closed, VolrepError) as error:
@@ -139,16 +285,19 @@ class Mesh:
             return self.dial(node, PURPOSE, own, str, seconds)[0]
         except Closed:
             lead = self.leads.get(node)
-            if lead is None or lead == (peer.announced or peer.address):
+            if lead is None or lead == peer.usual_address:
                 raise
-        channel, _ = endpoint.dial(self._context, lead, node, PURPOSE, own, str, seconds)
+        channel, _ = self._dial_at(lead, node, PURPOSE, own, str, seconds)
         peer.announced = lead
         return channel
 
     def _converse(self, peer: _Peer, channel: Channel) -> None:
         channel.silence_seconds, began = _SILENCE_SECONDS, time.monotonic()
         with self._lock:
-            peer.channels = [*peer.channels, channel]
+            older, peer.channels = peer.channels, [*peer.channels, channel]
+        self.places.channels_changed()
+        if older and channel.caller:
+            threading.Thread(target=self._keep_if_holder, args=(channel, older), name="mesh", daemon=True).start()
         try:
             self.changed(channel.peer, True)
             while True:
@@ -157,17 +306,32 @@ class Mesh:
         except Closed as reason:
             peer.trouble = str(reason)
         finally:
+            peer.vacant_since = max(peer.vacant_since, time.monotonic() - channel.silent_seconds)
             channel.close()
             with self._lock:
                 peer.channels = [other for other in peer.channels if other is not channel]
+            self.places.channels_changed()
             self.channel_ended(channel)
             if time.monotonic() - began > 1:
                 peer.backoff.hurry()
             self.changed(channel.peer, bool(peer.channels))
 
+    def _keep_if_holder(self, channel: Channel, older: list[Channel]) -> None:
+        """Connections that began together, or that this node dialled, have not been compared by `admit`."""
+        answer = self._ask_about(channel, older, _ADMISSION_SECONDS)
+        if answer and answer.knows_ticket is False:
+            channel.close("another running node has its identity")
+
     def _dispatch(self, channel: Channel, message: Note | Invoke | Return) -> None:
         if isinstance(message, Note):
-            if listener := self.topics.get(message.topic):
+            if message.topic == _CLONE_TOPIC:
+                self.places.note_clone(self._me, printable(decode(message.payload, str)[:300]))
+            elif listener := self.topics.get(message.topic):
                 listener(channel.peer, message.payload)
+        elif isinstance(message, Invoke) and message.method == QUESTION:
+            reply = self.places.reply_to(message.arguments.get("ticket"))
+            channel.send(msgspec.msgpack.encode(Return(message.number, reply)))
+        elif isinstance(message, Return) and message.number < 0:
+            self.places.take_reply(message.number, message.reply)
         else:
             self.take_call(channel, message)
