@@ -48,6 +48,11 @@ class Cluster:
         self._decoded: dict[str, tuple[bytes, Descriptor]] = {}
         self._applied: Members | None = None
 
+    @property
+    def is_clone(self) -> bool:
+        """Another running node had this one's identity first. See `clones`."""
+        return self.mesh.places.first is not None
+
     def absorb(self) -> None:
         """Takes in what the metadata store has learnt."""
         with self._lock:
@@ -90,10 +95,12 @@ class Cluster:
             self.change_members(lambda members: members, _TRIAL_SECONDS)
 
     def retire(self, nodes: Collection[str]) -> None:
+        self._check_not_clone()
         with self._needing_quorum():
             self.metadata.retire(nodes, QUORUM_SECONDS)
 
     def force(self, without: Collection[str], seconds: float) -> None:
+        self._check_not_clone()
         with self._needing_quorum():
             self.metadata.force(without, seconds)
 
@@ -175,10 +182,12 @@ class Cluster:
 
     def _swap(self, key: str, change: Change, seconds: float) -> bytes | None:
         """Once this has given up, `change` is not applied again, so only what it has proposed can take effect."""
+        self._check_not_clone()
         deciding, was_proposed, is_over = threading.Lock(), False, False
 
         def propose(stored: bytes | None) -> bytes | None:
             nonlocal was_proposed
+            self._check_not_clone()
             changed = change(stored)
             with deciding:
                 if is_over:
@@ -195,6 +204,11 @@ class Cluster:
             if lost.is_in_doubt:
                 lost.args = (f"{lost} {IN_DOUBT}",)
             raise
+
+    def _check_not_clone(self) -> None:
+        """A clone reaches no peer, but it may reach etcd, or have the only vote."""
+        if self.is_clone:
+            raise QuorumLost("This node is a clone of another, so it can change nothing. See `volrep status`.")
 
     @contextlib.contextmanager
     def _needing_quorum(self) -> Iterator[None]:

@@ -1,6 +1,7 @@
 """What `status` asks the operator to look at, each as a sentence with the next step."""
 
 from volrep.agent.base.units import about_duration, about_size
+from volrep.agent.cluster import clones
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.operations.agent import Agent
 from volrep.agent.operations.status_types import NodeStatus, VolumeStatus
@@ -11,7 +12,10 @@ def of_node(agent: Agent, quorum: bool, nodes: list[NodeStatus]) -> list[str]:
     cluster, volumes = agent.cluster, agent.volumes
     if cluster.me not in cluster.members.nodes:
         return ["This node was removed from the cluster. Stop it, or start it with --join and a new token."]
-    found = [f"Node {member.name} is offline." for member in nodes if not member.online]
+    found = clones.warnings(cluster)
+    if cluster.is_clone:
+        return found
+    found += [f"Node {member.name} is offline." for member in nodes if not member.online]
     if not quorum:
         general = "There is no quorum: nothing can be changed, and what is shown may be stale."
         found.append(trouble.explain() if (trouble := cluster.metadata.trouble()) else general)

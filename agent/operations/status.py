@@ -115,6 +115,8 @@ def _volume(agent: Agent, descriptor: Descriptor, volume: Volume | None, told: P
         last_verify=checks.get("verify"),
         waiting_for=local.waiting_for if local else None,
     )
+    if cluster.is_clone:  # it hears from nobody, so its advice would be to fail over a volume that is well
+        return shown
     shown.attention = [
         *attention.of_this_copy(agent, descriptor, local),
         *attention.of_volume(descriptor, shown, report),

@@ -96,6 +96,8 @@ class Lifecycle:
             return
         if self._is_superseded:
             self._enter(Phase.STEPPING_DOWN)
+        elif facts.is_clone and not facts.is_offered:
+            self.waiting_for = "the operator, as this node is a clone"
         elif self._must_ask and (facts.is_fenced or not facts.is_offered):
             self.waiting_for = WAITING_FOR[Step.ASK_PEERS]
             self._try(Step.ASK_PEERS)
@@ -246,7 +248,7 @@ class Lifecycle:
 
     def _should_claim(self) -> bool:
         facts, descriptor = self._facts, self._facts.descriptor
-        if descriptor != self._applied:
+        if descriptor != self._applied or facts.is_clone:
             return False
         if descriptor.handed_over_by == self._me:
             due = self._entered_at + _TAKE_BACK_SECONDS
@@ -264,7 +266,7 @@ class Lifecycle:
     def _pay_debts(self) -> None:
         if self.phase is Phase.STOPPED or self.step in (Step.RETIRE, Step.CLOSE):
             return
-        facts, is_primary = self._facts, not self._is_superseded
+        facts, is_primary = self._facts, not self._is_superseded and not self._facts.is_clone
         self.address.advance(
             self._turn,
             is_serving=is_primary and facts.is_offered and self.phase in ADDRESS_PHASES,

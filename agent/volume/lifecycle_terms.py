@@ -77,6 +77,7 @@ class Facts:
     has_quorum: bool
     open_role: Literal["primary", "backup"] | None = None
     changed_hooks: tuple[str, ...] = ()  # since they last failed
+    is_clone: bool = False
     # Of a primary. `lease_ends` is None if it needs no lease.
     is_offered: bool = False
     is_fenced: bool = False

@@ -73,7 +73,7 @@ class Steps:
             }
         return Facts(
             boot_time_seconds(), descriptor, self._home.local, self._context.is_listed,
-            self._cluster.metadata.has_quorum(), changed_hooks=changed, **of_role,
+            self._cluster.metadata.has_quorum(), changed_hooks=changed, is_clone=self._cluster.is_clone, **of_role,
         )  # fmt: skip
 
     def fence(self, fence: Fence) -> None:

@@ -75,7 +75,7 @@ def _open_cluster(port, names, records, metadata):
 def _join(cluster, port, handlers, changed):
     cluster.absorb()
     cluster.metadata.start(changed)
-    port.start({**handlers, mesh.PURPOSE: cluster.mesh.serve})
+    port.start({**handlers, **cluster.mesh.handlers}, cluster.mesh.admit)
 
 
 def run_agent(node, port):

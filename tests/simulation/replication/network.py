@@ -6,8 +6,6 @@ Pings are not sent: an end is silent for as long as they could not reach it.
 
 from collections import deque
 
-import msgspec
-
 from volrep.agent.net import endpoint
 from volrep.agent.net.channel import SILENCE_SECONDS, Channel, Closed
 
@@ -105,7 +103,7 @@ class Port(endpoint.Endpoint):
     """One agent's place on the network. The real `Endpoint` serves each connection, which needs no authentication."""
 
     def __init__(self, network, process, after_send):
-        self.process, self.name, self.after_send = process, process.name, after_send
+        self.process, self.name, self.id, self.after_send = process, process.name, process.name, after_send
         self.is_listening = self.is_silent = False
         self._network, self._jobs, self._idle = network, deque(), []
         self._lock, self._channels = endpoint.threading.Lock(), set()
@@ -113,8 +111,8 @@ class Port(endpoint.Endpoint):
         network.ports[self.name] = self
         network.scheduler.spawn(process, "channels", self._work)
 
-    def start(self, handlers):
-        self._handlers, self.is_listening = dict(handlers), True
+    def start(self, handlers, gate):
+        self._handlers, self._gate, self.is_listening = dict(handlers), gate, True
 
     def close(self):
         self.is_listening = False
@@ -130,14 +128,10 @@ class Port(endpoint.Endpoint):
         self._jobs.append(job)
         self._network.scheduler.wake_all(self._idle)
 
-    def dial(self, _address, peer, purpose, body, kind, seconds=30):
+    def dial(self, _address, peer, purpose, body, kind, seconds, caller):
         channel = self._network.connect(self, peer, purpose)
-        try:
-            channel.send(msgspec.msgpack.encode(endpoint.Hello(endpoint.PROTOCOL, purpose, endpoint.raw(body))))
-            return channel, endpoint.decode(channel.receive(seconds), endpoint.Reply).value(kind)
-        except Exception:
-            channel.close()
-            raise
+        hello = endpoint.Hello(endpoint.PROTOCOL, purpose, endpoint.raw(body), caller)
+        return channel, endpoint.greet(channel, hello, kind, seconds)
 
     def _authenticate(self, channel):
         return channel
