@@ -88,7 +88,7 @@ class Ring:
         return list(self._shared.size_bytes[0 : self._shared.disk_count])
 
     def now_ns(self) -> int:
-        """The clock of the records: steady, and near the wall time at which the stream began."""
+        """Stream time, which the records are stamped in. It is steady, so it does not follow the wall clock."""
         return time.clock_gettime_ns(time.CLOCK_BOOTTIME) + int(self._shared.clock_offset_ns)
 
     def settled_head(self) -> int:

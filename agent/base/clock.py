@@ -1,6 +1,7 @@
 """The clock that leases run on, and times as they are shown."""
 
 import time
+from collections.abc import Callable
 
 
 def boot_time_ns() -> int:
@@ -10,6 +11,13 @@ def boot_time_ns() -> int:
 
 def boot_time_seconds() -> float:
     return boot_time_ns() / 1e9
+
+
+def wall_offset_ns(steady_ns: Callable[[], int]) -> int:
+    """How far the wall clock is ahead of a steady one. Of three readings, the one that was least interrupted counts."""
+    readings = [(steady_ns(), time.time_ns(), steady_ns()) for _ in range(3)]
+    before_ns, wall_ns, after_ns = min(readings, key=lambda reading: reading[2] - reading[0])
+    return wall_ns - (before_ns + after_ns) // 2
 
 
 def iso_time(time_ns: int) -> str:

@@ -3,60 +3,91 @@
 import contextlib
 import datetime
 import time
+from collections.abc import Callable
+from typing import NamedTuple
 
 from volrep.agent.base.clock import iso_time
 from volrep.agent.base.errors import BadValue, Refused, VolrepError
 from volrep.agent.base.names import no_such
-from volrep.agent.base.units import parse_duration
+from volrep.agent.base.units import about_duration, parse_duration
 from volrep.agent.replication.backup.moments import Moment
+from volrep.agent.replication.timeline import SKEW_NS, WallTime
 from volrep.agent.volume.backup.backup import Backup
 
-_CLOCK_SKEW_NS = 2_000_000_000
+
+class _Choice(NamedTuple):
+    moment: Moment
+    time: WallTime
 
 
 def find_moment(backup: Backup, at: str | None, diverged: bool = False) -> tuple[Moment, int]:
-    """The moment and its time. The caller holds the replica's lock."""
-    state, name = backup.replica.state, backup.descriptor.name
+    """The moment and its wall time. The caller holds the replica's lock."""
+    state, name, clock = backup.replica.state, backup.descriptor.name, backup.clock
     if diverged:
         if not state.diverged:
             raise BadValue(f"This node has no writes of {name} set aside. Leave out --diverged.")
-        return Moment(diverged=True), state.time_ns
+        return Moment(diverged=True), clock.wall_ns(state.time_ns)
     if not state.whole:
         raise Refused(
             f"This copy of {name} is not a whole image: it has not been seeded yet. See `volrep status {name}`."
         )
     if at is None:
-        return Moment(), state.time_ns
+        return Moment(), clock.wall_ns(state.time_ns)
     backup.prune()
-    known = backup.replica.cow.history.points if backup.replica.cow.history else []
+    at, known = at.strip(), backup.replica.cow.history.points if backup.replica.cow.history else []
     for point in reversed(known):
-        if at.strip() in point.labels:
-            return Moment(point), point.time_ns
-    oldest = f"The oldest point is {iso_time(known[0].time_ns if known else state.time_ns)}"
+        if at in point.labels:
+            return Moment(point), clock.wall_ns(point.time_ns)
+    age_ns = _read_age(at)
+    moments = [*((Moment(point), point.time_ns) for point in known), (Moment(), state.time_ns)]
+    choices = [_Choice(moment, clock.wall_time(time_ns, for_age=age_ns is not None)) for moment, time_ns in moments]
+    oldest = f"The oldest point is {iso_time(choices[0].time.shown_ns)}"
     if not backup.descriptor.settings.history:
         oldest += f", as {name} keeps no history"
-    if (time_ns := _read_time(at)) is None:
-        missing = no_such("mark", at.strip(), [label for point in known for label in point.labels])
+    if (time_ns := _read_time(at) if age_ns is None else time.time_ns() - age_ns) is None:
+        missing = no_such("mark", at, [label for point in known for label in point.labels])
         raise VolrepError(f"{missing} It may have aged out. {oldest}; see `volrep points {name}`.")
-    if time_ns > max(time.time_ns(), backup.downlink.primary_time_ns()) + _CLOCK_SKEW_NS:
-        raise BadValue(
-            f"{at.strip()} is in the future: it means {iso_time(time_ns)}, and now is {iso_time(time.time_ns())}. "
-            "Give an earlier time, with its date and zone if need be, or leave out --at for the latest image."
-        )
-    if time_ns >= state.time_ns:
-        return Moment(), state.time_ns
-    for point in reversed(known):
-        if point.time_ns <= time_ns:
-            return Moment(point), point.time_ns
-    raise VolrepError(f"History does not reach back to {iso_time(time_ns)}. {oldest}; see `volrep points {name}`.")
+    chosen = _last(choices, lambda found: abs(time_ns - found.shown_ns) < SKEW_NS and iso_time(found.shown_ns) == at)
+    if chosen is None:
+        if time_ns > max(time.time_ns(), clock.wall_ns(backup.downlink.primary_time_ns())) + SKEW_NS:
+            raise BadValue(
+                f"{at} is in the future: it means {iso_time(time_ns)}, and now is {iso_time(time.time_ns())}. "
+                "Give an earlier time, with its date and zone if need be, or leave out --at for the latest image."
+            )
+        chosen = _last_before(choices, time_ns, name)
+    if chosen is None:
+        raise VolrepError(f"History does not reach back to {iso_time(time_ns)}. {oldest}; see `volrep points {name}`.")
+    return chosen.moment, chosen.time.shown_ns
+
+
+def _last_before(choices: list[_Choice], time_ns: int, name: str) -> _Choice | None:
+    """Raises `Refused` if the answer depends on which clock was right."""
+    surely = _last(choices, lambda found: found.latest_ns <= time_ns)
+    perhaps = _last(choices, lambda found: found.earliest_ns <= time_ns)
+    if perhaps is None or perhaps is surely:
+        return surely
+    doubt = about_duration((perhaps.time.latest_ns - perhaps.time.earliest_ns) / 1e9)
+    earlier = f"the one listed as {iso_time(surely.time.shown_ns)}" if surely else "older than the history"
+    raise Refused(
+        f"The clocks that timed the points of {name} differ by {doubt}, so the last point before {iso_time(time_ns)} "
+        f"may be the one listed as {iso_time(perhaps.time.shown_ns)}, or {earlier}. "
+        f"Give --at a mark, or a time exactly as `volrep points {name}` lists it."
+    )
+
+
+def _last(choices: list[_Choice], fits: Callable[[WallTime], bool]) -> _Choice | None:
+    return next((choice for choice in reversed(choices) if fits(choice.time)), None)
+
+
+def _read_age(text: str) -> int | None:
+    with contextlib.suppress(BadValue):
+        return int(parse_duration(text.lower().removeprefix("-").removesuffix("ago")) * 1e9)
+    return None
 
 
 def _read_time(text: str) -> int | None:
-    """An age, a time of day, or a timestamp, which is local time unless it names a zone."""
-    typed = text.strip()
-    with contextlib.suppress(BadValue):
-        return time.time_ns() - int(parse_duration(typed.lower().removeprefix("-").removesuffix("ago")) * 1e9)
-    typed = typed.upper().replace(" UTC", "Z")
+    """A time of day, or a timestamp, which is local time unless it names a zone."""
+    typed = text.upper().replace(" UTC", "Z")
     with contextlib.suppress(ValueError, OverflowError):
         if typed.startswith("@"):
             return int(float(typed[1:]) * 1e9)
