@@ -140,11 +140,11 @@ class Mesh:
     def admit(self, channel: Channel, purpose: str) -> None:
         """The endpoint's gate. Raises `Refused` unless the caller holds its node's place, or may take it."""
         if purpose == CLONE_PURPOSE:
-            return
+            return None
         if not self._track(channel):
             raise Refused("a clone of it answers at its address")
         if (peer := self._peers.get(channel.peer)) is None:
-            return
+            return None
         deadline = time.monotonic() + _ADMISSION_SECONDS
         while (seconds := deadline - time.monotonic()) > 0:
             if holding := [other for other in peer.channels if other.ended is None]:
@@ -155,7 +155,7 @@ class Mesh:
                     lambda: any(c.ended is None for c in peer.channels), min(seconds, vacancy_seconds)
                 )
             else:
-                return
+                return None
         raise Refused("it is still finding out whether this node also runs elsewhere")
 
     def look_for_first(self, address: Address) -> None:

@@ -56,7 +56,7 @@ def failover(agent: Agent, call: Call, request: Failover) -> Rehearsed:
         volume=descriptor.name,
         old_primary=cluster.name_of(descriptor.primary),
         primary_answers=answers,
-        time=iso_time(later[1].time_ns if later else point.time_ns),
+        time=iso_time(backup.clock.wall_ns(later[1].time_ns) if later else point.time_ns),
         unheard_seconds=round(backup.report().unheard_seconds, 3),
         keeps_flushed_writes=is_synchronous and is_fresh and cluster.me in descriptor.current,
         pulled_from=cluster.name_of(later[0]) if later else None,

@@ -19,6 +19,7 @@ from volrep.agent.replication.lineage import Ancestor, Lineage
 from volrep.agent.replication.primary.progress import DirtyMap, ProgressRecord
 from volrep.agent.replication.primary.source import Source
 from volrep.agent.replication.primary.source_state import MAP_PREFIX, STATE_KEY, SourceState
+from volrep.agent.replication.timeline import SKEW_NS
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, freeze, thaw
 from volrep.agent.store.copy_on_write import FALLBACK
@@ -130,6 +131,8 @@ def demoted_state(source: Source, fork: Fork | None, copy_id: int, primary_term:
     # The image is as old as its last write, however much later this node has heard that it was superseded.
     now_ns = source.capture.now_ns()
     time_ns = min(max(found.modified_ns for found in source.disks.fingerprints()) or now_ns, now_ns)
+    if abs(source.wall_clock_ns() - now_ns) > SKEW_NS:  # the files' times are then not stream times
+        time_ns = now_ns
     return ReplicaState(
         copy_id, sizes, position, time_ns, whole=True, suspect=frozen, primary_term=primary_term, inexact=inexact,
         diverged=Diverged(sizes, bytes_in(suspect), unshipped) if unshipped else None, origin=source.origin(),

@@ -13,6 +13,7 @@ from volrep.agent.rpc.call import Call
 from volrep.agent.volume import image_transfer, link
 from volrep.agent.volume.backup import relay
 from volrep.agent.volume.calls import CopyOf, DescriptorOf, Serves
+from volrep.agent.volume.clocks import ClockReading, ReadClock
 from volrep.agent.volume.primary import in_sync_runner
 from volrep.agent.volume.registry import Volumes
 
@@ -31,6 +32,7 @@ def listen(volumes: Volumes) -> dict[str, endpoint.Handler]:
     cluster.peers.table.add(DescriptorOf, functools.partial(_descriptor_of, volumes))
     cluster.peers.table.add(Serves, functools.partial(_serves, volumes))
     cluster.peers.table.add(CopyOf, functools.partial(_copy_of, volumes))
+    cluster.peers.table.add(ReadClock, functools.partial(_read_clock, volumes))
     purposes = {link.PURPOSE: _serve_link, relay.PURPOSE: _serve_relay, image_transfer.PURPOSE: _serve_image}
     return {purpose: functools.partial(serve, volumes) for purpose, serve in purposes.items()}
 
@@ -60,6 +62,12 @@ def _copy_of(volumes: Volumes, _call: Call, request: CopyOf) -> Copy:
     return volumes.find_backup(request.volume, "failover")[1].copy()
 
 
+def _read_clock(volumes: Volumes, _call: Call, request: ReadClock) -> ClockReading:
+    if not (volume := volumes.get(request.volume_id)) or not (primary := volume.primary):
+        raise Refused("it is not the primary of this volume")
+    return primary.clock.answer(request)
+
+
 def _serve_link(volumes: Volumes, channel: Channel, body: msgspec.Raw) -> None:
     theirs, cluster = endpoint.decode(body, Descriptor), volumes.cluster
     known = cluster.volumes.get(theirs.name)
@@ -80,6 +88,7 @@ def _serve_link(volumes: Volumes, channel: Channel, body: msgspec.Raw) -> None:
     except VolrepError:
         error = volume.state.error
         raise VolrepError(error) if error else Refused("it is not ready to be a backup") from None
+    backup.clock.compare_soon()
     return backup.downlink.serve(channel, theirs)
 
 

@@ -10,6 +10,7 @@ import msgspec
 
 from volrep.agent.base.layout import damaged_file, make_private, read_json, sync_directory, write_json
 from volrep.agent.cluster.records import Descriptor
+from volrep.agent.replication.timeline import Span
 from volrep.agent.store.folder import LmdbFolder
 
 FILE = "volume.json"
@@ -21,7 +22,7 @@ class Local(msgspec.Struct, frozen=True):
     `descriptor` is the last that was acted on, and `generation` that in which the role was taken. Images are absolute
     paths, or names in the volume's folder. `sizes` are a primary's. While `unsettled`, a swap that decides who is
     primary may or may not have taken effect, and neither a frontend nor a link opens until a later one has.
-    `was_served` means that applications may know the images' paths.
+    `was_served` means that applications may know the images' paths. `clocks` turn stream times into wall times.
     """
 
     descriptor: Descriptor
@@ -35,6 +36,7 @@ class Local(msgspec.Struct, frozen=True):
     owes_promote: bool = False
     owes_thaw: bool = False
     was_served: bool = False
+    clocks: list[Span] = []
 
 
 class Home:

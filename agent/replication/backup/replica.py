@@ -101,6 +101,8 @@ class Replica:
         """Records that the image now contains everything that `state` describes."""
         state, self._unfinished = self.state, None
         self._applied, self._applied_time_ns, self._applied_sizes = state.staged, state.time_ns, state.sizes
+        # After a resync, the stream's time may be earlier than before it.
+        self._point_due_ns = min(self._point_due_ns, state.time_ns + self.keeping.point_spacing_ns)
 
     def pending(self) -> Iterator[tuple[int, Patch]]:
         for number in range(self._applied, self.state.staged):

@@ -52,7 +52,7 @@ class Source:
         self.hurry_until = self.generation = 0
         self.is_saved = False
         self.error: str | None = None
-        self._store, self._wall_clock_ns = store, wall_clock_ns
+        self._store, self.wall_clock_ns = store, wall_clock_ns
         self._draining = threading.RLock()
         self._fingerprints = state.fingerprints
         self._saved_maps: dict[str, tuple[BackupProgress, int] | None] = {}
@@ -310,6 +310,6 @@ class Source:
             self.capture.intent_serial,
             self._fingerprints,
             self.capture.now_ns(),
-            self._wall_clock_ns(),
+            self.wall_clock_ns(),
             self._syncing,
         )

@@ -14,6 +14,7 @@ from volrep.agent.store.blocks import data_blocks
 from volrep.agent.store.copy_on_write import HISTORY
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.backup.downlink import Downlink
+from volrep.agent.volume.clocks import BackupClock
 from volrep.agent.volume.context import Context
 
 _RETAINED_BYTES, _UNSYNCED_BYTES = 64 << 20, 1 << 30
@@ -42,6 +43,7 @@ class Backup:
             if self.disks.changed_by_another and not self.replica.state.quiet:
                 self.replica.distrust("the image was changed after volrep was killed", still_whole=False)
             self.disks.take_note()
+            self.clock = BackupClock(context, self.replica)
             self.downlink = Downlink(context, self.descriptor, self.replica, self.disks)
             self._readers = host.open_readers(self.descriptor.name, self.replica, self._is_current)
             self.frontends = self._readers.frontends
@@ -68,6 +70,8 @@ class Backup:
         # Most of the syncing happens here, without the lock, so that the link is held up only briefly.
         for _ in range(0 if state.quiet or state.resyncing else 2):
             self.files.write_back()
+        self.clock.save()
+        self.clock.compare_soon()
         self.prune()
         self.downlink.checkpoint()
 
@@ -80,7 +84,8 @@ class Backup:
             if history and not keeping.history_ns:
                 replica.cow.drop_history()
             elif history:
-                history.prune(self.downlink.primary_time_ns() - keeping.history_ns, keeping.history_bytes)
+                limits_ns = self.downlink.primary_time_ns() - keeping.history_ns, time.time_ns() - keeping.history_ns
+                history.prune(self.clock.expired_before(*limits_ns), keeping.history_bytes)
         except OSError as error:
             self.downlink.fail(error)
         finally:
@@ -100,6 +105,7 @@ class Backup:
     def close(self) -> None:
         self._readers.close()
         self.downlink.close()
+        self.clock.save()
         with self.replica.lock:
             with contextlib.suppress(OSError):
                 self.replica.checkpoint()

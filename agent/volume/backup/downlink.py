@@ -18,6 +18,7 @@ from volrep.agent.replication.backup.receiver import Receiver
 from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.replication.messages import ProtocolError
 from volrep.agent.replication.primary.in_sync import GivenLease
+from volrep.agent.replication.timeline import wall_time
 from volrep.agent.store.disks import check_readable
 from volrep.agent.volume import link
 from volrep.agent.volume.backup.relay import Greeting, Relay, ToTail
@@ -88,7 +89,8 @@ class Downlink:
         if self._link:
             return 0.0
         if self._unlinked_at_ns is None:
-            return max(0, time.time_ns() - self._replica.state.time_ns) / 1e9 if self._replica.state.whole else 0.0
+            written_ns = wall_time(self._home.local.clocks, self._replica.state.time_ns).shown_ns
+            return max(0, time.time_ns() - written_ns) / 1e9 if self._replica.state.whole else 0.0
         return (boot_time_ns() - self._unlinked_at_ns) / 1e9
 
     def serve(self, channel: Channel, descriptor: Descriptor) -> None:

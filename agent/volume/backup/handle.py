@@ -23,12 +23,13 @@ from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.backup.downlink import Downlink
 from volrep.agent.volume.backup.points import find_moment
 from volrep.agent.volume.backup.pulling import lacked_by
+from volrep.agent.volume.clocks import BackupClock
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.reports import CopyReport
 
 
 class RecoveryPoint(NamedTuple):
-    """`number` is None for the latest image."""
+    """`number` is None for the latest image. `time_ns` is wall time."""
 
     number: int | None
     time_ns: int
@@ -52,10 +53,14 @@ class BackupHandle:
         """For what the primary and other backups send."""
         return self._backup.downlink
 
+    @property
+    def clock(self) -> BackupClock:
+        return self._backup.clock
+
     def report(self) -> CopyReport:
         state, downlink = self._replica.state, self._backup.downlink
         return CopyReport(
-            time_ns=state.time_ns if state.whole else None,
+            time_ns=self.clock.wall_ns(state.time_ns) if state.whole else None,
             diverged_bytes=state.diverged.size_bytes if state.diverged else 0,
             unheard_seconds=downlink.unheard_seconds(),
             failure=downlink.failure,
@@ -67,21 +72,25 @@ class BackupHandle:
 
     def age_seconds(self, time_ns: int) -> float:
         """How long ago that was on the primary's clock."""
-        return (self._backup.downlink.primary_time_ns() - time_ns) / 1e9
+        return (self.clock.wall_ns(self._backup.downlink.primary_time_ns()) - time_ns) / 1e9
 
     def find_point(self, at: str | None) -> RecoveryPoint:
+        if at:
+            self.clock.compare()
         with self._replica.lock:
             moment, time_ns = find_moment(self._backup, at)
         return RecoveryPoint(moment.point.number if moment.point else None, time_ns)
 
     def points(self) -> tuple[list[RecoveryPoint], int]:
         """From the oldest, and the bytes that their history takes."""
+        self.clock.compare()
         self._backup.prune()
         with self._replica.lock:
             history, state = self._replica.cow.history, self._replica.state
             points = [RecoveryPoint(p.number, p.time_ns, p.labels) for p in history.points] if history else []
         if state.whole and (not points or points[-1].time_ns < state.time_ns):
             points.append(RecoveryPoint(None, state.time_ns))
+        points = [point._replace(time_ns=self.clock.wall_ns(point.time_ns)) for point in points]
         return points, history.size_bytes if history else 0
 
     @contextlib.contextmanager
@@ -90,6 +99,8 @@ class BackupHandle:
     ) -> Iterator[tuple[View, int]]:
         """A view and the time of its moment. `overlay` makes its blank disks, which are otherwise thrown away."""
         replica, overlay = self._replica, overlay or self._context.host.scratch_disks
+        if at:
+            self.clock.compare()
         with replica.lock:
             moment, time_ns = find_moment(self._backup, at, diverged)
             try:
@@ -112,7 +123,7 @@ class BackupHandle:
             ask = functools.partial(image_transfer.ask, channel)
             for patch in differences(view, dirty, suspect & all_blocks(sizes), ask):
                 yield ResyncPart(version, sizes, compression.pack(patch, None))
-            yield Commit(ours.status.position or Position(0, 0), time_ns, version, sizes, ours.origin)
+            yield Commit(ours.status.position or Position(0, 0), sent_time_ns, version, sizes, ours.origin)
 
         with contextlib.ExitStack() as opened:
             with self._replica.lock:
@@ -120,6 +131,7 @@ class BackupHandle:
                 dirty, suspect = (
                     lacked_by(request.status, self._replica) if request.status else (data_blocks(view), Blocks())
                 )
+            sent_time_ns = ours.time_ns if request.status else time_ns  # a pulled copy goes on in stream time
             offer = image_transfer.Offer(bytes_in(dirty | suspect), ours.status, ours.origin)
             image_transfer.send(channel, offer, messages())
 

@@ -4,6 +4,8 @@ import contextlib
 import time
 from collections.abc import Iterator
 
+import msgspec
+
 from volrep.agent.base.errors import Refused, VolrepError
 from volrep.agent.base.frontend_names import Frontend
 from volrep.agent.base.units import spell_duration
@@ -16,6 +18,7 @@ from volrep.agent.rpc.call import Call
 from volrep.agent.store.blocks import Blocks, bytes_in, data_blocks
 from volrep.agent.store.disks import Disks
 from volrep.agent.volume import image_transfer
+from volrep.agent.volume.clocks import PrimaryClock
 from volrep.agent.volume.primary import handover, verifying
 from volrep.agent.volume.primary.barrier import Barrier, await_backups, report_progress
 from volrep.agent.volume.primary.in_sync_runner import Lease
@@ -132,6 +135,10 @@ class PrimaryHandle:
     def send_image(self, channel: Channel) -> None:
         image_transfer.send(channel, image_transfer.Offer(self._data_bytes()), self._live_copy(Call()))
 
+    @property
+    def clock(self) -> PrimaryClock:
+        return self._primary.clock
+
     def lease_granted(self, node: str, lease: Lease) -> None:
         self._primary.in_sync.granted(node, lease)
 
@@ -147,7 +154,10 @@ class PrimaryHandle:
 
         for message in live_copy(self._primary.source, pause):
             self._check_open()
-            yield message
+            if isinstance(message, Commit):
+                yield msgspec.structs.replace(message, time_ns=self.clock.wall_ns(message.time_ns))
+            else:
+                yield message
 
     def _data_bytes(self) -> int:
         return bytes_in(data_blocks(self._primary.source.disks))

@@ -17,6 +17,7 @@ from volrep.agent.replication.primary.recovery import next_stream_start, open_so
 from volrep.agent.replication.primary.source import Policy, Source
 from volrep.agent.store.disks import check_readable
 from volrep.agent.store.keyvalue import Damaged, Store
+from volrep.agent.volume.clocks import PrimaryClock
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.primary.context import PrimaryContext
 from volrep.agent.volume.primary.in_sync_runner import InSyncRunner
@@ -58,6 +59,7 @@ class Primary:
         except BaseException:
             path.detach() if self.frontends.are_offered else path.close(settled=False)
             raise
+        self.clock = PrimaryClock(context, self.ring.stream, self.ring.now_ns)
         self.shared = PrimaryContext(context, self.ring, self.source, self._progressed)
         self.health = self.shared.health
         # A swap from before a restart may have listed any backup. In a new term none can have been made.
@@ -136,6 +138,7 @@ class Primary:
 
         for uplink in self.uplinks.values():
             uplink.rates()
+        self.clock.save()
         self._attempt("the image or the state cannot be written", checkpoint)
         self._match_geometry()
         self._correct_descriptor()
@@ -205,6 +208,7 @@ class Primary:
         self._stopped = True
         self.ring.poke()
         self._drainer.join()
+        self.clock.save()
 
     def _match_geometry(self) -> None:
         """An image that cannot grow is served at the size that it has, as after a failover to a smaller device."""

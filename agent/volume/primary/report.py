@@ -49,7 +49,7 @@ def backup_report(primary: Primary, uplink: Uplink) -> BackupReport:
         lag_bytes=lag_bytes,
         sent_bytes=uplink.sent_bytes,
         error=uplink.failure or (uplink.outage if state == "offline" else None),
-        warning=warning if overrun else None,
+        warning=warning if overrun else primary.clock.warning_of(uplink.node) if uplink.sender else None,
         via=primary.cluster.name_of(via) if (via := uplink.sender and uplink.sender.via) else None,
         tail=bool((sender := uplink.sender) and sender.is_tail),
         current=uplink.node in primary.descriptor.current,
