@@ -22,6 +22,7 @@ BEFORE_PAUSE = -1
 """In place of a stream, for its times from before its clock stood still, as in a virtual machine that was paused."""
 
 _MOST_SPANS = 64
+_UNSAVED_NS = 60_000_000_000
 
 
 class Span(msgspec.Struct, frozen=True):
@@ -50,6 +51,11 @@ class WallTime(NamedTuple):
     shown_ns: int
     earliest_ns: int
     latest_ns: int
+
+
+def earliest_start_ns(saved_ns: int, saved_at_wall_ns: int, wall_ns: int) -> int:
+    """Where the next stream's time begins if the wall clock is not past that. Writes may have followed the save."""
+    return saved_ns + (min(max(0, wall_ns - saved_at_wall_ns), _UNSAVED_NS) if saved_at_wall_ns else 0)
 
 
 def merged(ours: Sequence[Span], theirs: Sequence[Span]) -> list[Span]:
