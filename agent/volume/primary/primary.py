@@ -15,6 +15,7 @@ from volrep.agent.replication.fanout.routes import PRIMARY
 from volrep.agent.replication.primary.in_sync import Reach
 from volrep.agent.replication.primary.recovery import next_stream_start, open_source, saved_state
 from volrep.agent.replication.primary.source import Policy, Source
+from volrep.agent.replication.timeline import earliest_start_ns
 from volrep.agent.store.disks import check_readable
 from volrep.agent.store.keyvalue import Damaged, Store
 from volrep.agent.volume.clocks import PrimaryClock
@@ -245,7 +246,8 @@ class Primary:
         def read(store: Store) -> StreamStart:
             if (state := saved_state(store)) is None:
                 self._home.drop_intent()
-            return StreamStart(next_stream_start(store, state), state.time_ns if state else 0)
+            earliest_ns = earliest_start_ns(state.time_ns, state.saved_at_ns, time.time_ns()) if state else 0
+            return StreamStart(next_stream_start(store, state), earliest_ns)
 
         return self._read_log(read)
 
