@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from support import releases
+from support.clones import clone_of, warns
 from support.machine import MIB, eventually
 from support.nbd import Export
 from support.nodes import assert_same
@@ -89,3 +90,17 @@ def test_a_new_agent_works_under_a_released_keeper(lab, installation, built):
     assert Export(b).get(8192, 17) == b"across the reload"
     with open(a.home / "v.img", "r+b") as image:  # the old keeper leaves nothing of the new agent's behind
         assert image.read(8) == b"and back"
+
+
+@pytest.mark.parametrize("released", ["node", "clone"])
+def test_a_clone_of_another_release_than_its_node_is_kept_out(lab, installation, released):
+    peer, node = lab.node("peer"), lab.node("node", program=installation.program)
+    node.stop()
+    clone = clone_of(node)
+    if released == "clone":
+        node.program, clone.program = clone.program, node.program
+    node.start()
+    eventually(lambda: all(member["online"] for member in peer.status()["nodes"]))
+    clone.start(*clone.options)
+    eventually(lambda: warns(peer) and warns(node if released == "clone" else clone))
+    assert [(found["address"], found["online"]) for found in peer.status()["nodes"]][1] == (node.address, True)

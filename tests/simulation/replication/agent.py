@@ -67,7 +67,7 @@ def _members(names):
 def _open_cluster(port, names, records, metadata):
     links = mesh.Mesh(port, lambda: Address(port.name, 7440))
     store = FakeStore(port.process.machine, records, is_of_volume=False)
-    cluster = Cluster(port.name, _members(names), metadata(port.name, store, presence._Transport(links), merge), links)
+    cluster = Cluster(port.id, _members(names), metadata(port.id, store, presence._Transport(links), merge), links)
     links.topics[presence._METADATA_TOPIC] = cluster.metadata.deliver
     return cluster
 

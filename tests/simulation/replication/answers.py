@@ -41,7 +41,7 @@ def status_judge(world, node):
     def judge(status):
         (shown,) = status.volumes
         term = world.terms.of(shown.generation, shown.primary)
-        if not status.attention and not shown.attention:
+        if not status.attention and all("its clock is" in text for text in shown.attention):
             world.note("status healthy")
             for trouble, since_ns in _troubles(world, node, world.nodes[shown.primary]):
                 if since_ns is not None and since_ns < began_ns:

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 
 from volrep.agent.base.watchdog import Watchdog
 from volrep.agent.cluster.records import Descriptor
+from volrep.agent.net.mesh import Mesh
 from volrep.agent.operations import export, status
 from volrep.agent.replication import ranking, succession
 from volrep.agent.replication.backup import applying, moments
@@ -23,8 +24,10 @@ from volrep.agent.rpc.peers import Peers
 from volrep.agent.store import disks
 from volrep.agent.store.copy_on_write import CopyOnWrite
 from volrep.agent.volume import roles
+from volrep.agent.volume.backup import points
 from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.backup.downlink import Downlink
+from volrep.agent.volume.clocks import BackupClock, PrimaryClock
 from volrep.agent.volume.host import Host
 from volrep.agent.volume.lifecycle import Lifecycle
 from volrep.agent.volume.lifecycle_duties import Address, Hooks
@@ -147,6 +150,19 @@ FAULTS |= {
         ),
         *(succession.demoted_state, "time_ns = min(", "time_ns = now_ns or min("),
     ),
+}
+
+# These lie in telling a node from its clone, and in the times of recovery points.
+FAULTS |= {
+    "whoever has the key gets in": (Mesh._judge, "if answer.knows_ticket or", "if True or"),
+    "a vacant place is given away at once": (Mesh._vacancy_left, "return VACANCY_SECONDS -", "return 0 *"),
+    "a clone goes on knocking": (Mesh._dial_at, "self.stand_aside(taken.holder)", "pass"),
+    "a clone serves": (Lifecycle._when_confirming, "facts.is_clone and", "False and"),
+    "a clone keeps the address": (Lifecycle._pay_debts, " and not self._facts.is_clone", ""),
+    "a stream keeps the clock that it began under": (PrimaryClock._measured, "> _NOISE_NS", "< 0"),
+    "the earlier of two clocks is always right": (points._last_before, "found.latest_ns <=", "found.earliest_ns <="),
+    "a leap of stream time ages the history": (BackupClock.expired_before, "timeline.expired_before(spans, ", "max("),
+    "a pause moves the points before it": (BackupClock._take, "timeline.paused_after(spans, self._heard_ns)", "spans"),
 }
 
 

@@ -37,7 +37,8 @@ class Machine:
 
     def __init__(self, clock, random):
         self.clock, self.random = clock, random
-        self.rate, self.wall_offset_ns = random.uniform(0.98, 1.02), random.randrange(-5 * SECOND, 5 * SECOND)
+        self.rate = random.uniform(0.98, 1.02)
+        self.wall_offset_ns = random.randrange(-SECOND, SECOND) * random.choice([1, 1, 1, 5])
         self.has_changed = False
         self.failures, self.broken = Counter(), set()
         self.interrupt = self.on_failure = lambda: None

@@ -102,8 +102,9 @@ class FakeChannel(Channel):
 class Port(endpoint.Endpoint):
     """One agent's place on the network. The real `Endpoint` serves each connection, which needs no authentication."""
 
-    def __init__(self, network, process, after_send):
-        self.process, self.name, self.id, self.after_send = process, process.name, process.name, after_send
+    def __init__(self, network, process, after_send, identity=None):
+        self.process, self.name, self.after_send = process, process.name, after_send
+        self.id = identity or self.name
         self.is_listening = self.is_silent = False
         self._network, self._jobs, self._idle = network, deque(), []
         self._lock, self._channels = endpoint.threading.Lock(), set()
@@ -128,8 +129,8 @@ class Port(endpoint.Endpoint):
         self._jobs.append(job)
         self._network.scheduler.wake_all(self._idle)
 
-    def dial(self, _address, peer, purpose, body, kind, seconds, caller):
-        channel = self._network.connect(self, peer, purpose)
+    def dial(self, address, peer, purpose, body, kind, seconds, caller):
+        channel = self._network.connect(self, address.host, peer, purpose)
         hello = endpoint.Hello(endpoint.PROTOCOL, purpose, endpoint.raw(body), caller)
         return channel, endpoint.greet(channel, hello, kind, seconds)
 
@@ -156,12 +157,12 @@ class Network:
         self.ends = [end for end in self.ends if end.ended is None or (end.outgoing and end.other.ended is None)]
         return [end for end in self.ends if end.ended is None]
 
-    def connect(self, port, peer, purpose):
+    def connect(self, port, host, peer, purpose):
         scheduler = self.scheduler
         for pause_seconds in (1, 2, 2):
             scheduler.block(3 * self.delay_ns / SECOND)
-            theirs = self.ports.get(peer)
-            if not self.cuts.keys() & {(port.name, peer), (peer, port.name)} and not (theirs and theirs.is_silent):
+            theirs = self.ports.get(host)
+            if not self.cuts.keys() & {(port.name, host), (host, port.name)} and not (theirs and theirs.is_silent):
                 if not theirs or theirs.process.is_dead or not theirs.is_listening:
                     raise Closed("Connection refused")
                 if not theirs.process.is_frozen:
@@ -170,7 +171,7 @@ class Network:
         else:
             raise Closed("no answer came in time")
         near = FakeChannel(self, port, peer, purpose, has_dialled=True)
-        far = FakeChannel(self, theirs, port.name, purpose, has_dialled=False)
+        far = FakeChannel(self, theirs, port.id, purpose, has_dialled=False)
         near.other, far.other = far, near
         self.ends += [near, far]
         theirs.take(far)
@@ -217,7 +218,7 @@ class Network:
                 self._look_after(end, 0)
 
     def _is_open(self, end):
-        return (end.port.name, end.peer) not in self.cuts and not end.port.is_silent
+        return (end.port.name, end.other.port.name) not in self.cuts and not end.port.is_silent
 
     def _watch(self, end, since_ns):
         if end.ended is None and end.silent_since_ns == since_ns:

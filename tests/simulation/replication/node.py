@@ -24,6 +24,7 @@ class Node:
 
     def __init__(self, world, name, files, metadata):
         self.world, self.name, self.files, self.metadata = world, name, files, metadata
+        self.host = name
         self.machine = Machine(world.clock, world.random)
         self.machine.interrupt, self.machine.on_failure = self._interrupt, self._disk_failed
         self.folder, self.intent, self.quiet_after_ns = FakeFolder(self.machine), IntentFile(), 0
@@ -73,8 +74,8 @@ class Node:
 
         if self.port:
             self.port.is_silent = False
-        self.process, self.absent_since_ns, self.errors_at_ns = Process(self.name, self.machine), None, []
-        self.port = port = Port(self.world.network, self.process, self._preempt)
+        self.process, self.absent_since_ns, self.errors_at_ns = Process(self.host, self.machine), None, []
+        self.port = port = Port(self.world.network, self.process, self._preempt, self.name)
         self.world.network.reassess()
         self.spawn(live)
 

@@ -70,6 +70,8 @@ class Oracle:
     def check_past(self, what, digest, position=None):
         if digest not in self._moments:
             raise Violation(f"{what} is no moment of any primary's past")
+        if position and position.stream not in self._starts:
+            raise Violation(f"{what} follows a stream that no primary wrote")
         if position and digest not in self._digests_of(position):
             raise Violation(f"{what} is not the moment that it claims to be, {position}")
 

@@ -5,13 +5,12 @@ from pathlib import Path
 
 import pytest
 
-from simulation.replication import test_crashes, test_lifecycle, test_resyncs, test_routes
+from simulation.replication import test_clocks, test_clones, test_crashes, test_lifecycle, test_resyncs, test_routes
 from simulation.replication.faults import FAULTS, first_catch
 from simulation.replication.trial import Trial
 
-_SCENARIOS = [
-    test for module in (test_crashes, test_lifecycle, test_resyncs, test_routes) for test in vars(module).values()
-]
+_MODULES = (test_clocks, test_clones, test_crashes, test_lifecycle, test_resyncs, test_routes)
+_SCENARIOS = [test for module in _MODULES for test in vars(module).values()]
 LEFT_TO_CHANCE = [fault for fault in FAULTS if not any(fault in getattr(test, "faults", ()) for test in _SCENARIOS)]
 
 

@@ -3,6 +3,7 @@
 from volrep.agent.base.clock import iso_time
 from volrep.agent.net import mesh
 from volrep.agent.replication.backup.moments import Moment
+from volrep.agent.replication.timeline import wall_time
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication import mishaps
@@ -15,6 +16,10 @@ from simulation.replication.world import World
 STEPS = 130
 
 _MOST_COMMANDS = 3
+
+
+def _shown_ns(node, point):
+    return wall_time(node.record.clocks, point.time_ns).shown_ns
 
 
 class Trial:
@@ -126,7 +131,7 @@ class Trial:
             return
         world.disturbances += 1
         point = random.choice(node.copy.points) if node.copy.points and random.random() < 0.25 else None
-        at = point and (point.labels[0] if point.labels else iso_time(point.time_ns))
+        at = point and (point.labels[0] if point.labels else iso_time(_shown_ns(node, point)))
         if len(world.holders) > 2 and random.random() < 0.5:
             self._fall_behind(node)
         if not node.is_awake:

@@ -50,7 +50,7 @@ class World:
         self.plan = plan = plan or random_plan(self.random)
         self.new_id, self._trace, self._undo = count(1).__next__, trace, ExitStack()
         self.meddling, self.spare_writes, self.disturbances, self.loses = plan.meddling, 0, 0, None
-        self.healed_ns = self.clock.now_ns
+        self.healed_ns, self.clones = self.clock.now_ns, {}
         names = "abcd"[: plan.backups + 1]
         settings = plan.settings | ({"history": "1h"} if plan.keeping.history_ns else {})
         self.terms = Terms(self.oracle, Descriptor("id", VOLUME, plan.sizes, "a", [*names[1:]], 1, 0, settings))
@@ -90,7 +90,7 @@ class World:
 
     @property
     def running_node(self):
-        return self.nodes[self.scheduler.current.process.name]
+        return (self.nodes | self.clones)[self.scheduler.current.process.name]
 
     def note(self, event, *details):
         self.events[event] += 1
@@ -169,7 +169,7 @@ class World:
         if event := "part relayed" if message and end.purpose == relay.PURPOSE else _NOTED.get(type(message)):
             self.events[event] += 1
         if end.purpose == link.PURPOSE and end.has_dialled:
-            self.thrift.sent(self.nodes[end.port.name], end.peer, message)
+            self.thrift.sent(self.nodes[end.port.id], end.peer, message)
         elif end.purpose == image_transfer.PURPOSE and end.has_dialled and self.scheduler.current.name == "step":
             self.thrift.pulls()
         return True
