@@ -4,6 +4,7 @@ lock               held for as long as the node runs
 node.json          remembered options, and whether the node is a member yet
 identity.json      its private key and certificate
 members.json       the other nodes, as last heard
+clone.json         there only if another running node had this one's identity first
 cluster.mdb        its share of the metadata
 volumes/<id>/      volume.json, the intent map, the stores, and the images that volrep made
 hooks/             the operator's executables
