@@ -58,6 +58,7 @@ def test_a_wrong_clock_is_put_right_between_writes(world, a, b):
     changes = [change(a), change(a)]
     a.machine.wall_offset_ns = 0
     check(b, changes := [*changes, change(a)])
+    world.run(6)  # both have saved the correction
     world.thrift.excuse()  # a power cut soon after a jump of the clock has every block compared
     b.crash(KILL)
     a.crash(POWER_CUT)  # the next stream starts from a stored time that may lie in the future
