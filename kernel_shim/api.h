@@ -51,6 +51,7 @@ struct vr_shared {
 struct vr_image {
     int fd, direct_fd; /* direct_fd is -1 unless the page cache must be avoided */
     uint64_t size_bytes;
+    int refused_modes; /* the `fallocate` modes that it has turned out not to support */
 };
 
 /* What a frontend serves. */
@@ -65,6 +66,9 @@ struct vr_device {
     int read_only;
     int attributes_fd; /* whose owner, mode and times show through; may be -1 */
     int (*is_gated)(void *self); /* whether a flush may wait for other nodes; may be NULL */
+    /* These enclose any call on `attributes_fd` that moves its times but changes no byte. NULL without one. */
+    int (*begin_touch)(void *self);
+    void (*end_touch)(void *self);
 };
 
 /* volume.c: the write path. */
@@ -93,10 +97,9 @@ uint64_t vr_settled_head(struct vr_shared *shared);
 
 /* image.c */
 int vr_image_read(const struct vr_image *image, void *buffer, uint64_t offset, uint64_t length, int nowait);
-int vr_image_zero(const struct vr_image *image, uint64_t offset, uint64_t length, int keep_allocated);
 int64_t vr_image_seek(const struct vr_image *image, uint64_t offset, int want_hole);
 int vr_images_read(const struct vr_image *images, const struct vr_extent *table, uint64_t count, char *data);
-int vr_images_apply(const struct vr_image *images, const struct vr_extent *table, uint64_t count, const char *data);
+int vr_images_apply(struct vr_image *images, const struct vr_extent *table, uint64_t count, const char *data);
 
 /* coalesce.c */
 struct vr_scan {

@@ -1,15 +1,14 @@
 /* A FUSE filesystem whose root is one regular file of fixed size, spoken directly over /dev/fuse.
  *
- * The file is always direct I/O, so the kernel caches nothing that another frontend could outdate. The
- * threads keep no state but the count of open files: they can stop between requests, and new ones can
- * take over the same descriptor. */
-#include "shim.h"
+ * The file is always direct I/O, so `read` and `write` go past the kernel's cache. Only splicing and private
+ * mappings fill it. The threads keep no state that they cannot find again but the count of open files: they
+ * can stop between requests, and new ones can take over the same descriptor. */
+#include "fuse_attributes.h"
 
 #include <fcntl.h>
-#include <linux/fuse.h>
+#include <linux/limits.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <sys/uio.h>
 #include <unistd.h>
@@ -28,6 +27,10 @@
 /* A request is read to this place in its buffer, which puts a write's data on a page boundary for O_DIRECT. */
 #define REQUEST_AT (HEADROOM - sizeof(struct fuse_in_header) - sizeof(struct fuse_write_in))
 #define NO_REPLY 1
+#define PREALLOCATION_STEP_BYTES (64 * VR_MIB)
+#define LONGEST_COPY_BYTES (16 * VR_MIB)
+#define WRITE_DROPS_SET_ID (1 << 2) /* FUSE_WRITE_KILL_SUIDGID, which older headers lack */
+#define HANDLE_IS_SYNCHRONOUS 1
 
 struct worker {
     struct vr_fuse *fuse;
@@ -37,6 +40,7 @@ struct worker {
 
 struct vr_fuse {
     int fd, stopping, thread_count;
+    int has_set_id; /* as the kernel was last told, which it is at every open */
     int64_t open_files;
     struct vr_device *device;
     struct worker workers[MAX_THREADS];
@@ -50,6 +54,7 @@ struct reply {
         struct fuse_write_out write;
         struct fuse_statfs_out statfs;
         struct fuse_lseek_out seek;
+        struct fuse_getxattr_out xattr;
     };
     void *body;
     size_t length;
@@ -63,7 +68,10 @@ static int initialise(const struct fuse_init_in *request, struct reply *reply) {
     reply->init = (struct fuse_init_out){
         .major = FUSE_KERNEL_VERSION,
         .minor = PROTOCOL_MINOR,
-        .flags = request->flags & (FUSE_ASYNC_READ | FUSE_ASYNC_DIO | FUSE_BIG_WRITES | FUSE_MAX_PAGES),
+        /* AUTO_INVAL_DATA has a `stat` that finds a new modification time drop what splicing has cached. Sending
+         * invalidations instead would wait for locked pages, and so for the threads that send them. */
+        .flags = request->flags & (FUSE_ASYNC_READ | FUSE_ASYNC_DIO | FUSE_BIG_WRITES | FUSE_MAX_PAGES |
+                                   FUSE_POSIX_ACL | FUSE_AUTO_INVAL_DATA),
         .max_background = 256,
         .congestion_threshold = 256,
         .max_write = VR_MIB,
@@ -73,44 +81,41 @@ static int initialise(const struct fuse_init_in *request, struct reply *reply) {
     return ANSWER(reply, init);
 }
 
-static int get_attributes(struct vr_device *device, struct reply *reply) {
-    uint64_t size = LOAD(device->size_bytes);
-    struct stat status;
-    if (device->attributes_fd < 0 || fstat(device->attributes_fd, &status) || !S_ISREG(status.st_mode))
-        status = (struct stat){.st_mode = S_IFREG | 0600, .st_uid = geteuid(), .st_gid = getegid(),
-                               .st_blocks = (blkcnt_t)(size / 512)};
-    reply->attributes.attr = (struct fuse_attr){
-        .ino = FUSE_ROOT_ID, .size = size, .blocks = (uint64_t)status.st_blocks, .blksize = VR_BLOCK_BYTES,
-        .atime = (uint64_t)status.st_atim.tv_sec, .atimensec = (uint32_t)status.st_atim.tv_nsec,
-        .mtime = (uint64_t)status.st_mtim.tv_sec, .mtimensec = (uint32_t)status.st_mtim.tv_nsec,
-        .ctime = (uint64_t)status.st_ctim.tv_sec, .ctimensec = (uint32_t)status.st_ctim.tv_nsec,
-        .mode = status.st_mode, .nlink = 1, .uid = status.st_uid, .gid = status.st_gid,
-    };
+static int get_attributes(struct vr_fuse *fuse, struct reply *reply) {
+    reply->attributes.attr = vr_attributes_get(fuse->device);
+    STORE(fuse->has_set_id, vr_attributes_have_set_id(&reply->attributes.attr));
     return ANSWER(reply, attributes);
 }
 
-/* Owner and mode pass through. Times do not: the image's own are how a change made offline is noticed. */
-static int set_attributes(struct vr_device *device, const struct fuse_setattr_in *request, struct reply *reply) {
-    if (request->valid & FATTR_SIZE && request->size != LOAD(device->size_bytes))
-        return -EPERM;
-    if (request->valid & (FATTR_UID | FATTR_GID | FATTR_MODE)) {
-        int fd = device->attributes_fd;
-        struct stat status;
-        if (fd < 0 || fstat(fd, &status) || !S_ISREG(status.st_mode))
-            return -EPERM;
-        if (fchown(fd, request->valid & FATTR_UID ? request->uid : (uid_t)-1,
-                   request->valid & FATTR_GID ? request->gid : (gid_t)-1))
-            return -errno;
-        if (request->valid & FATTR_MODE && fchmod(fd, request->mode & 07777))
-            return -errno;
+static int set_attributes(struct vr_fuse *fuse, const struct fuse_setattr_in *request, struct reply *reply) {
+    int error = vr_attributes_set(fuse->device, request);
+    return error ? error : get_attributes(fuse, reply);
+}
+
+/* Answers GETXATTR and LISTXATTR. A caller with no room asks for the length. */
+static int read_xattrs(struct worker *worker, const struct fuse_in_header *header, struct reply *reply) {
+    const struct fuse_getxattr_in *request = (const void *)(header + 1);
+    struct vr_device *device = worker->fuse->device;
+    char *result = worker->buffer + BUFFER_BYTES - XATTR_SIZE_MAX; /* well past the name */
+    int64_t length = header->opcode == FUSE_GETXATTR
+                         ? vr_xattr_get(device, (const char *)(request + 1), result, XATTR_SIZE_MAX)
+                         : vr_xattr_list(device, header, result, XATTR_SIZE_MAX);
+    if (length < 0)
+        return (int)length;
+    if (!request->size) {
+        reply->xattr.size = (uint32_t)length;
+        return ANSWER(reply, xattr);
     }
-    return get_attributes(device, reply);
+    reply->body = result;
+    reply->length = (size_t)length;
+    return length > request->size ? -ERANGE : 0;
 }
 
 static int open_file(struct vr_fuse *fuse, const struct fuse_open_in *request, struct reply *reply) {
     if (fuse->device->read_only && (request->flags & O_ACCMODE) != O_RDONLY)
         return -EROFS;
     ADD(fuse->open_files, 1);
+    reply->open.fh = request->flags & O_DSYNC ? HANDLE_IS_SYNCHRONOUS : 0;
     reply->open.open_flags = FOPEN_DIRECT_IO | FOPEN_NOFLUSH | FOPEN_PARALLEL_DIRECT_WRITES;
     return ANSWER(reply, open);
 }
@@ -129,15 +134,52 @@ static int flush_file(struct vr_device *device) {
     return error == -ENOSYS ? -EIO : error; /* the kernel would take every later flush for done */
 }
 
-static int write_file(struct vr_device *device, const struct fuse_write_in *request, struct reply *reply) {
+static int write_file(struct vr_fuse *fuse, const struct fuse_write_in *request, struct reply *reply) {
+    struct vr_device *device = fuse->device;
     if (!vr_within(request->offset, request->size, LOAD(device->size_bytes)))
         return -ENOSPC;
-    int error = device->write(device->self, request + 1, request->offset, request->size);
+    int error = 0;
+    if (request->write_flags & WRITE_DROPS_SET_ID && LOAD(fuse->has_set_id))
+        error = vr_attributes_drop_set_id(device);
+    if (!error)
+        error = device->write(device->self, request + 1, request->offset, request->size);
     /* With direct I/O the kernel may send no FSYNC for a synchronous write. */
     if (!error && request->flags & O_DSYNC)
         error = flush_file(device);
     reply->write.size = request->size;
     return error ? error : ANSWER(reply, write);
+}
+
+/* Left to itself, the kernel would copy from its cache, and could write outdated bytes. Both files are this one. */
+static int copy_range(struct vr_device *device, struct fuse_copy_file_range_in request, char *data,
+                      struct reply *reply) {
+    uint64_t size = LOAD(device->size_bytes);
+    uint64_t length = vr_min(vr_min(request.len, LONGEST_COPY_BYTES), size - vr_min(request.off_in, size));
+    int error = vr_within(request.off_out, length, size) ? 0 : -ENOSPC;
+    for (uint64_t at = 0; !error && at < length; at += VR_MIB) {
+        uint64_t step = vr_min(length - at, VR_MIB);
+        error = device->read(device->self, data, request.off_in + at, step, 0);
+        if (!error)
+            error = device->write(device->self, data, request.off_out + at, step);
+    }
+    if (!error && request.fh_out == HANDLE_IS_SYNCHRONOUS)
+        error = flush_file(device);
+    reply->write.size = (uint32_t)length;
+    return error ? error : ANSWER(reply, write);
+}
+
+static int preallocate(struct vr_device *device, uint64_t offset, uint64_t length) {
+    int error = 0;
+    for (uint64_t at = 0; !error && at < length; at += PREALLOCATION_STEP_BYTES) {
+        off_t step = (off_t)vr_min(length - at, PREALLOCATION_STEP_BYTES);
+        if ((error = device->begin_touch(device->self)))
+            break;
+        do
+            error = fallocate(device->attributes_fd, FALLOC_FL_KEEP_SIZE, (off_t)(offset + at), step) ? -errno : 0;
+        while (error == -EINTR);
+        device->end_touch(device->self);
+    }
+    return error == -ENOSYS ? -EOPNOTSUPP : error; /* ENOSYS would turn discards off too */
 }
 
 /* A loop device sends both discards and zeroing this way. */
@@ -153,13 +195,7 @@ static int allocate(struct vr_device *device, const struct fuse_fallocate_in *re
     uint64_t length = vr_min(request->length, size - request->offset);
     if (mode)
         return device->zero(device->self, request->offset, length, mode == FALLOC_FL_ZERO_RANGE);
-    struct stat status;
-    if (device->attributes_fd < 0 || fstat(device->attributes_fd, &status) || !S_ISREG(status.st_mode))
-        return 0;
-    while (fallocate(device->attributes_fd, FALLOC_FL_KEEP_SIZE, (off_t)request->offset, (off_t)length))
-        if (errno != EINTR)
-            return errno == ENOSYS ? -EOPNOTSUPP : -errno; /* ENOSYS would turn discards off too */
-    return 0;
+    return vr_has_image_file(device) ? preallocate(device, request->offset, length) : 0;
 }
 
 static int seek(struct vr_device *device, const struct fuse_lseek_in *request, struct reply *reply) {
@@ -193,13 +229,19 @@ static int dispatch(struct worker *worker, const struct fuse_in_header *header, 
     struct vr_device *device = worker->fuse->device;
     const void *request = header + 1;
     switch (header->opcode) {
-    case FUSE_WRITE: return write_file(device, request, reply);
+    case FUSE_WRITE: return write_file(worker->fuse, request, reply);
     case FUSE_READ: return read_file(device, *(const struct fuse_read_in *)request, worker->buffer + HEADROOM, reply);
     case FUSE_FSYNC: return flush_file(device);
     case FUSE_FALLOCATE: return allocate(device, request);
     case FUSE_LSEEK: return seek(device, request, reply);
-    case FUSE_GETATTR: return get_attributes(device, reply);
-    case FUSE_SETATTR: return set_attributes(device, request, reply);
+    case FUSE_GETATTR: return get_attributes(worker->fuse, reply);
+    case FUSE_SETATTR: return set_attributes(worker->fuse, request, reply);
+    case FUSE_GETXATTR:
+    case FUSE_LISTXATTR: return read_xattrs(worker, header, reply);
+    case FUSE_SETXATTR: return vr_xattr_set(device, header);
+    case FUSE_REMOVEXATTR: return vr_xattr_remove(device, header);
+    case FUSE_COPY_FILE_RANGE:
+        return copy_range(device, *(const struct fuse_copy_file_range_in *)request, worker->buffer + HEADROOM, reply);
     case FUSE_OPEN: return open_file(worker->fuse, request, reply);
     case FUSE_RELEASE: ADD(worker->fuse->open_files, -1); return 0;
     case FUSE_STATFS: return describe_filesystem(device, reply);
@@ -247,7 +289,9 @@ int vr_fuse_start(struct vr_fuse **result, int fuse_fd, struct vr_device *device
     struct vr_fuse *fuse = calloc(1, sizeof *fuse);
     if (!fuse)
         return -ENOMEM;
-    *fuse = (struct vr_fuse){.fd = fuse_fd, .device = device, .open_files = open_files};
+    struct fuse_attr attributes = vr_attributes_get(device);
+    *fuse = (struct vr_fuse){.fd = fuse_fd, .device = device, .open_files = open_files,
+                             .has_set_id = vr_attributes_have_set_id(&attributes)};
     for (; fuse->thread_count < threads && fuse->thread_count < MAX_THREADS; fuse->thread_count++) {
         struct worker *worker = &fuse->workers[fuse->thread_count];
         *worker = (struct worker){.fuse = fuse, .buffer = vr_resident_buffer(BUFFER_BYTES)};

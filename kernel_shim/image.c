@@ -1,4 +1,4 @@
-/* Reading, writing and zeroing an image, which is a regular file or a block device. */
+/* Reading and writing an image, which is a regular file or a block device. */
 #include "shim.h"
 
 #include <fcntl.h>
@@ -7,7 +7,6 @@
 #include <unistd.h>
 
 #define SECTOR_BYTES 512
-#define ZEROS_BYTES (64 << 10)
 #define CACHED_PIECE_BYTES (64 << 10)
 
 static int aligned(uint64_t bits) { return bits % SECTOR_BYTES == 0; }
@@ -85,41 +84,6 @@ int vr_image_write(const struct vr_image *image, const void *buffer, uint64_t of
     return write_cached(image->fd, buffer, offset, length);
 }
 
-static int write_zeros(int fd, uint64_t offset, uint64_t length) {
-    static const char zeros[ZEROS_BYTES];
-    int error = 0;
-    for (uint64_t at = 0; at < length && !error; at += ZEROS_BYTES)
-        error = write_all(fd, zeros, offset + at, vr_min(length - at, ZEROS_BYTES));
-    return error;
-}
-
-static int unsupported(int error) {
-    return error == -EOPNOTSUPP || error == -EINVAL || error == -ENODEV || error == -ENOSYS;
-}
-
-static int zero_in_place(int fd, uint64_t offset, uint64_t length, int keep_allocated) {
-    const int modes[] = {FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE};
-    int error = -EOPNOTSUPP;
-    for (int mode = keep_allocated ? 1 : 0; mode < 2 && unsupported(error); mode++)
-        do
-            error = fallocate(fd, modes[mode] | FALLOC_FL_KEEP_SIZE, (off_t)offset, (off_t)length) ? -errno : 0;
-        while (error == -EINTR);
-    return error;
-}
-
-int vr_image_zero(const struct vr_image *image, uint64_t offset, uint64_t length, int keep_allocated) {
-    int error = length ? zero_in_place(image->fd, offset, length, keep_allocated) : 0;
-    if (!unsupported(error))
-        return error;
-    /* A block device zeroes only whole sectors. */
-    uint64_t first = (offset + VR_BLOCK_BYTES - 1) / VR_BLOCK_BYTES * VR_BLOCK_BYTES;
-    uint64_t last = (offset + length) / VR_BLOCK_BYTES * VR_BLOCK_BYTES;
-    if (first >= last || zero_in_place(image->fd, first, last - first, keep_allocated))
-        return write_zeros(image->fd, offset, length);
-    error = write_zeros(image->fd, offset, first - offset);
-    return error ? error : write_zeros(image->fd, last, offset + length - last);
-}
-
 /* Where the next hole or data begins, or the image's size. If the kernel cannot say, all is data. */
 int64_t vr_image_seek(const struct vr_image *image, uint64_t offset, int want_hole) {
     uint64_t size = LOAD(image->size_bytes);
@@ -141,11 +105,12 @@ int vr_images_read(const struct vr_image *images, const struct vr_extent *table,
     return 0;
 }
 
-int vr_images_apply(const struct vr_image *images, const struct vr_extent *table, uint64_t count, const char *data) {
+int vr_images_apply(struct vr_image *images, const struct vr_extent *table, uint64_t count, const char *data) {
+    _Alignas(VR_BLOCK_BYTES) char scratch[VR_SCRATCH_BYTES];
     for (const struct vr_extent *row = table; row < table + count; row++) {
-        const struct vr_image *image = &images[row->disk];
+        struct vr_image *image = &images[row->disk];
         int error = row->kind == VR_DATA ? write_cached(image->fd, data, row->offset, row->length)
-                                         : vr_image_zero(image, row->offset, row->length, 0);
+                                         : vr_image_zero(image, row->offset, row->length, 0, scratch);
         if (error)
             return error;
         data += row->kind == VR_DATA ? row->length : 0;

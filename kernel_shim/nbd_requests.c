@@ -1,5 +1,5 @@
-/* Serving NBD requests. What would block the others (a flush, a read that misses the page cache) goes to helper
- * threads, except for the flushes of a client that sends nothing meanwhile. */
+/* Serving NBD requests. What would block the others (a flush, a long zeroing, a read that misses the page cache)
+ * goes to helper threads, except for the flushes of a client that sends nothing meanwhile. */
 #include "nbd.h"
 
 #include <endian.h>
@@ -15,6 +15,7 @@ enum { STATE_HOLE_AND_ZERO = 3, ALLOCATION_CONTEXT = 1 };
 #define HELPER_BUFFER_BYTES (4096 + HELPER_DATA_BYTES)
 #define MAX_STATUS_EXTENTS 1024
 #define FLUSHES_TO_DELEGATE 64
+#define LONG_ZEROING_BYTES (2 * VR_MIB)
 
 static char *put(char *at, const void *value, size_t length) { return (char *)memcpy(at, value, length) + length; }
 static char *put16(char *at, uint16_t value) { return put(at, &(uint16_t){htobe16(value)}, 2); }
@@ -73,12 +74,28 @@ void vr_nbd_reply(struct vr_nbd *nbd, const struct request *request, int error) 
     nbd->out_bytes = (size_t)(end - nbd->out);
 }
 
-/* Finishes a read, or the flush that ends any other request. The data lands 4096 bytes into `buffer`. */
+static int is_long_zeroing(const struct request *request) {
+    return (request->type == CMD_TRIM || request->type == CMD_WRITE_ZEROES) && request->length > LONG_ZEROING_BYTES;
+}
+
+static int zero(struct vr_device *device, const struct request *request) {
+    int keep_allocated = request->type == CMD_WRITE_ZEROES && request->flags & FLAG_NO_HOLE;
+    return device->zero(device->self, request->offset, request->length, keep_allocated);
+}
+
+static int finish_change(struct vr_device *device, const struct request *request) {
+    if (!is_long_zeroing(request))
+        return device->flush(device->self);
+    int error = zero(device, request);
+    return !error && request->flags & FLAG_FUA ? device->flush(device->self) : error;
+}
+
+/* Finishes a read, a long zeroing, or the flush that ends any other request. Data lands 4096 bytes into `buffer`. */
 static void finish(struct vr_nbd *nbd, const struct request *request, char *buffer) {
     struct vr_device *device = nbd->device;
     char *data = buffer + 4096, *header = data - data_header_bytes(nbd);
     int error = request->type == CMD_READ ? device->read(device->self, data, request->offset, request->length, 0)
-                                          : device->flush(device->self);
+                                          : finish_change(device, request);
     if (error || request->type != CMD_READ) {
         vr_nbd_send(nbd, buffer, (size_t)(put_outcome(nbd, buffer, request, error) - buffer));
         return;
@@ -232,10 +249,8 @@ static int check(const struct vr_nbd *nbd, const struct request *request) {
 
 static void serve_change(struct vr_nbd *nbd, const struct request *request, const char *payload) {
     struct vr_device *device = nbd->device;
-    int keep_allocated = request->type == CMD_WRITE_ZEROES && request->flags & FLAG_NO_HOLE;
-    int error = request->type == CMD_WRITE
-                    ? device->write(device->self, payload, request->offset, request->length)
-                    : device->zero(device->self, request->offset, request->length, keep_allocated);
+    int error = request->type == CMD_WRITE ? device->write(device->self, payload, request->offset, request->length)
+                                           : zero(device, request);
     if (!error && request->flags & FLAG_FUA)
         serve_flush(nbd, request);
     else
@@ -253,6 +268,8 @@ void vr_nbd_dispatch(struct vr_nbd *nbd, const struct request *request, const ch
         serve_read(nbd, request);
     else if (request->type == CMD_BLOCK_STATUS)
         serve_block_status(nbd, request);
+    else if (is_long_zeroing(request))
+        delegate(nbd, request);
     else
         serve_change(nbd, request, payload);
 }

@@ -62,6 +62,11 @@ void vr_make_resident(void *memory, size_t length);
 /* image.c. `bounce` is VR_MIB of aligned memory that the caller owns, needed only with direct_fd. */
 int vr_image_write(const struct vr_image *image, const void *buffer, uint64_t offset, uint64_t length, void *bounce);
 
+/* zeroing.c. `scratch` is VR_SCRATCH_BYTES of aligned memory that the caller owns. */
+#define VR_SCRATCH_BYTES (64 << 10)
+int vr_image_zero(struct vr_image *image, uint64_t offset, uint64_t length, int keep_allocated, char *scratch);
+uint64_t vr_image_zero_step(const struct vr_image *image, uint64_t offset, uint64_t length, int keep_allocated);
+
 /* ring.c. Appending needs the volume's lock. */
 void vr_ring_append(struct vr_shared *shared, char *ring, uint32_t disk, uint32_t kind, uint64_t offset,
                     uint64_t length, const void *data);

@@ -1,7 +1,8 @@
 /* The write path of a replicated volume, shared by every frontend.
  *
  * Under one lock a write sets its intent bits, goes to the image and is appended to the ring, so
- * the ring's order is the image's order across all disks. Reads and flushes do not take it.
+ * the ring's order is the image's order across all disks. Reads and flushes do not take it, and a long
+ * zeroing takes it for one step at a time.
  * Nothing here allocates, and nothing waits for the agent unless `mode=sync` or a lease asks for it. */
 #include "shim.h"
 
@@ -13,6 +14,10 @@
 
 #define RECHECK_MS 100
 #define LONGEST_WRITE_NS (15 * VR_NS_PER_S)
+#define SHORTEST_TURN_US 200
+#define LONGEST_TURN_US 100000
+
+enum action { WRITE, DISCARD, ZERO_ALLOCATED, ALREADY_ZEROED };
 
 struct disk {
     struct vr_device device;
@@ -27,9 +32,11 @@ struct disk {
 
 struct vr_volume {
     pthread_mutex_t lock;
+    int lock_waiters;
+    uint64_t step_began_ns; /* guarded by `lock`, as `bounce` and `scratch` are */
     struct vr_shared *shared;
     size_t mapped_bytes;
-    char *ring, *bounce;
+    char *ring, *bounce, *scratch;
     struct vr_intent intent;
     /* The last-write note: a wall time after which we have not touched the images. It lies in memory that
      * outlives the process, so that a change made after a kill can be told from our own last write. */
@@ -62,48 +69,85 @@ static int await_permission(struct vr_volume *volume, uint64_t position) {
     }
 }
 
-/* Zeroes the range if `data` is NULL. The caller holds the lock. */
-static int change_locked(struct disk *disk, const void *data, uint64_t offset, uint64_t length, int keep_allocated) {
-    struct vr_volume *volume = disk->volume;
+static void lock(struct vr_volume *volume) {
+    if (!pthread_mutex_trylock(&volume->lock))
+        return;
+    ADD(volume->lock_waiters, 1);
+    pthread_mutex_lock(&volume->lock);
+    ADD(volume->lock_waiters, -1);
+}
+
+static void unlock(struct vr_volume *volume) { pthread_mutex_unlock(&volume->lock); }
+
+static void lock_for_step(struct vr_volume *volume) {
+    lock(volume);
+    volume->step_began_ns = vr_now_ns(CLOCK_MONOTONIC);
+}
+
+/* A mutex is not fair: the next step would have it again before a waiter had woken. So they get equal time. */
+static void unlock_and_give_way(struct vr_volume *volume) {
+    uint64_t held_us = (vr_now_ns(CLOCK_MONOTONIC) - volume->step_began_ns) / 1000;
+    int is_wanted = LOAD(volume->lock_waiters);
+    unlock(volume);
+    if (is_wanted)
+        usleep((useconds_t)vr_min(SHORTEST_TURN_US + held_us, LONGEST_TURN_US));
+}
+
+/* Whatever moves an image's times lies between these two, under the lock. */
+static int begin_change(struct vr_volume *volume) {
     struct vr_shared *shared = volume->shared;
-    int error = vr_intent_set(&volume->intent, disk->number, offset, length);
-    if (error)
-        return error;
     uint64_t number = ADD(shared->begun, 1);
     /* `begun` rises before this check, so a fencer that waits for `ended` sees every write that passes it. */
     if (LOAD(shared->fenced)) {
-        error = -EIO;
-    } else {
-        *volume->quiet_ns = vr_now_ns(CLOCK_REALTIME_COARSE) + LONGEST_WRITE_NS;
-        error = data ? vr_image_write(&disk->image, data, offset, length, volume->bounce)
-                     : vr_image_zero(&disk->image, offset, length, keep_allocated);
-        *volume->quiet_ns = vr_now_ns(CLOCK_REALTIME);
-        if (error)
-            vr_count_failure(shared, error);
-        /* A failed write may have changed part of its range. */
-        uint32_t kind = error ? VR_STALE : data ? VR_DATA : VR_ZERO;
-        vr_ring_append(shared, volume->ring, disk->number, kind, offset, length, data);
-        __atomic_store_n(&shared->written_bytes, shared->written_bytes + (data ? length : 0), __ATOMIC_RELAXED);
-        __atomic_store_n(&disk->changes, disk->changes + 1, __ATOMIC_RELEASE);
+        STORE(shared->ended, number);
+        return -EIO;
     }
-    STORE(shared->ended, number);
+    *volume->quiet_ns = vr_now_ns(CLOCK_REALTIME_COARSE) + LONGEST_WRITE_NS;
+    return 0;
+}
+
+static void end_change(struct disk *disk) {
+    struct vr_volume *volume = disk->volume;
+    *volume->quiet_ns = vr_now_ns(CLOCK_REALTIME);
+    __atomic_store_n(&disk->changes, disk->changes + 1, __ATOMIC_RELEASE);
+    STORE(volume->shared->ended, volume->shared->begun);
+}
+
+/* `data` is NULL except for WRITE. The caller holds the lock. */
+static int change_locked(struct disk *disk, enum action action, const void *data, uint64_t offset, uint64_t length) {
+    struct vr_volume *volume = disk->volume;
+    struct vr_shared *shared = volume->shared;
+    int error = vr_intent_set(&volume->intent, disk->number, offset, length);
+    if (error || (error = begin_change(volume)))
+        return error;
+    if (action == WRITE)
+        error = vr_image_write(&disk->image, data, offset, length, volume->bounce);
+    else if (action != ALREADY_ZEROED)
+        error = vr_image_zero(&disk->image, offset, length, action == ZERO_ALLOCATED, volume->scratch);
+    if (error)
+        vr_count_failure(shared, error);
+    /* A failed write may have changed part of its range. */
+    uint32_t kind = error ? VR_STALE : data ? VR_DATA : VR_ZERO;
+    vr_ring_append(shared, volume->ring, disk->number, kind, offset, length, data);
+    __atomic_store_n(&shared->written_bytes, shared->written_bytes + (data ? length : 0), __ATOMIC_RELAXED);
+    end_change(disk);
     return error;
 }
 
-static int change(struct disk *disk, const void *data, uint64_t offset, uint64_t length, int keep_allocated) {
+static int write_in_order(struct disk *disk, const void *data, uint64_t offset, uint64_t length) {
     int error = await_permission(disk->volume, 0);
     if (error || !length)
         return error;
-    pthread_mutex_lock(&disk->volume->lock);
-    error = change_locked(disk, data, offset, length, keep_allocated);
-    pthread_mutex_unlock(&disk->volume->lock);
+    lock(disk->volume);
+    error = change_locked(disk, WRITE, data, offset, length);
+    unlock(disk->volume);
     /* The process may have been frozen past its lease in the meantime. */
     return error ? error : await_permission(disk->volume, 0);
 }
 
 static int disk_write(void *self, const void *buffer, uint64_t offset, uint64_t length) {
     struct disk *disk = self;
-    int error = change(disk, buffer, offset, length, 0);
+    int error = write_in_order(disk, buffer, offset, length);
     /* The disk can work while the reply and the flush travel. A failure is still reported to that flush. */
     if (!error && length && LOAD(disk->expects_flush)) {
         STORE(disk->expects_flush, 0);
@@ -112,8 +156,46 @@ static int disk_write(void *self, const void *buffer, uint64_t offset, uint64_t 
     return error;
 }
 
+/* Each step has its own record, so the stream holds every state that a write or a reader could meet between them. */
 static int disk_zero(void *self, uint64_t offset, uint64_t length, int keep_allocated) {
-    return change(self, NULL, offset, length, keep_allocated);
+    struct disk *disk = self;
+    struct vr_volume *volume = disk->volume;
+    int error = await_permission(volume, 0);
+    for (uint64_t done = 0; !error && done < length;) {
+        lock_for_step(volume);
+        uint64_t step = vr_image_zero_step(&disk->image, offset + done, length - done, keep_allocated);
+        /* Set at once, the bits cost one synchronous write for each page of the map, not one for every few steps. */
+        if (!done && step < length)
+            error = vr_intent_set(&volume->intent, disk->number, offset, length);
+        if (!error)
+            error = change_locked(disk, keep_allocated ? ZERO_ALLOCATED : DISCARD, NULL, offset + done, step);
+        if ((done += step) < length)
+            unlock_and_give_way(volume);
+        else
+            unlock(volume);
+        if (!error)
+            error = done < length && LOAD(volume->closing) ? -EIO : await_permission(volume, 0);
+    }
+    return error;
+}
+
+/* The agent saves an image's times when it clears intent bits, and after a kill it expects the saved times unless a
+ * bit is set. If the bit cannot be set, that costs only a comparison. */
+static int disk_begin_touch(void *self) {
+    struct disk *disk = self;
+    lock_for_step(disk->volume);
+    if (!LOAD(disk->volume->shared->fenced))
+        vr_intent_set(&disk->volume->intent, disk->number, 0, 1);
+    int error = begin_change(disk->volume);
+    if (error)
+        unlock(disk->volume);
+    return error;
+}
+
+static void disk_end_touch(void *self) {
+    struct disk *disk = self;
+    end_change(disk);
+    unlock_and_give_way(disk->volume);
 }
 
 static int disk_read(void *self, void *buffer, uint64_t offset, uint64_t length, int nowait) {
@@ -129,11 +211,11 @@ static int64_t disk_seek(void *self, uint64_t offset, int want_hole) {
 /* Has every backup compare the regions whose intent bits are set. `everywhere` first sets all the bits, as far as
  * the disk allows. */
 void vr_volume_report_gap(struct vr_volume *volume, int everywhere) {
-    pthread_mutex_lock(&volume->lock);
+    lock(volume);
     for (uint32_t number = 0; everywhere && number < volume->shared->disk_count; number++)
-        vr_intent_set(&volume->intent, number, 0, volume->disks[number].image.size_bytes);
+        vr_intent_set(&volume->intent, number, 0, LOAD(volume->disks[number].image.size_bytes));
     vr_ring_append(volume->shared, volume->ring, 0, VR_GAP, 0, 0, NULL);
-    pthread_mutex_unlock(&volume->lock);
+    unlock(volume);
 }
 
 /* The kernel may have dropped the pages it could not write. Forget the cache, and have the backups compared. */
@@ -235,14 +317,16 @@ int vr_volume_open(struct vr_volume **result, int memory_fd, int intent_fd, int 
         return -ENOMEM;
     pthread_mutex_init(&volume->lock, NULL);
     map_note(volume, note_fd);
-    int error = map_shared(volume, memory_fd, intent_fd);
+    volume->scratch = vr_resident_buffer(VR_SCRATCH_BYTES);
+    int error = volume->scratch ? map_shared(volume, memory_fd, intent_fd) : -ENOMEM;
     for (uint32_t number = 0; !error && number < volume->shared->disk_count; number++) {
         struct disk *disk = &volume->disks[number];
         /* The image may have unsynced writes from before it was opened, so the first flush must sync. */
         *disk = (struct disk){.image = images[number], .volume = volume, .number = number, .changes = 1,
                               .syncing = PTHREAD_MUTEX_INITIALIZER};
         disk->device = (struct vr_device){disk_read, disk_write, disk_zero, disk_flush, disk_seek,
-                                          disk, disk->image.size_bytes, 0, disk->image.fd, disk_is_gated};
+                                          disk, disk->image.size_bytes, 0, disk->image.fd, disk_is_gated,
+                                          disk_begin_touch, disk_end_touch};
         STORE(volume->shared->size_bytes[number], disk->image.size_bytes);
         if (disk->image.direct_fd >= 0 && !volume->bounce && !(volume->bounce = vr_resident_buffer(VR_MIB)))
             error = -ENOMEM;
@@ -258,29 +342,35 @@ struct vr_device *vr_volume_device(struct vr_volume *volume, uint32_t disk) { re
 
 /* Before `clear`, all writes up to the position that the previous sweep gave must be in the synced image and log. */
 int vr_volume_sweep(struct vr_volume *volume, int clear, uint64_t *position) {
-    pthread_mutex_lock(&volume->lock);
+    lock(volume);
     int error = vr_intent_sweep(&volume->intent, clear);
     *position = volume->shared->head;
-    pthread_mutex_unlock(&volume->lock);
+    unlock(volume);
     return error;
 }
 
-/* The image is that large already. Zeroing the new range puts the change into the stream. */
+/* The image is that large already, and one thread at a time calls this. No frontend can reach the new range yet, so
+ * it is zeroed without the lock. Its record puts the change into the stream. */
 int vr_volume_grow(struct vr_volume *volume, uint32_t number, uint64_t size_bytes) {
     if (number >= volume->shared->disk_count)
         return -EINVAL;
     struct disk *disk = &volume->disks[number];
-    pthread_mutex_lock(&volume->lock);
-    uint64_t before = disk->device.size_bytes;
-    int error = 0;
-    if (size_bytes > before) {
-        STORE(disk->image.size_bytes, size_bytes);
-        STORE(volume->shared->size_bytes[number], size_bytes);
-        error = change_locked(disk, NULL, before, size_bytes - before, 0);
-        if (!error)
-            STORE(disk->device.size_bytes, size_bytes);
-    }
-    pthread_mutex_unlock(&volume->lock);
+    uint64_t before = LOAD(disk->device.size_bytes);
+    if (size_bytes <= before)
+        return 0;
+    if (LOAD(volume->shared->fenced))
+        return -EIO;
+    _Alignas(VR_BLOCK_BYTES) char scratch[VR_SCRATCH_BYTES];
+    STORE(disk->image.size_bytes, size_bytes);
+    int error = vr_image_zero(&disk->image, before, size_bytes - before, 0, scratch);
+    if (error)
+        return vr_count_failure(volume->shared, error);
+    lock(volume);
+    STORE(volume->shared->size_bytes[number], size_bytes);
+    error = change_locked(disk, ALREADY_ZEROED, NULL, before, size_bytes - before);
+    if (!error)
+        STORE(disk->device.size_bytes, size_bytes);
+    unlock(volume);
     return error;
 }
 
@@ -297,6 +387,7 @@ void vr_volume_close(struct vr_volume *volume) {
     if (volume->quiet_ns != &volume->unshared_quiet_ns)
         munmap(volume->quiet_ns, sizeof(uint64_t));
     vr_release_buffer(volume->bounce, VR_MIB);
+    vr_release_buffer(volume->scratch, VR_SCRATCH_BYTES);
     pthread_mutex_destroy(&volume->lock);
     free(volume);
 }

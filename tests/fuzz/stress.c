@@ -178,7 +178,7 @@ static void open_volume(int direct, uint64_t ring_bytes) {
         const char *name = disk ? "disk1" : "disk0";
         int fd = open(name, O_RDWR | O_CREAT | O_EXCL, 0600);
         REQUIRE(fd >= 0 && !ftruncate(fd, DISK_BYTES));
-        images[disk] = (struct vr_image){fd, direct ? open(name, O_RDWR | O_DIRECT) : -1, DISK_BYTES};
+        images[disk] = (struct vr_image){fd, direct ? open(name, O_RDWR | O_DIRECT) : -1, DISK_BYTES, 0};
     }
     int memory = memory_file("stress-ring", 0);
     REQUIRE(!vr_shared_create(memory, DISKS, ring_bytes, 1, 0, 0));

@@ -27,8 +27,8 @@ static void check_blocks(const struct vr_extent *table, uint64_t count, int is_s
 }
 
 static void use(const struct vr_extent *table, uint64_t count, uint64_t data_bytes) {
-    struct vr_image images[2] = {{memory_file("image", sizes[0]), -1, sizes[0]},
-                                 {memory_file("image", sizes[1]), -1, sizes[1]}};
+    struct vr_image images[2] = {{memory_file("image", sizes[0]), -1, sizes[0], 0},
+                                 {memory_file("image", sizes[1]), -1, sizes[1], 0}};
     char *data = memset(malloc(data_bytes), 'x', data_bytes);
     struct vr_extent *squeezed = malloc((2 * count + data_bytes / VR_BLOCK_BYTES) * sizeof *squeezed);
     REQUIRE(!vr_images_apply(images, table, count, data) && !vr_images_read(images, table, count, data));

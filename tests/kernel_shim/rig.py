@@ -1,6 +1,7 @@
 """The write path with no node around it: images, an intent map, and the agent's end of the ring."""
 
 import contextlib
+import mmap
 import os
 import threading
 from concurrent.futures import Future
@@ -18,6 +19,7 @@ from volrep.kernel_shim.ring import Ring
 from support.machine import MIB
 
 REGION = lib.VR_REGION_BYTES
+SERVED_BYTES = 16 * MIB
 
 
 class Record(NamedTuple):
@@ -31,7 +33,7 @@ class Record(NamedTuple):
 class Rig(contextlib.ExitStack):
     """Opening one on the folder of another, closed one is a start after a power cut. Calls return errnos."""
 
-    def __init__(self, folder, *sizes, ring_bytes=4 * MIB, direct=False):
+    def __init__(self, folder, *sizes, ring_bytes=4 * MIB, direct=False, note=-1):
         super().__init__()
         self.folder, self.intent, self.nbd = folder, folder / "intent", None
         self.paths = [folder / f"disk{disk}.img" for disk in range(len(sizes))]
@@ -41,7 +43,7 @@ class Rig(contextlib.ExitStack):
                 os.ftruncate(fd, size_bytes)
         direct_fds = [reopen_direct(fd) if direct else -1 for fd in self.fds]
         memory = create_memory(len(sizes), ring_bytes, 1, 0, 0)
-        self.files = CaptureFiles(memory, open_intent(str(self.intent)), -1, self.fds, direct_fds)
+        self.files = CaptureFiles(memory, open_intent(str(self.intent)), note, self.fds, direct_fds)
         for fd in self.files.all():
             self.callback(os.close, fd)
         self.capture = Capture(self.files, list(sizes))
@@ -56,9 +58,9 @@ class Rig(contextlib.ExitStack):
         device = self.capture.device(disk)
         return -device.write(device.self, ffi.from_buffer(data), offset, len(data))
 
-    def zero(self, offset, length, disk=0):
+    def zero(self, offset, length, disk=0, keep_allocated=False):
         device = self.capture.device(disk)
-        return -device.zero(device.self, offset, length, 0)
+        return -device.zero(device.self, offset, length, keep_allocated)
 
     def flush(self, disk=0):
         device = self.capture.device(disk)
@@ -136,3 +138,17 @@ def is_held(future):
     with contextlib.suppress(TimeoutError):
         future.result(0.2)
     return not future.done()
+
+
+@contextlib.contextmanager
+def opened(path, flags=0):
+    fd = os.open(path, os.O_RDWR | flags)
+    try:
+        yield fd
+    finally:
+        os.close(fd)
+
+
+def aligned(data):
+    (memory := mmap.mmap(-1, len(data))).write(data)
+    return memory

@@ -9,7 +9,6 @@ import mmap
 import os
 import random
 import stat
-import threading
 import time
 from pathlib import Path
 
@@ -20,42 +19,11 @@ from volrep.kernel_shim.fuse_frontend import FuseFrontend
 from volrep.kernel_shim.patches import DATA, ZERO
 
 from .nbd_client import Client
-from .rig import Record, in_background, is_held
-from support.machine import KIB, MIB, abort_fuse_under, allocated_bytes, eventually, get, put, run
+from .rig import SERVED_BYTES as SIZE
+from .rig import Record, aligned, in_background, is_held, opened
+from support.machine import KIB, MIB, allocated_bytes, eventually, get, put, run
 
 pytestmark = pytest.mark.root
-
-SIZE = 16 * MIB
-WATCHDOG_SECONDS = 120
-
-
-@pytest.fixture
-def serve(make_rig, folder):
-    def mount(size_bytes=SIZE, threads=4, **options):
-        rig = make_rig(size_bytes, ring_bytes=48 * MIB, **options)
-        rig.path = str(rig.paths[0])
-        rig.frontend = FuseFrontend.mount(rig.path, "test", rig.capture.device(0), threads)
-        rig.close_later(lambda: rig.frontend.close())
-        return rig
-
-    watchdog = threading.Timer(WATCHDOG_SECONDS, abort_fuse_under, [folder])
-    watchdog.start()
-    yield mount
-    watchdog.cancel()
-
-
-@contextlib.contextmanager
-def opened(path, flags=0):
-    fd = os.open(path, os.O_RDWR | flags)
-    try:
-        yield fd
-    finally:
-        os.close(fd)
-
-
-def aligned(data):
-    (memory := mmap.mmap(-1, len(data))).write(data)
-    return memory
 
 
 def setting(device, name):

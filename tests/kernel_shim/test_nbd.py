@@ -129,7 +129,9 @@ def test_a_trim_of_nearly_4_gib(make_rig):
     client.write(GIB + length - 3, b"wxyz")
     assert client.ask(nbd.TRIM, GIB, length).error == 0
     assert (client.read(GIB - 2, 4), client.read(GIB + length - 3, 4)) == (b"ab\0\0", b"\0\0\0z")
-    assert rig.take()[-1] == Record(ZERO, 0, GIB, length)
+    first, rest = rig.take()[-2:]  # a step that frees the data, and one for all the holes
+    assert first == Record(ZERO, 0, GIB, first.length)
+    assert rest == Record(ZERO, 0, GIB + first.length, length - first.length)
 
 
 @pytest.mark.parametrize("flags", [0, nbd.NO_HOLE])
