@@ -45,22 +45,6 @@ def open_intent(path: str) -> int:
         return os.open(path, flags, 0o600)
 
 
-def open_note(path: str) -> int:
-    """The last-write note, in a tmpfs that other users can write to. The volume works without one."""
-    try:
-        fd = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
-    except OSError:
-        return -1
-    try:
-        if os.fstat(fd).st_uid == os.geteuid():
-            os.posix_fallocate(fd, 0, 8)
-            return fd
-    except OSError:
-        pass
-    os.close(fd)
-    return -1
-
-
 class Capture:
     def __init__(self, files: CaptureFiles, sizes: list[int]) -> None:
         images = ffi.new("struct vr_image[]", list(zip(files.images, files.direct_images, sizes, strict=True)))

@@ -10,11 +10,12 @@ from dataclasses import asdict
 from typing import Any
 
 from volrep.agent.base.errors import describe
-from volrep.kernel_shim.capture import Capture, CaptureFiles, create_memory, open_intent, open_note
+from volrep.kernel_shim.capture import Capture, CaptureFiles, create_memory, open_intent
 from volrep.kernel_shim.fuse_frontend import FuseFrontend
 from volrep.kernel_shim.images import reopen_direct
 from volrep.kernel_shim.nbd_frontend import NbdFrontend, listen
 from volrep.kernel_shim.nbd_handshake import Export
+from volrep.kernel_shim.notes import open_note
 
 _log = logging.getLogger("volrep.keeper")
 

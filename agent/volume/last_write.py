@@ -1,25 +1,20 @@
 """Notes of when this node last wrote its images, which tell its own writes from anyone else's.
 
-A note lies in shared memory, so it costs no I/O and outlives a kill. After a power cut it is simply gone.
+A note lies in memory, so it costs no I/O and outlives a kill. After a power cut it is simply gone.
 """
 
 import contextlib
 import os
 from collections.abc import Iterator, Sequence
 
-from volrep.agent.base.layout import Layout
 from volrep.agent.store.disks import ImageDisks
-from volrep.kernel_shim.capture import open_note
 from volrep.kernel_shim.images import is_device, reopen, size_of
 from volrep.kernel_shim.mounts import mounts
+from volrep.kernel_shim.notes import NOTE_BYTES, open_note, read_note
 from volrep.kernel_shim.patches import Patch
 
 _WRITING = 2**64 - 1
 _REMOTE_FILESYSTEMS = ("nfs", "cifs", "smb", "ceph", "fuse", "9p", "virtiofs", "gfs", "ocfs", "lustre")
-
-
-def note_path(layout: Layout, name: str) -> str:
-    return f"/dev/shm/{layout.label}-{name}"
 
 
 class Bypass:
@@ -33,10 +28,7 @@ class Bypass:
     def has_happened(self) -> bool:
         """Reports each time once."""
         modified_ns = _modified_ns(self._files)
-        try:
-            with open(self._note, "rb") as note:
-                noted_ns = int.from_bytes(note.read(8), "little")
-        except OSError:
+        if (noted_ns := read_note(self._note)) is None:
             return False
         happened, self._excused_ns = modified_ns > noted_ns and modified_ns != self._excused_ns, modified_ns
         return happened
@@ -47,8 +39,7 @@ class NotedDisks(ImageDisks):
         super().__init__([reopen(fd, os.O_RDWR) for fd in fds], [size_of(fd) for fd in fds])
         self._path, self._note = note, open_note(note)
         self._files = _with_local_times(self.fds)
-        noted_ns = int.from_bytes(os.pread(self._note, 8, 0), "little") if self._note >= 0 else 0
-        self.changed_by_another = 0 < noted_ns < _modified_ns(self._files)
+        self.changed_by_another = 0 < (read_note(note) or 0) < _modified_ns(self._files)
 
     def apply(self, patch: Patch) -> None:
         with self._writing():
@@ -86,7 +77,7 @@ class NotedDisks(ImageDisks):
 
     def _write_note(self, time_ns: int) -> None:
         if self._note >= 0:
-            os.pwrite(self._note, time_ns.to_bytes(8, "little"), 0)
+            os.pwrite(self._note, time_ns.to_bytes(NOTE_BYTES, "little"), 0)
 
 
 def _with_local_times(fds: Sequence[int]) -> list[int]:

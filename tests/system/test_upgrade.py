@@ -1,12 +1,14 @@
 """Nodes are upgraded one at a time, so the code under test must work beside the last release."""
 
+import os
+import time
 from pathlib import Path
 
 import pytest
 
 from support import releases
 from support.clones import clone_of, warns
-from support.machine import MIB, eventually
+from support.machine import MIB, eventually, put, sparse
 from support.nbd import Export
 from support.nodes import assert_same
 
@@ -104,3 +106,18 @@ def test_a_clone_of_another_release_than_its_node_is_kept_out(lab, installation,
     clone.start(*clone.options)
     eventually(lambda: warns(peer) and warns(node if released == "clone" else clone))
     assert [(found["address"], found["online"]) for found in peer.status()["nodes"]][1] == (node.address, True)
+
+
+def test_the_note_of_a_released_keeper_counts_while_it_runs_and_after_a_kill(lab, installation):
+    a = lab.node("a", program=installation.program)
+    os.link(image := sparse(a.home / "v.img", MIB), link := a.home / "link")
+    a.volrep("add", "v", "--image", image, "--set", "mode=sync")  # with which a reload leaves the keeper as it is
+    installation.upgrade()
+    a.volrep("reload")
+    eventually(lambda: put(link, 0, b"around volrep") or "behind volrep's back" in a.log)
+    Export(a).put(0, b"through it")
+    a.kill()
+    time.sleep(0.05)  # file times move in ticks
+    put(link, 0, b"sooner than would be noticed without a note")
+    a.start()
+    a.await_log("an image was changed after volrep was killed")

@@ -7,8 +7,9 @@ from collections.abc import Callable
 from volrep.agent.base.errors import Refused, VolrepError
 from volrep.agent.base.layout import Layout
 from volrep.agent.volume.images import claimed, create_image
-from volrep.agent.volume.last_write import NotedDisks, note_path
+from volrep.agent.volume.last_write import NotedDisks
 from volrep.agent.volume.local import Home
+from volrep.agent.volume.note_paths import note_path
 from volrep.kernel_shim import covers
 from volrep.kernel_shim.holders import holders
 from volrep.kernel_shim.images import is_device

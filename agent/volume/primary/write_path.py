@@ -12,8 +12,9 @@ from volrep.agent.base.layout import Layout, sync_directory
 from volrep.agent.keeper.wire import KeeperClient
 from volrep.agent.volume.frontends.served import Frontends
 from volrep.agent.volume.images import claimed, own_disks
-from volrep.agent.volume.last_write import Bypass, note_path
+from volrep.agent.volume.last_write import Bypass
 from volrep.agent.volume.local import Home
+from volrep.agent.volume.note_paths import note_path
 from volrep.agent.volume.primary.spool import SpooledRing
 from volrep.kernel_shim.images import is_device, size_of
 from volrep.kernel_shim.mounts import can_mount
