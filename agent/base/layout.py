@@ -14,6 +14,7 @@ run/               sockets, files for devices to be served from, and throwaway v
 import contextlib
 import json
 import os
+import stat
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -55,7 +56,7 @@ class Layout:
         short = name if len(name) <= 40 else f"{name[:31]}-{_digest(name.encode())[:8]}"
         folder = Path("/run/volrep") if self.root == SYSTEM_DIRECTORY else self.run / "nbd"
         if len(os.fsencode(folder / f"{short}.sock")) > _LONGEST_SOCKET_PATH:
-            folder = self.spare_sockets
+            folder = _own_folder(self.spare_sockets)
         make_private(folder)
         return folder / f"{short}.sock"
 
@@ -67,6 +68,19 @@ class Layout:
             yield f"/proc/self/fd/{folder}/{self.control.name}"
         finally:
             os.close(folder)
+
+
+def _own_folder(wanted: Path) -> Path:
+    """Any user can take a name in /tmp first. Then a folder with a random suffix stands in for it."""
+    import tempfile
+
+    with contextlib.suppress(FileExistsError):
+        wanted.mkdir(0o700, parents=True)
+    for folder in (wanted, *sorted(wanted.parent.glob(f"{wanted.name}.*"))):
+        with contextlib.suppress(FileNotFoundError):
+            if stat.S_ISDIR((status := folder.lstat()).st_mode) and status.st_uid == os.geteuid():
+                return folder
+    return Path(tempfile.mkdtemp(prefix=f"{wanted.name}.", dir=wanted.parent))
 
 
 def _digest(data: bytes) -> str:
