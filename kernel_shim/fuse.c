@@ -193,9 +193,12 @@ static int allocate(struct vr_device *device, const struct fuse_fallocate_in *re
     if (request->offset >= size)
         return 0;
     uint64_t length = vr_min(request->length, size - request->offset);
+    int error = 0;
     if (mode)
-        return device->zero(device->self, request->offset, length, mode == FALLOC_FL_ZERO_RANGE);
-    return vr_has_image_file(device) ? preallocate(device, request->offset, length) : 0;
+        error = device->zero(device->self, request->offset, length, mode == FALLOC_FL_ZERO_RANGE);
+    else if (vr_has_image_file(device))
+        error = preallocate(device, request->offset, length);
+    return !error && request->fh == HANDLE_IS_SYNCHRONOUS ? flush_file(device) : error;
 }
 
 static int seek(struct vr_device *device, const struct fuse_lseek_in *request, struct reply *reply) {

@@ -1,5 +1,6 @@
 """What the kernel caches in front of the frontends, and which calls flush. docs/data-path.md has the same cases."""
 
+import ctypes
 import errno
 import mmap
 import os
@@ -13,6 +14,8 @@ from .rig import aligned, in_background, opened
 from support.machine import MIB, eventually, run
 
 pytestmark = pytest.mark.root
+
+PUNCH_HOLE_KEEP_SIZE = 3
 
 
 def through_pipe(move):
@@ -75,6 +78,10 @@ def test_the_device_is_current_with_direct_io_and_after_flushbufs(serve):
         assert os.pread(cached, 3, 0) == b"new"
 
 
+def punch_hole(fd):
+    assert ctypes.CDLL(None).fallocate(fd, PUNCH_HOLE_KEEP_SIZE, ctypes.c_int64(0), ctypes.c_int64(4096)) == 0
+
+
 def splice_into(fd, _):
     reader, writer = os.pipe()
     with open(reader, "rb"), open(writer, "wb", buffering=0) as pipe:
@@ -87,6 +94,7 @@ def splice_into(fd, _):
         pytest.param(0, lambda fd, path: (os.pwrite(fd, b"x", 0), run("sync", path)), id="sync FILE"),
         pytest.param(os.O_SYNC, splice_into, id="splice"),
         pytest.param(os.O_SYNC, lambda fd, _: os.copy_file_range(fd, fd, 10, 0, MIB), id="copy_file_range"),
+        pytest.param(os.O_SYNC, lambda fd, _: punch_hole(fd), id="fallocate"),
     ],
 )
 def test_other_ways_to_write_durably_wait_for_a_flush(serve, flags, action):
