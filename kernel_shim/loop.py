@@ -8,6 +8,8 @@ import os
 import struct
 from collections.abc import Iterator
 
+from volrep.kernel_shim.discards import lift_limit
+
 _CTL_GET_FREE, _CONFIGURE, _CLR_FD, _SET_CAPACITY = 0x4C82, 0x4C0A, 0x4C01, 0x4C07
 _GET_STATUS64, _SET_BLOCK_SIZE = 0x4C05, 0x4C09
 _AUTOCLEAR, _DIRECT_IO = 4, 16
@@ -73,6 +75,7 @@ def flush(device: str) -> None:
 
 def detach(device: str) -> None:
     """A device that is still open goes when its last user does."""
+    lift_limit(device)
     try:
         with _opened(device, os.O_RDONLY) as fd:
             fcntl.ioctl(fd, _CLR_FD)

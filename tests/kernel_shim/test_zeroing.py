@@ -5,10 +5,11 @@ import errno
 import os
 import random
 import threading
+from pathlib import Path
 
 import pytest
 
-from volrep.kernel_shim import loop
+from volrep.kernel_shim import discards, loop
 from volrep.kernel_shim.fuse_frontend import FuseFrontend
 from volrep.kernel_shim.images import Images
 from volrep.kernel_shim.patches import DATA, ZERO, Extent, Patch, table_of
@@ -161,7 +162,8 @@ def test_a_fence_ends_a_long_discard_where_the_stream_says(stack, folder, thin):
     for offset in range(0, SIZE, MIB):
         rig.write(offset, b"data")
     zeroing = stalled(stack, thin, rig.zero, 0, SIZE)
-    assert is_held(fencing := in_background(rig.ring.fence))
+    fencing = in_background(rig.ring.fence)
+    assert is_held(fencing)
     thin.may_go_on.set()
     fencing.result(60)
     assert zeroing.result(60) == errno.EIO and rig.image(SIZE - MIB, 4) == b"data"
@@ -198,3 +200,13 @@ def test_holes_cost_a_discard_no_steps(make_rig):
     rig = make_rig(size_bytes := 1 << 40)
     rig.write(size_bytes // 2, b"data")
     assert rig.zero(0, size_bytes) == 0 and len(rig.take()) <= 3 and allocated_bytes(rig.paths[0]) < MIB
+
+
+@pytest.mark.parametrize("storage", ["ramfs"], indirect=True)
+def test_a_loop_devices_next_user_does_not_inherit_short_discards(storage, folder):
+    with loop.attached(str(sparse(folder / "file", MIB)), 512) as device:
+        limit = Path("/sys/block", Path(device).name, "queue/discard_max_bytes")
+        discards.fit_to_image(device, storage)
+        assert int(limit.read_text()) == discards.SHORT_DISCARD_BYTES
+        loop.detach(device)  # it is still open, so nobody else can have it yet
+        assert int(limit.read_text()) > 1024 * MIB

@@ -14,7 +14,7 @@ from volrep.agent.base.layout import Layout, make_private
 from volrep.agent.keeper import leftovers
 from volrep.agent.keeper.wire import KeeperClient
 from volrep.agent.volume.local import Home
-from volrep.kernel_shim import covers, loop
+from volrep.kernel_shim import covers, discards, loop
 from volrep.kernel_shim.holders import holders, process_name
 from volrep.kernel_shim.mounts import can_mount
 
@@ -42,7 +42,7 @@ class Frontends:
         return self._offered
 
     def offer(self, sector_bytes: int) -> None:
-        if not self._offered:
+        if is_new := not self._offered:
             for file in self._stand_ins():
                 make_private(file.parent)
                 file.touch(0o600)
@@ -53,6 +53,9 @@ class Frontends:
             self._offered = True
         self._sector_bytes = sector_bytes
         self.open = self._describe(self._device_for)
+        for frontend, image in zip(self.open, self._images, strict=True):
+            if is_new and frontend.device:
+                discards.fit_to_image(frontend.device, image)
 
     def find(self) -> list[Frontend]:
         """Those that are open, also if an earlier agent has opened them."""
