@@ -31,6 +31,7 @@ struct disk {
 };
 
 struct vr_volume {
+    pthread_mutex_t growing; /* taken before `lock` */
     pthread_mutex_t lock;
     int lock_waiters;
     uint64_t step_began_ns; /* guarded by `lock`, as `bounce` and `scratch` are */
@@ -316,6 +317,7 @@ int vr_volume_open(struct vr_volume **result, int memory_fd, int intent_fd, int 
     if (!volume)
         return -ENOMEM;
     pthread_mutex_init(&volume->lock, NULL);
+    pthread_mutex_init(&volume->growing, NULL);
     map_note(volume, note_fd);
     volume->scratch = vr_resident_buffer(VR_SCRATCH_BYTES);
     int error = volume->scratch ? map_shared(volume, memory_fd, intent_fd) : -ENOMEM;
@@ -349,12 +351,9 @@ int vr_volume_sweep(struct vr_volume *volume, int clear, uint64_t *position) {
     return error;
 }
 
-/* The image is that large already, and one thread at a time calls this. No frontend can reach the new range yet, so
- * it is zeroed without the lock. Its record puts the change into the stream. */
-int vr_volume_grow(struct vr_volume *volume, uint32_t number, uint64_t size_bytes) {
-    if (number >= volume->shared->disk_count)
-        return -EINVAL;
-    struct disk *disk = &volume->disks[number];
+/* No frontend can reach the new range yet, so it is zeroed without the volume's lock. */
+static int grow(struct disk *disk, uint64_t size_bytes) {
+    struct vr_volume *volume = disk->volume;
     uint64_t before = LOAD(disk->device.size_bytes);
     if (size_bytes <= before)
         return 0;
@@ -366,11 +365,22 @@ int vr_volume_grow(struct vr_volume *volume, uint32_t number, uint64_t size_byte
     if (error)
         return vr_count_failure(volume->shared, error);
     lock(volume);
-    STORE(volume->shared->size_bytes[number], size_bytes);
+    STORE(volume->shared->size_bytes[disk->number], size_bytes);
     error = change_locked(disk, ALREADY_ZEROED, NULL, before, size_bytes - before);
     if (!error)
         STORE(disk->device.size_bytes, size_bytes);
     unlock(volume);
+    return error;
+}
+
+/* The image is that large already. A record that zeroes the new range puts the change into the stream. */
+int vr_volume_grow(struct vr_volume *volume, uint32_t number, uint64_t size_bytes) {
+    if (number >= volume->shared->disk_count)
+        return -EINVAL;
+    /* A second call, as from a restarted agent, must not still be zeroing when the first has opened the range. */
+    pthread_mutex_lock(&volume->growing);
+    int error = grow(&volume->disks[number], size_bytes);
+    pthread_mutex_unlock(&volume->growing);
     return error;
 }
 
@@ -389,5 +399,6 @@ void vr_volume_close(struct vr_volume *volume) {
     vr_release_buffer(volume->bounce, VR_MIB);
     vr_release_buffer(volume->scratch, VR_SCRATCH_BYTES);
     pthread_mutex_destroy(&volume->lock);
+    pthread_mutex_destroy(&volume->growing);
     free(volume);
 }

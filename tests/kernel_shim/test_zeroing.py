@@ -190,8 +190,10 @@ def test_growing_a_device_does_not_hold_up_writes(stack, folder, thin):
     os.pwrite(thin.fd, b"left by an earlier use", SIZE - MIB)
     growing = stalled(stack, thin, rig.capture.grow, 0, SIZE)
     assert in_background(rig.write, 0, b"data").result(30) == 0
+    again = in_background(rig.capture.grow, 0, SIZE)
+    assert is_held(again)
     thin.may_go_on.set()
-    growing.result(60)
+    assert [growing.result(60), again.result(60)] == [None, None]
     assert rig.take() == [Record(DATA, 0, 0, 4, b"data"), Record(ZERO, 0, MIB, SIZE - MIB)]
     assert rig.image(SIZE - MIB, 4) == bytes(4)
 
