@@ -19,11 +19,15 @@ _REMOTE_FILESYSTEMS = ("nfs", "cifs", "smb", "ceph", "fuse", "9p", "virtiofs", "
 
 class Bypass:
     """Finds writes that reached a primary's image by another way than its frontends, such as a hard link or another
-    mount namespace. The shim notes the time of its own last write, so a later one is someone else's."""
+    mount namespace. The shim notes the time of its own last write, so a later one is someone else's.
 
-    def __init__(self, fds: Sequence[int], note: str) -> None:
+    `opening_ns` is the note as the stream found it. Until the shim has replaced that, it says nothing of the images.
+    """
+
+    def __init__(self, fds: Sequence[int], note: str, opening_ns: int = 0) -> None:
         self._files, self._note = _with_local_times(fds), note
-        self._excused_ns = _modified_ns(self._files)
+        modified_ns = _modified_ns(self._files)
+        self._excused_ns = modified_ns if read_note(note) == opening_ns else 0
 
     def has_happened(self) -> bool:
         """Reports each time once."""

@@ -13,6 +13,7 @@ import pytest
 from volrep.agent.volume.last_write import Bypass
 from volrep.kernel_shim import covers
 from volrep.kernel_shim.fuse_frontend import FuseFrontend
+from volrep.kernel_shim.notes import open_note
 
 from .rig import opened
 from support.machine import MIB, clear_under, run, sparse
@@ -164,7 +165,7 @@ def test_a_write_is_still_one_request(serve):
 )
 def test_what_moves_the_images_times_is_noted_and_sets_an_intent_bit(image, serve, folder, change):
     """Without the bit, the times would not be saved, and a start after a kill would compare every block."""
-    rig = serve(note=os.open(note := sparse(folder / "note", 8), os.O_RDWR))
+    rig = serve(note=open_note(str(note := folder / "note")))
     bypass = Bypass(rig.fds, str(note))
     time.sleep(0.02)  # file times move in ticks
     change(image)

@@ -69,6 +69,15 @@ def test_a_note_that_the_keeper_does_not_write_raises_no_alarm(layout, tmp_path)
         assert not bypass.has_happened()
 
 
+@pytest.mark.parametrize("shim_has_written", [False, True])
+def test_a_new_agent_notices_a_write_that_came_after_the_shims_last(tmp_path, shim_has_written):
+    (note := tmp_path / "note").touch(0o600)
+    note.write_bytes((noted_ns := time.time_ns() - 10**9).to_bytes(8, "little"))
+    with open(sparse(tmp_path / "image", MIB), "rb") as image:
+        bypass = Bypass([image.fileno()], str(note), 0 if shim_has_written else noted_ns)
+        assert [bypass.has_happened(), bypass.has_happened()] == [shim_has_written, False]
+
+
 @pytest.mark.parametrize(
     ("user", "runtime", "expected"),
     [

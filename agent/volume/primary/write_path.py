@@ -78,7 +78,7 @@ class WritePath:
             opened.callback(self.ring.close)
             self.disks = opened.enter_context(contextlib.closing(own_disks(fds[1:], self.ring.sizes)))
             self.frontends = Frontends(layout, keeper, home, allowance.fuse_threads, offered=held["offered"])
-            self._bypass = Bypass(self.disks.fds, self._note)
+            self._bypass = Bypass(self.disks.fds, self._note, self.ring.opening.quiet_after_ns)
             spool = SpooledRing(self.ring, home.path, self._spool_bytes(descriptor.settings.log_size))
             self.capture = opened.enter_context(contextlib.closing(spool))
             self._resources = opened.pop_all()
