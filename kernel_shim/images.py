@@ -21,13 +21,33 @@ def is_device(fd: int) -> bool:
     return stat.S_ISBLK(os.fstat(fd).st_mode)
 
 
+def is_hollow(fd: int) -> bool:
+    """Whether it is a file that is empty, or all one hole."""
+    try:
+        os.lseek(fd, 0, os.SEEK_DATA)
+    except OSError as error:
+        return error.errno == errno.ENXIO and not is_device(fd)
+    return False
+
+
 def reopen(fd: int, flags: int) -> int:
-    """Opens the same file anew, whatever is now mounted on its path. Unlike a `dup`, it gets its own sync errors."""
+    """Opens the same file anew, whatever is now mounted on its path. Unlike a `dup`, it gets its own sync errors.
+
+    It does not share the exclusive claim on a device. See `writer_for`.
+    """
     return os.open(f"/proc/self/fd/{fd}", flags)
 
 
+def writer_for(claim: int) -> int:
+    """Another descriptor to write and zero through.
+
+    On a claimed device, only the claim itself may drop dirty pages. Zeroing them through any other fails with EBUSY.
+    """
+    return os.dup(claim) if is_device(claim) else reopen(claim, os.O_RDWR)
+
+
 def reopen_direct(fd: int) -> int:
-    """As `reopen`, with O_DIRECT; -1 where the filesystem has none."""
+    """As `reopen`, with O_DIRECT; -1 where the filesystem has none. It is for reads and writes, never for zeroing."""
     try:
         return reopen(fd, os.O_RDWR | os.O_DIRECT)
     except OSError as error:

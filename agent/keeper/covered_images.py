@@ -6,7 +6,8 @@ import json
 import logging
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 from volrep.agent.base.errors import describe
 from volrep.agent.base.layout import Layout
@@ -31,10 +32,15 @@ def uncover_images(layout: Layout) -> list[str]:
 def _images(layout: Layout) -> Iterator[str]:
     for folder in sorted(layout.volumes.glob("*")):
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
-            for image in json.loads((folder / "volume.json").read_bytes())["images"]:
-                if isinstance(image, str) and b"\0" not in os.fsencode(image):
-                    yield str(folder / image)
+            record = json.loads((folder / "volume.json").read_bytes())
+            yield from _paths(folder, record["images"])
+            # A link may have been pointed elsewhere since the image was covered.
+            yield from _paths(folder, [known["place"] for known in record["identities"] if known])
         yield from map(str, sorted(folder.glob("*.img")))
+
+
+def _paths(folder: Path, images: Iterable[object]) -> Iterator[str]:
+    return (str(folder / image) for image in images if isinstance(image, str) and b"\0" not in os.fsencode(image))
 
 
 def _uncover_unless_locked(path: str, deadline: float) -> bool:

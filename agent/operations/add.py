@@ -20,7 +20,7 @@ from volrep.agent.operations.status import describe_here
 from volrep.agent.operations.status_types import VolumeStatus
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.requests import Request
-from volrep.agent.volume.api import FILE, Home, inspect_image, own_image_names
+from volrep.agent.volume.api import FILE, Home, holds_image, inspect_image, own_image_names, path_to_remember
 from volrep.kernel_shim.patches import MAX_DISKS
 
 MAX_DISK_BYTES = 1 << 50
@@ -38,19 +38,19 @@ class Add(Request[VolumeStatus], method="add"):
 
 def check_start_images(layout: Layout, options: Options, images: Sequence[str]) -> dict[str, str]:
     """The images of a `start` line that are not volumes here yet, by the names that they will get."""
-    held: dict[str, str] = {}
+    held: dict[str, Home] = {}
     for path in layout.volumes.glob(f"*/{FILE}"):
         with contextlib.suppress(VolrepError):
             home = Home.load(path.parent)
-            held |= dict.fromkeys(home.images, home.local.descriptor.name)
+            held[home.local.descriptor.name] = home
     new: dict[str, str] = {}
     for image in dict.fromkeys(images):
-        if os.path.realpath(image) in held:
+        name = plain_name(Path(image).stem) or "disk"
+        if any(holds_image(home, image) for home in held.values()) or _may_be_renumbered(held.get(name), image):
             continue
         _check_not_witness(options)
         inspect_image(os.path.realpath(image))
-        name = plain_name(Path(image).stem) or "disk"
-        if name in new or name in held.values():
+        if name in new or name in held:
             raise BadValue(f"{image} would be a second volume named {name}. Use `volrep add NAME --image PATH` for it.")
         new[name] = image
     return new
@@ -66,13 +66,14 @@ def add(agent: Agent, call: Call, request: Add) -> VolumeStatus:
     if named and copies is not None:
         raise BadValue("--backup names the backups and --copies lets volrep place them. Give one or the other.")
     own_names = own_image_names(len(disks))
-    images = [os.path.realpath(d["image"]) if "image" in d else own for d, own in zip(disks, own_names, strict=True)]
-    if len(set(images)) < len(images):
+    images = [path_to_remember(d["image"]) if "image" in d else own for d, own in zip(disks, own_names, strict=True)]
+    places = [os.path.realpath(image) if os.path.isabs(image) else image for image in images]
+    if len(set(places)) < len(places):
         raise BadValue("The same image is given twice. Give each disk its own.")
     with agent.adding:
         cluster.refresh()
         _check_name_is_free(agent, name, len(disks))
-        sizes = [inspect_image(i) if "image" in d else disk_size(d["size"]) for i, d in zip(images, disks, strict=True)]
+        sizes = [inspect_image(i) if "image" in d else disk_size(d["size"]) for i, d in zip(places, disks, strict=True)]
         chosen = (
             set_settings.read_backups(agent, cluster.me, ",".join(named)) if named else plan.place(agent, copies, sizes)
         )
@@ -91,6 +92,16 @@ def disk_size(text: str) -> int:
     if not 0 < (size_bytes := parse_size(text)) <= MAX_DISK_BYTES:
         raise BadValue(f"A disk cannot have the size {text.strip()}. Give a size above 0 and up to 1PiB.")
     return size_bytes
+
+
+def _may_be_renumbered(home: Home | None, image: str) -> bool:
+    """An earlier release kept only the device that the path then led to. That volume must not stop the whole node."""
+    return (
+        home is not None
+        and home.identity(0) is None
+        and home.given_images[0].startswith("/dev/")
+        and (Path(image).is_block_device() or not os.path.exists(image))
+    )
 
 
 def _check_name_is_free(agent: Agent, name: str, disk_count: int) -> None:

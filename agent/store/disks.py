@@ -12,6 +12,7 @@ from volrep.kernel_shim.patches import BLOCK_BYTES, Extent, Patch, table_of
 
 _SAMPLED_EDGE_BYTES = 256 << 10
 _SAMPLED_BLOCKS = 64
+_DIGEST_BYTES = 4
 _WRITEBACK_NS = 120_000_000_000
 
 
@@ -27,6 +28,16 @@ class Fingerprint(msgspec.Struct, frozen=True):
     def same_content(self, other: "Fingerprint") -> bool:
         """Also true for a copy that preserved the size and the modification time."""
         return (self.size_bytes, self.modified_ns, self.sample) == (other.size_bytes, other.modified_ns, other.sample)
+
+
+class Samples(msgspec.Struct, frozen=True):
+    """A digest for each of some blocks within `size_bytes`. Unlike a fingerprint, it still tells after a few writes.
+
+    A block that is all one byte could be on any disk, and has a digest of zeros.
+    """
+
+    size_bytes: int
+    digests: bytes
 
 
 class Readable(Protocol):
@@ -65,7 +76,7 @@ class ImageDisks(Images):
                 self._images[disk].size_bytes = self.sizes[disk] = size_bytes
 
     def fingerprints(self) -> list[Fingerprint]:
-        return [_fingerprint(fd, size) for fd, size in zip(self.fds, self.sizes, strict=True)]
+        return [fingerprint_of(fd, size) for fd, size in zip(self.fds, self.sizes, strict=True)]
 
 
 def last_modified_ns(now: Sequence[Fingerprint], before: Sequence[Fingerprint]) -> int:
@@ -93,14 +104,34 @@ def data_extents(disks: Readable, disk: int, start: int = 0, end: int | None = N
         start = stop
 
 
-def _fingerprint(fd: int, size_bytes: int) -> Fingerprint:
+def samples_of(fd: int, size_bytes: int) -> Samples:
+    edge = min(_SAMPLED_EDGE_BYTES, size_bytes)
+    offsets = {*range(0, edge, BLOCK_BYTES), *range(size_bytes - edge, size_bytes, BLOCK_BYTES), *_spread(size_bytes)}
+    blocks = (os.pread(fd, min(BLOCK_BYTES, size_bytes - offset), offset) for offset in sorted(offsets))
+    digests = (xxhash.xxh32_digest(block) if block.strip(block[:1]) else bytes(_DIGEST_BYTES) for block in blocks)
+    return Samples(size_bytes, b"".join(digests))
+
+
+def likeness(one: Samples, other: Samples) -> float:
+    """The share of equal blocks, among those that hold something in either. Two blank disks are wholly alike."""
+    if (one.size_bytes, len(one.digests)) != (other.size_bytes, len(other.digests)):
+        return 0.0
+    places = [slice(at, at + _DIGEST_BYTES) for at in range(0, len(one.digests), _DIGEST_BYTES)]
+    telling = [place for place in places if any(one.digests[place] + other.digests[place])]
+    return sum(one.digests[place] == other.digests[place] for place in telling) / len(telling) if telling else 1.0
+
+
+def fingerprint_of(fd: int, size_bytes: int) -> Fingerprint:
     if not is_device(fd):
         status = os.fstat(fd)
         return Fingerprint(status.st_size, status.st_ino, status.st_mtime_ns, status.st_ctime_ns)
     # Partition tables and superblocks lie at the edges, and any mount rewrites a superblock.
     edge = min(_SAMPLED_EDGE_BYTES, size_bytes)
     digest = xxhash.xxh3_64(os.pread(fd, edge, 0) + os.pread(fd, edge, size_bytes - edge))
-    for number in range(_SAMPLED_BLOCKS):
-        offset = size_bytes * number // _SAMPLED_BLOCKS // BLOCK_BYTES * BLOCK_BYTES
+    for offset in _spread(size_bytes):
         digest.update(os.pread(fd, min(BLOCK_BYTES, size_bytes - offset), offset))
     return Fingerprint(size_bytes, sample=digest.intdigest())
+
+
+def _spread(size_bytes: int) -> list[int]:
+    return [size_bytes * number // _SAMPLED_BLOCKS // BLOCK_BYTES * BLOCK_BYTES for number in range(_SAMPLED_BLOCKS)]

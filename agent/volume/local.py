@@ -3,6 +3,7 @@
 import contextlib
 import shutil
 import threading
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,6 +13,7 @@ from volrep.agent.base.layout import damaged_file, make_private, read_json, sync
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.replication.timeline import Span
 from volrep.agent.store.folder import LmdbFolder
+from volrep.agent.volume.identity import Identity
 
 FILE = "volume.json"
 
@@ -20,9 +22,10 @@ class Local(msgspec.Struct, frozen=True):
     """The durable state of a volume's lifecycle.
 
     `descriptor` is the last that was acted on, and `generation` that in which the role was taken. Images are absolute
-    paths, or names in the volume's folder. `sizes` are a primary's. While `unsettled`, a swap that decides who is
-    primary may or may not have taken effect, and neither a frontend nor a link opens until a later one has.
-    `was_served` means that applications may know the images' paths. `clocks` turn stream times into wall times.
+    paths as the operator gave them, or names in the volume's folder. Earlier releases recorded no `identities` for
+    them. `sizes` are a primary's. While `unsettled`, a swap that decides who is primary may or may not have taken
+    effect, and neither a frontend nor a link opens until a later one has. `was_served` means that applications may
+    know the images' paths. `clocks` turn stream times into wall times.
     """
 
     descriptor: Descriptor
@@ -37,13 +40,14 @@ class Local(msgspec.Struct, frozen=True):
     owes_thaw: bool = False
     was_served: bool = False
     clocks: list[Span] = []
+    identities: list[Identity | None] = []
 
 
 class Home:
     def __init__(self, path: Path, local: Local) -> None:
         self.path, self.local = path, local
         self.folder: LmdbFolder = LmdbFolder(path)
-        self._saved = local
+        self._saved, self._places = local, list[str]()
         self._saving = threading.Lock()
 
     @classmethod
@@ -61,8 +65,20 @@ class Home:
             raise damaged_file(path / FILE) from None
 
     @property
-    def images(self) -> list[str]:
+    def given_images(self) -> list[str]:
         return [str(self.path / image) for image in self.local.images]
+
+    @property
+    def images(self) -> list[str]:
+        """Where the images were found, free of links. Until they have been, a device has the path that was given."""
+        return self._places or [self._last_place(disk) for disk in range(len(self.local.images))]
+
+    @images.setter
+    def images(self, places: list[str]) -> None:
+        self._places = places
+
+    def identity(self, disk: int) -> Identity | None:
+        return self.local.identities[disk] if disk < len(self.local.identities) else None
 
     @property
     def intent(self) -> Path:
@@ -81,6 +97,12 @@ class Home:
             if changed != self.local or any(getattr(self._saved, key) != value for key, value in changes.items()):
                 self._write(changed)
                 self.local = self._saved = changed
+
+    def save_images(self, paths: Sequence[str], identities: Sequence[Identity], **changes: Any) -> None:
+        """An image in the volume's folder is kept by its name, so that it moves with the state directory."""
+        images = [Path(path).name if self.owns(path) else path for path in paths]
+        self.save(images=images, identities=list(identities), **changes)
+        self._places = [identity.place for identity in identities]
 
     def save_if_possible(self, **changes: Any) -> None:
         """For what must hold in memory even if the disk is full or has failed. The next write makes it durable."""
@@ -105,6 +127,10 @@ class Home:
                 entry.unlink()
         if not keep_images or not any(self.path.iterdir()):
             shutil.rmtree(self.path)
+
+    def _last_place(self, disk: int) -> str:
+        image, known = self.local.images[disk], self.identity(disk)
+        return known.place if known and not known.is_device and Path(image).is_absolute() else str(self.path / image)
 
     def _write(self, local: Local) -> None:
         write_json(self.path / FILE, msgspec.to_builtins(local))

@@ -1,6 +1,7 @@
 """A primary's write path, which lives in the keeper and may have been kept open for an earlier agent."""
 
 import contextlib
+import errno
 import os
 import secrets
 from collections.abc import Callable
@@ -11,11 +12,14 @@ from volrep.agent.base.errors import VolrepError
 from volrep.agent.base.layout import Layout, sync_directory
 from volrep.agent.keeper.wire import KeeperClient
 from volrep.agent.volume.frontends.served import Frontends
-from volrep.agent.volume.images import claimed, own_disks
+from volrep.agent.volume.image_watch import ImageWatch
+from volrep.agent.volume.images import own_disks, unlock_devices
 from volrep.agent.volume.last_write import Bypass
 from volrep.agent.volume.local import Home
 from volrep.agent.volume.note_paths import note_path
+from volrep.agent.volume.primary.replacing import rescue
 from volrep.agent.volume.primary.spool import SpooledRing
+from volrep.agent.volume.recognition import claimed_images, resume_images
 from volrep.kernel_shim.images import is_device, size_of
 from volrep.kernel_shim.mounts import can_mount
 from volrep.kernel_shim.process import may_be_flusher, memory_limit_bytes
@@ -62,14 +66,17 @@ class WritePath:
     ) -> None:  # fmt: skip
         descriptor = home.local.descriptor
         self._keeper, self._allowance, self._id = keeper, allowance, descriptor.id
-        self._note = note_path(layout, self._id)
+        self._home, self._note = home, note_path(layout, self._id)
         held, fds = keeper.exchange("attach", (), volume=self._id)
-        if held is None:
+        if not (was_open := held is not None):
             self._open_in_keeper(home, stream_start())
             held, fds = keeper.exchange("attach", (), volume=self._id)
         with contextlib.ExitStack() as received, contextlib.ExitStack() as opened:
             for fd in fds:
                 received.callback(os.close, fd)
+            if was_open:
+                resume_images(home, fds[1:])
+                unlock_devices(fds[1:])
             self.ring = Ring(
                 os.dup(fds[0]),
                 lambda clear: keeper.call("sweep", volume=descriptor.id, clear=clear),
@@ -77,6 +84,7 @@ class WritePath:
             )
             opened.callback(self.ring.close)
             self.disks = opened.enter_context(contextlib.closing(own_disks(fds[1:], self.ring.sizes)))
+            self._watch = ImageWatch(home, self.disks.fds)
             self.frontends = Frontends(layout, keeper, home, allowance.fuse_threads, offered=held["offered"])
             self._bypass = Bypass(self.disks.fds, self._note, self.ring.opening.quiet_after_ns)
             spool = SpooledRing(self.ring, home.path, self._spool_bytes(descriptor.settings.log_size))
@@ -94,11 +102,27 @@ class WritePath:
         """Whether something has written the images by another way since the last call."""
         return self._bypass.has_happened()
 
+    def check_in_place(self) -> None:
+        """Raises `OSError` if a restart would not find the images and the state that are in use. Call it regularly."""
+        self._watch.record()
+        name = self._home.local.descriptor.name
+        for disk in self._watch.displaced():
+            raise OSError(
+                errno.ESTALE,
+                f"{self._watch.describe(disk)}, and what opens that path now is not replicated; "
+                f"put it back, or run `volrep switchover {name} --to NODE`",
+            )
+        if self._watch.has_lost_folder():
+            raise OSError(errno.ESTALE, f"{self._home.path} has been replaced or removed; put it back")
+
     def detach(self) -> None:
         """The keeper keeps the write path open."""
         self._resources.close()
 
     def close(self, *, settled: bool) -> None:
+        deleted = filter(self._watch.is_deleted, self._watch.displaced())
+        rescued = {disk: rescue(self._home, disk, self.disks.fds[disk]) for disk in deleted}
+        self._watch.close(is_settled=settled, rescued=rescued)
         self.detach()
         self._keeper.call("close", volume=self._id, settled=settled)
 
@@ -107,7 +131,7 @@ class WritePath:
 
     def _open_in_keeper(self, home: Home, start: StreamStart) -> None:
         allowance, stream = self._allowance, secrets.randbits(62) + 1
-        with claimed(home.images, exclusive=True) as fds:
+        with claimed_images(home, exclusive=True) as fds:
             sizes = [_size(home, *found) for found in zip(home.images, fds, home.local.sizes, strict=True)]
             memory = {"ring_bytes": allowance.ring_bytes, "stream": stream, "start": start.offset}
             self._keeper.exchange(

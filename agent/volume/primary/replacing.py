@@ -1,0 +1,58 @@
+"""What a primary does about images that are no longer the ones that it knew."""
+
+import contextlib
+import logging
+import os
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from volrep.agent.base.errors import BadValue, VolrepError, describe
+from volrep.agent.base.layout import sync_directory
+from volrep.agent.base.units import spell_size
+from volrep.agent.store.disks import ImageDisks
+from volrep.agent.volume.candidates import identify_path
+from volrep.agent.volume.copying import copy_differences
+from volrep.agent.volume.images import claimed, create_image, inspect_image, writable_disks
+from volrep.agent.volume.local import Home
+from volrep.kernel_shim.images import size_of
+
+_log = logging.getLogger(__name__)
+
+
+def accept(home: Home, paths: Sequence[str]) -> None:
+    """The operator says that these are the images of a primary that is not open. Every block will be compared."""
+    places = list(map(os.path.realpath, paths))
+    for place, size_bytes in zip(places, home.local.sizes, strict=True):
+        if (found_bytes := inspect_image(place)) < size_bytes:
+            raise BadValue(
+                f"{place} has {spell_size(found_bytes)} and the disk has {spell_size(size_bytes)}. Check the path."
+            )
+    identities = list(map(identify_path, places))
+    # After a kill, only the regions that it lists would be compared, and a device has no time to say more.
+    home.drop_intent()
+    sync_directory(home.path)
+    home.save_images(paths, identities)
+
+
+def rescue(home: Home, disk: int, fd: int) -> str:
+    """Copies an image that has been deleted, and would go with its last descriptor. Returns the file, or ""."""
+    name, image = home.local.descriptor.name, Path(home.images[disk])
+    folder = image.parent if image.parent.is_dir() else home.path
+    path = str(folder / f"{image.stem}-rescued-{time.strftime('%Y%m%dT%H%M%S')}.img")
+    try:
+        create_image(draft := f"{path}.part", 0)
+        try:
+            with contextlib.ExitStack() as opened:
+                source = opened.enter_context(contextlib.closing(ImageDisks([os.dup(fd)], [size_of(fd)])))
+                target = writable_disks(opened.enter_context(claimed([draft])))
+                copy_differences(source, opened.enter_context(contextlib.closing(target)), source.sizes)
+            os.rename(draft, path)
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        sync_directory(folder)
+    except (VolrepError, OSError) as error:
+        _log.error("%s: %s was deleted while it was served, and cannot be saved: %s", name, image, describe(error))
+        return ""
+    _log.warning("%s: %s was deleted while it was served. Its content is now in %s", name, image, path)
+    return path
