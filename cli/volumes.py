@@ -101,6 +101,8 @@ def adopt(volume: str, image: Sequence[str]) -> None:
     """On a backup: keep the copy in this file or device.
 
     Whatever it holds is overwritten, and only the blocks that differ are sent.
+
+    On a primary that does not recognise its image: serve this one, and compare the backups with it.
     """
     adopted = call("adopt", volume=volume, images=list(map(absolute, image)))
     click.echo(f"The copy of {volume} is kept in {', '.join(adopted['images'])}.")

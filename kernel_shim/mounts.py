@@ -53,8 +53,7 @@ def pinned(path: str) -> Iterator[tuple[str, list[Mount]]]:
         yield path, []
         return
     try:
-        with open(f"/proc/self/fdinfo/{fd}") as details:
-            top_id = next(int(line.split()[1]) for line in details if line.startswith("mnt_id:"))
+        top_id = mount_id_of(fd)
         target = os.readlink(name := f"/proc/self/fd/{fd}")
         here, stack = {mount.id: mount for mount in mounts() if mount.target == target}, []
         while mount := here.pop(top_id, None):
@@ -63,6 +62,11 @@ def pinned(path: str) -> Iterator[tuple[str, list[Mount]]]:
         yield name, stack
     finally:
         os.close(fd)
+
+
+def mount_id_of(fd: int) -> int:
+    with open(f"/proc/self/fdinfo/{fd}") as details:
+        return next(int(line.split()[1]) for line in details if line.startswith("mnt_id:"))
 
 
 def can_mount() -> bool:

@@ -45,6 +45,8 @@ def of_this_copy(agent: Agent, descriptor: Descriptor, local: LocalReport | None
             "Something writes the image without going through volrep, by another link to it or from another mount "
             "namespace, so the backups are not kept in order. Use the device instead."
         )
+    if local.copy and local.copy.obstacle:
+        found.append(f"This copy cannot take over: {local.copy.obstacle}.")
     if local.copy and local.copy.is_touched:
         found.append(f"Another process has written this copy. Run `volrep verify {name} --repair`.")
     return found

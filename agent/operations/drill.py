@@ -52,6 +52,7 @@ class CloseDrill(Request[bool], method="close_drill"):
 
 def open_drill(agent: Agent, call: Call, request: OpenDrill) -> Drill:
     volume, backup = agent.volumes.find_backup(request.volume, "drill")
+    backup.check_can_take_over()
     descriptor, undo, at = volume.descriptor, call.cleanup, request.at
     names, tag = export_names(volume.name, len(descriptor.sizes)), _PREFIX + secrets.token_hex(4)
     paths = [agent.layout.views / f"{tag}-{disk}" for disk in range(len(names))]

@@ -7,7 +7,7 @@ from volrep.agent.base.frontend_names import Frontend
 from volrep.agent.base.settings import BACKUPS, spelled
 from volrep.agent.cluster.cluster import QuorumLost
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.operations import attention
+from volrep.agent.operations import attention, checks
 from volrep.agent.operations.agent import Agent
 from volrep.agent.operations.status_types import DiskStatus, NodeStatus, Status, VolumeStatus
 from volrep.agent.rpc.call import Call
@@ -47,6 +47,7 @@ def status(agent: Agent, _call: Call, request: GetStatus) -> Status:
         known = known or {(found := cluster.descriptor(name, ask=False)).id: found}
     primaries = [descriptor.primary for descriptor in known.values()]
     told = cluster.ask_each(primaries, GetReports(list(known)), _REPORT_SECONDS)
+    checks.ask_failed_backups(agent, known, told.values())
     volumes = [
         _volume(agent, found, held.get(key), told.get(found.primary, {}).get(key)) for key, found in known.items()
     ]
@@ -94,7 +95,7 @@ def _node(agent: Agent, key: str) -> NodeStatus:
 
 def _volume(agent: Agent, descriptor: Descriptor, volume: Volume | None, told: PrimaryReport | None) -> VolumeStatus:
     cluster, local, report = agent.cluster, volume.report() if volume else None, told or PrimaryReport()
-    copy, checks = local.copy if local else None, local.checks if local else {}
+    copy, last = local.copy if local else None, local.checks if local else {}
     role = "primary" if descriptor.primary == cluster.me else "backup" if cluster.me in descriptor.backups else "none"
     backups = ",".join(map(cluster.name_of, descriptor.backups)) or "none"
     shown = VolumeStatus(
@@ -111,8 +112,8 @@ def _volume(agent: Agent, descriptor: Descriptor, volume: Volume | None, told: P
         backups=[_backup(agent, descriptor, node, report, local) for node in descriptor.backups],
         serving=told is not None,
         copy_time=iso_time(copy.time_ns) if copy and copy.time_ns is not None else None,
-        last_drill=checks.get("drill"),
-        last_verify=checks.get("verify"),
+        last_drill=last.get("drill"),
+        last_verify=last.get("verify"),
         waiting_for=local.waiting_for if local else None,
     )
     if cluster.is_clone:  # it hears from nobody, so its advice would be to fail over a volume that is well
@@ -146,7 +147,7 @@ def _backup(
     # Either the report or this node's descriptor may be the older one, so a backup is current only if both say so.
     shown.current = shown.current and is_listed
     if ours:
-        shown.promotable = ours.time_ns is not None
+        shown.promotable = ours.is_promotable
     if ours and ours.failure and shown.state == "offline":
         shown.state, shown.error = "failed", ours.failure
     return shown

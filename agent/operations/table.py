@@ -70,6 +70,7 @@ _FOR_OPERATOR = [
 
 _FOR_PEERS = [
     _entry(Refresh, refresh),
+    _entry(checks.Unpromotable, checks.unpromotable),
     _entry(checks.NoteCheck, checks.note_check),
     _entry(export.Freshness, export.freshness),
     _entry(resize.GrowImages, resize.grow_images),

@@ -22,6 +22,7 @@ from volrep.agent.volume.backup.copy_files import CopyFiles
 from volrep.agent.volume.frontends.readers import ReaderFrontend
 from volrep.agent.volume.lifecycle_terms import MoveCopy
 from volrep.agent.volume.local import FILE, Home, Local
+from volrep.agent.volume.primary import replacing
 from volrep.agent.volume.primary.write_path import Allowance, StreamStart, WritePath
 from volrep.kernel_shim import covers
 
@@ -31,6 +32,7 @@ class Host:
         self._layout, self._keeper = layout, keeper
         self._lock = threading.Lock()
         self._allowances: dict[str, Allowance] = {}
+        self._is_restart = keeper.call("hello")["request"] is None
 
     def load_homes(self) -> tuple[list[Home], dict[str, str]]:
         """The volumes in the state directory, and by id why any could not be read."""
@@ -66,7 +68,7 @@ class Host:
 
     def has_lost_images(self, home: Home) -> bool:
         """Whether the images were volrep's own and are all gone, so that a former primary has nothing to set aside."""
-        return all(home.owns(image) and not os.path.exists(image) for image in home.images)
+        return all(home.owns(image) and not os.path.lexists(image) for image in home.given_images)
 
     def release_images(self, home: Home, images: Sequence[str], *, delete_own: bool = False) -> None:
         """Leaves them as plain files."""
@@ -79,16 +81,18 @@ class Host:
                     os.unlink(image)
 
     def open_copy(self, home: Home, forget_state: Callable[[], None]) -> CopyFiles:
-        return CopyFiles(self._layout, home, forget_state)
+        return CopyFiles(self._layout, home, forget_state, is_restart=self._is_restart)
 
     def open_readers(self, name: str, replica: Replica, is_current: Callable[[], bool]) -> ReaderFrontend:
         return ReaderFrontend(self._layout, name, replica, is_current)
 
-    def prepare_copy(self, command: MoveCopy, sizes: Sequence[int], replica: Replica | None) -> None:
+    def prepare_copy(self, home: Home, command: MoveCopy, sizes: Sequence[int], replica: Replica | None) -> moving.Move:
         """Checks or makes the images that a copy is to move to, and fills them from `replica`."""
-        moving.prepare(command.paths, sizes)
-        if replica:
-            moving.move(command.call, replica, command.paths, sizes)
+        return moving.prepare(command.call, home, command.paths, sizes, replica)
+
+    def accept_images(self, home: Home, command: MoveCopy) -> None:
+        """For a primary that does not recognise its images."""
+        replacing.accept(home, command.paths)
 
     def write_out_diverged(self, home: Home, replica: Replica) -> None:
         diverged.write_out(home, replica)

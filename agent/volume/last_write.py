@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator, Sequence
 
 from volrep.agent.store.disks import ImageDisks
-from volrep.kernel_shim.images import is_device, reopen, size_of
+from volrep.kernel_shim.images import is_device, size_of, writer_for
 from volrep.kernel_shim.mounts import mounts
 from volrep.kernel_shim.notes import NOTE_BYTES, open_note, read_note
 from volrep.kernel_shim.patches import Patch
@@ -40,7 +40,7 @@ class Bypass:
 
 class NotedDisks(ImageDisks):
     def __init__(self, fds: Sequence[int], note: str) -> None:
-        super().__init__([reopen(fd, os.O_RDWR) for fd in fds], [size_of(fd) for fd in fds])
+        super().__init__([writer_for(fd) for fd in fds], [size_of(fd) for fd in fds])
         self._path, self._note = note, open_note(note)
         self._files = _with_local_times(self.fds)
         self.changed_by_another = 0 < (read_note(note) or 0) < _modified_ns(self._files)

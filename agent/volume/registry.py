@@ -11,6 +11,7 @@ from volrep.agent.cluster.cluster import Cluster
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.rpc.call import Call
 from volrep.agent.volume.backup.handle import BackupHandle
+from volrep.agent.volume.candidates import identify_path
 from volrep.agent.volume.host import Host
 from volrep.agent.volume.images import create_image
 from volrep.agent.volume.local import Local, own_image_names
@@ -113,7 +114,11 @@ class Volumes:
                 raise name_taken
             return descriptor
 
-        local = Local(descriptor, "primary", descriptor.generation, list(images), descriptor.sizes, unsettled=True)
+        identities = [identify_path(os.path.realpath(image)) if os.path.isabs(image) else None for image in images]
+        local = Local(
+            descriptor, "primary", descriptor.generation, list(images), descriptor.sizes, unsettled=True,
+            identities=identities,
+        )  # fmt: skip
         home = self._host.make_home(local)
         volume = Volume(self.cluster, self._host, home, is_new=True)
         with self._lock:

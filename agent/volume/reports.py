@@ -45,13 +45,21 @@ class PrimaryReport(msgspec.Struct):
 
 @dataclass(frozen=True)
 class CopyReport:
-    """What a backup knows of its own copy. `time_ns` is None unless that is whole."""
+    """What a backup knows of its own copy. `time_ns` is None unless that is whole.
+
+    `obstacle` is why it could not take over even so.
+    """
 
     time_ns: int | None
     diverged_bytes: int
     unheard_seconds: float
     failure: str | None
     is_touched: bool
+    obstacle: str | None
+
+    @property
+    def is_promotable(self) -> bool:
+        return self.time_ns is not None and not self.obstacle
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from volrep.agent.replication.backup import replica as replicas
 from volrep.agent.replication.backup.moments import rewind_to
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY
 from volrep.agent.volume.backup.backup import Backup, new_copy_id
+from volrep.agent.volume.backup.moving import Move
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.local import Home
 from volrep.agent.volume.primary.primary import LOG_STORE, Primary
@@ -28,6 +29,8 @@ def promote(context: Context, backup: Backup, descriptor: Descriptor) -> bool:
     home, replica = context.home, backup.replica
     with backup.downlink.sealed():
         succession.check_handover(replica, descriptor.fork)
+        backup.look_after_files()
+        backup.files.check_in_place()
         backup.write_out_diverged()
         with replica.lock:
             point = descriptor.fork.point if descriptor.fork else None
@@ -55,8 +58,8 @@ def demote(home: Home, primary: Primary, descriptor: Descriptor) -> None:
     home.save(role="backup", generation=descriptor.generation, unsettled=False, owes_promote=False, was_served=True)
 
 
-def move_copy(home: Home, paths: list[str], descriptor: Descriptor, *, keep_state: bool) -> None:
+def move_copy(home: Home, paths: list[str], move: Move, descriptor: Descriptor) -> None:
     """No role is open."""
-    if not keep_state:
+    if not move.keeps_state:
         home.folder.delete(replicas.STORE)
-    home.save(images=paths, role="backup", descriptor=descriptor, unsettled=False, owes_promote=False)
+    home.save_images(paths, move.identities, role="backup", descriptor=descriptor, unsettled=False, owes_promote=False)

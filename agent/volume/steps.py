@@ -178,18 +178,21 @@ class Steps:
 
     def _move_copy(self, run: Run) -> None:
         command, home, backup = run.command_as(MoveCopy), self._home, self.backup
-        if self._cluster.me not in run.descriptor.backups:
+        is_closed_primary = run.descriptor.primary == self._cluster.me and not backup and not self.primary
+        if is_closed_primary and home.local.role == "primary":
+            if self._host.has_write_path(home):
+                raise VolrepError(f"The images of {self._name} are open on this node. See `volrep status`.")
+            return self._host.accept_images(home, command)
+        if self._cluster.me not in run.descriptor.backups and not is_closed_primary:
             raise VolrepError(f"This node is no longer a backup of {self._name}. See `volrep status`.")
         with backup.downlink.sealed() if backup else contextlib.nullcontext():
-            is_worth_keeping = backup is not None and bool(backup.replica.state.whole or backup.replica.state.diverged)
-            self._host.prepare_copy(
-                command, run.descriptor.sizes, backup.replica if backup and is_worth_keeping else None
-            )
+            move = self._host.prepare_copy(home, command, run.descriptor.sizes, backup.replica if backup else None)
             self._close_role()
         self._host.close_write_path(home)
         before = home.images
-        roles.move_copy(home, command.paths, run.descriptor, keep_state=is_worth_keeping)
-        self._host.release_images(home, [image for image in before if image not in command.paths], delete_own=True)
+        roles.move_copy(home, command.paths, move, run.descriptor)
+        self._host.release_images(home, [image for image in before if image not in move.places], delete_own=True)
+        return None
 
     def _confirm_removal(self, _: Run) -> bool:
         return self._cluster.try_refresh(1) and not self._context.is_listed

@@ -248,6 +248,9 @@ class Replica:
         state = self.state
         return state.whole and not state.resyncing and not state.suspect and self._applied == state.staged
 
+    def has_unapplied_groups(self) -> bool:
+        return self._applied < self.state.staged
+
     def is_touched(self) -> bool:
         """Whether another process is known to have written the image."""
         state = self.state

@@ -7,6 +7,7 @@ from volrep.agent.replication.messages import Label
 from volrep.agent.replication.primary.progress import ProgressRecord
 from volrep.agent.store.disks import Fingerprint
 
+STORE = "log"
 STATE_KEY, MAP_PREFIX, PROBE_KEY = b"source", b"map/", b"probe"
 
 

@@ -6,12 +6,14 @@ import logging
 import secrets
 import time
 
+from volrep.agent.base.errors import describe
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.replication.backup import replica as replicas
 from volrep.agent.replication.backup.replica import Keeping, Replica, create_replica
 from volrep.agent.replication.backup.replica_state import STATE_KEY, ReplicaState
 from volrep.agent.store.blocks import data_blocks
 from volrep.agent.store.copy_on_write import HISTORY
+from volrep.agent.store.disks import check_readable
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.backup.downlink import Downlink
 from volrep.agent.volume.clocks import BackupClock
@@ -44,7 +46,7 @@ class Backup:
                 self.replica.distrust("the image was changed after volrep was killed", still_whole=False)
             self.disks.take_note()
             self.clock = BackupClock(context, self.replica)
-            self.downlink = Downlink(context, self.descriptor, self.replica, self.disks)
+            self.downlink = Downlink(context, self.descriptor, self.replica, self.files)
             self._readers = host.open_readers(self.descriptor.name, self.replica, self._is_current)
             self.frontends = self._readers.frontends
             opened.pop_all()
@@ -72,8 +74,31 @@ class Backup:
             self.files.write_back()
         self.clock.save()
         self.clock.compare_soon()
+        self.look_after_files()
         self.prune()
         self.downlink.checkpoint()
+
+    def look_after_files(self) -> None:
+        """Puts back an image that has been replaced or deleted. If that cannot be done, the link ends and says why."""
+        if not self.replica.lock.acquire(timeout=-1 if self.files.is_displaced() else 1):
+            return
+        try:
+            self.files.look_after(self.replica)
+            self.files.check_durable()
+        except OSError as error:
+            self.downlink.fail(error)
+        finally:
+            self.replica.lock.release()
+
+    def obstacle(self) -> str | None:
+        """Why this copy could not take over now although it is whole, as far as that is known without trying."""
+        try:
+            self.files.check_in_place()
+            if self.downlink.failure:
+                check_readable(self.disks)
+        except OSError as error:
+            return describe(error)
+        return self.downlink.failure if self.replica.has_unapplied_groups() else None
 
     def prune(self) -> None:
         replica = self.replica
@@ -107,6 +132,7 @@ class Backup:
         self.downlink.close()
         self.clock.save()
         with self.replica.lock:
+            self.files.look_after(self.replica)
             with contextlib.suppress(OSError):
                 self.replica.checkpoint()
                 self.disks.drop_note()

@@ -19,11 +19,10 @@ from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.replication.messages import ProtocolError
 from volrep.agent.replication.primary.in_sync import GivenLease
 from volrep.agent.replication.timeline import wall_time
-from volrep.agent.store.disks import check_readable
 from volrep.agent.volume import link
+from volrep.agent.volume.backup.copy_files import CopyFiles
 from volrep.agent.volume.backup.relay import Greeting, Relay, ToTail
 from volrep.agent.volume.context import Context
-from volrep.kernel_shim.images import Images
 
 _REST_SECONDS = 1.0
 _log = logging.getLogger(__name__)
@@ -32,10 +31,10 @@ _log = logging.getLogger(__name__)
 class Downlink:
     """`failure` is trouble with the copy's disk, and lasts until the copy has been recovered and synced."""
 
-    def __init__(self, context: Context, descriptor: Descriptor, replica: Replica, disks: Images) -> None:
+    def __init__(self, context: Context, descriptor: Descriptor, replica: Replica, files: CopyFiles) -> None:
         self.descriptor, self.lease = descriptor, GivenLease(boot_time_ns())
         self.failure: str | None = None
-        self._cluster, self._replica, self._disks, self._pacer = context.cluster, replica, disks, Pacer()
+        self._cluster, self._replica, self._files, self._pacer = context.cluster, replica, files, Pacer()
         self._home, self._writing = context.home, context.watchdog.watch("writing the copy")
         self._link: Channel | None = None
         self._relay: Relay | None = None
@@ -61,7 +60,7 @@ class Downlink:
         if not replica.lock.acquire(timeout=1):
             return
         try:
-            check_readable(replica.disks)
+            self._files.check_durable()
             if self.failure and not self._link:
                 replica.recover()
                 replica.checkpoint()
@@ -160,7 +159,7 @@ class Downlink:
         relay = Relay(self._cluster.me, self._cluster.mesh, greeting, channel, self._pacer)
         try:
             with self._noting_failure():
-                check_readable(self._replica.disks)
+                self._files.check_durable()
                 if self.failure:  # a disk that takes writes and cannot sync them must not pass for streaming
                     with self._replica.lock:
                         self._replica.recover()
@@ -179,7 +178,7 @@ class Downlink:
                     with self._writing:
                         relay.acks.deliver(run, receiver.receive)
                 if self._replica.state.resyncing:
-                    self._disks.start_writeback()
+                    self._files.disks.start_writeback()
                 self.primary_time_ns()
                 # The parts of a resync are acknowledged only then, and sent again if the link breaks first.
                 if not frames or (self._replica.state.resyncing and time.monotonic() - rested_at > _REST_SECONDS):

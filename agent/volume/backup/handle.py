@@ -65,7 +65,17 @@ class BackupHandle:
             unheard_seconds=downlink.unheard_seconds(),
             failure=downlink.failure,
             is_touched=self._backup.is_touched(),
+            obstacle=self._backup.obstacle(),
         )
+
+    def is_kept_at(self, paths: Sequence[str]) -> bool:
+        return self._context.home.given_images == list(paths) and not self._backup.files.is_displaced()
+
+    def check_can_take_over(self) -> None:
+        self._backup.look_after_files()
+        with self._replica.lock:
+            if obstacle := self._backup.obstacle():
+                raise VolrepError(f"This copy could not take over: {obstacle}.")
 
     def copy(self) -> ranking.Copy:
         return ranking.copy_of(self._replica)
@@ -101,6 +111,7 @@ class BackupHandle:
         replica, overlay = self._replica, overlay or self._context.host.scratch_disks
         if at:
             self.clock.compare()
+        self._backup.look_after_files()
         with replica.lock:
             moment, time_ns = find_moment(self._backup, at, diverged)
             try:
@@ -141,6 +152,7 @@ class BackupHandle:
 
     def drop_cache(self) -> None:
         """Rot lies on the disk, where the page cache would hide it from a verify."""
+        self._backup.look_after_files()
         with self._replica.lock:
             self._backup.files.drop_cache()
 

@@ -126,11 +126,15 @@ def _swap(context: Context, before: Descriptor, change: Callable[[Descriptor], D
 
 def _check_promotable(backup: Backup) -> None:
     """Finds what would keep this node from serving, while the old primary is still named."""
-    backup.files.check_unused()
+    backup.look_after_files()
     replica = backup.replica
     try:
         with replica.lock:
             if not replica.is_up_to_date() and not replica.state.resyncing:
                 replica.recover()
+            obstacle = backup.obstacle()
     except OSError as error:
         raise Refused(f"This node cannot write its copy ({describe(error)}). Free some space first.") from None
+    if obstacle:
+        raise Refused(f"This copy cannot take over: {obstacle}.")
+    backup.files.check_unused()

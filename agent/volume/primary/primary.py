@@ -12,6 +12,7 @@ from volrep.agent.base.errors import VolrepError, describe
 from volrep.agent.base.settings import Settings
 from volrep.agent.cluster.records import Descriptor, replace
 from volrep.agent.replication.fanout.routes import PRIMARY
+from volrep.agent.replication.primary import source_state
 from volrep.agent.replication.primary.in_sync import Reach
 from volrep.agent.replication.primary.recovery import next_stream_start, open_source, saved_state
 from volrep.agent.replication.primary.source import Policy, Source
@@ -25,7 +26,7 @@ from volrep.agent.volume.primary.in_sync_runner import InSyncRunner
 from volrep.agent.volume.primary.uplink import Uplink
 from volrep.agent.volume.primary.write_path import StreamStart
 
-LOG_STORE = "log"
+LOG_STORE = source_state.STORE
 
 _DRAIN_SECONDS = 2
 _SPILL_AFTER_NS = 3_000_000_000
@@ -141,6 +142,7 @@ class Primary:
             uplink.rates()
         self.clock.save()
         self._attempt("the image or the state cannot be written", checkpoint)
+        self._attempt("an image or the state is no longer at its path", self._path.check_in_place)
         self._match_geometry()
         self._correct_descriptor()
 
