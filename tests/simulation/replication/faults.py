@@ -23,8 +23,8 @@ from volrep.agent.replication.primary.source import Source
 from volrep.agent.rpc.peers import Peers
 from volrep.agent.store import disks
 from volrep.agent.store.copy_on_write import CopyOnWrite
-from volrep.agent.volume import roles
-from volrep.agent.volume.backup import points
+from volrep.agent.volume import copying, identity, roles
+from volrep.agent.volume.backup import points, restoring
 from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.backup.downlink import Downlink
 from volrep.agent.volume.clocks import BackupClock, PrimaryClock
@@ -44,6 +44,10 @@ from simulation.replication.trial import Trial
 FAULTS = {
     "a backup does not sync its image": (Replica.checkpoint, "self.cow.sync()", "pass"),
     "a primary does not sync its image": (Source.sync_disks, "self.disks.sync()", "pass"),
+    "any device is taken for the image": (identity._is_same_device, "return False", "return True"),
+    "a replaced file is not brought up to date": (restoring.restore, "(disk in disks)", "0"),
+    "a replaced file is left behind at a stop": (Backup.close, "self.files.look_after(self.replica)", "pass"),
+    "a restored file is not synced": (copying.copy_differences, "target.sync()", "pass"),
     "a half-applied group is not finished": (Replica.pending, "self._applied, self.state.staged", "0"),
     "a group is split": (Replica.stage, "staged=made.staged", "staged=made.next_number"),
     "marks are cleared before the log is durable": (Source.checkpoint, "self._spill(max(", "(max("),

@@ -23,6 +23,7 @@ def heal(world, *, for_good=True):
             node.crash(node.fate)
         node.fuse = node.stall_seconds = None
         node.machine.failures.clear()
+        node.paths.is_swapped = False
         node.services.mend_hooks()
         if for_good:
             node.is_lost, node.machine.broken = False, set()

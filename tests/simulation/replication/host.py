@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 from volrep.agent.base.errors import Refused
 from volrep.agent.replication.backup.moments import Moment, open_view, sizes_at
+from volrep.agent.store.disks import check_readable
 from volrep.agent.volume.host import Host
 from volrep.agent.volume.local import Home
 
@@ -47,8 +48,17 @@ class FakeCopyFiles:
     drop_cache = check_unused = staticmethod(lambda: None)
 
     def __init__(self, node, home):
+        node.paths.open(home)
         self._node, self.disks = node, _CopyDisks(node.machine, node.files)
+        self.look_after, self.check_in_place = node.paths.restore, node.paths.check_in_place
         node.is_covered |= home.local.was_served
+
+    def is_displaced(self):
+        return bool(self._node.paths.replacements)
+
+    def check_durable(self):
+        self.check_in_place()
+        check_readable(self.disks)
 
     def write_back(self):
         """A sync that would fail is left to the one that counts, which gets the error."""

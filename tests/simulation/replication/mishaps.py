@@ -10,6 +10,7 @@ from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication.machine import SECOND, Violation
 from simulation.replication.node import AGENT_KILL, KILL, POWER_CUT
+from simulation.replication.paths import replace_file, swap_disk
 
 
 def crash(world, node):
@@ -241,4 +242,6 @@ WEIGHTS = {
     bypass: 1,
     restore: 2,
     jump_clock: 0.5,
+    swap_disk: 1,
+    replace_file: 1,
 }

@@ -7,6 +7,7 @@ from simulation.replication.capture import IntentFile
 from simulation.replication.machine import Machine
 from simulation.replication.network import Port
 from simulation.replication.oracle import digest_of
+from simulation.replication.paths import Paths
 from simulation.replication.scheduler import Process
 from simulation.replication.services import Services
 from simulation.replication.storage import FakeFolder
@@ -38,6 +39,7 @@ class Node:
         self.errors_at_ns = []
         self.was_whole = self.has_rot = self.has_had_disk_errors = self.is_lost = self.is_paused = False
         self.is_covered = self.was_served = False
+        self.paths = Paths(self)
 
     @property
     def is_up(self):
@@ -90,6 +92,8 @@ class Node:
         self.process = self.running = self.copy = self.stall_seconds = self.stalled_since_ns = None
         self.absent_since_ns, self.is_paused = self.absent_since_ns or world.clock.now_ns, False
         self.services.running = None
+        if fate != STOP:
+            self.paths.give_up()
         if fate != AGENT_KILL:
             self.keeper = None
         elif self.keeper:

@@ -1,3 +1,4 @@
+import importlib
 import os
 import subprocess
 import sys
@@ -5,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from simulation.replication import test_clocks, test_clones, test_crashes, test_lifecycle, test_resyncs, test_routes
 from simulation.replication.faults import FAULTS, first_catch
 from simulation.replication.trial import Trial
 
-_MODULES = (test_clocks, test_clones, test_crashes, test_lifecycle, test_resyncs, test_routes)
+_NAMES = [path.stem for path in sorted(Path(__file__).parent.glob("test_*.py")) if path != Path(__file__)]
+_MODULES = [importlib.import_module(f"simulation.replication.{name}") for name in _NAMES]
 _SCENARIOS = [test for module in _MODULES for test in vars(module).values()]
 LEFT_TO_CHANCE = [fault for fault in FAULTS if not any(fault in getattr(test, "faults", ()) for test in _SCENARIOS)]
 

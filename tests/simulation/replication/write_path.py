@@ -154,6 +154,9 @@ class FakeWritePath:
     def announce_growth(self, sizes):
         self._node.keeper.grow(sizes)
 
+    def check_in_place(self):
+        pass
+
     def was_bypassed(self):
         keeper = self._node.keeper
         was_bypassed, keeper.was_bypassed = keeper.was_bypassed, False
@@ -168,6 +171,7 @@ class FakeWritePath:
         self._node.close_keeper(settled=settled)
 
     def _open_in_keeper(self, home, start):
+        self._node.paths.open(home)
         node, plan, sizes = self._node, self._node.world.plan, [len(file.data) for file in self._node.files]
         node.machine.step()
         if any(size < expected for size, expected in zip(sizes, home.local.sizes, strict=True)):
