@@ -43,6 +43,10 @@ def name_of(number: int) -> str:
     return disk and f"{disk}, from sector {_read(folder / 'start')}"
 
 
+def named(name: str) -> list[int]:
+    return [number for number in present() if name_of(number) == name]
+
+
 def instance_of(number: int) -> str:
     """What tells two devices apart that had one name in turn, where the kernel shows it.
 

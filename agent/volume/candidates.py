@@ -14,7 +14,7 @@ from volrep.agent.replication.primary import source_state
 from volrep.agent.store import formats
 from volrep.agent.store.disks import Samples, fingerprint_of, samples_of
 from volrep.agent.store.keyvalue import Damaged
-from volrep.agent.volume.identity import Candidate, Identity, Stored
+from volrep.agent.volume.identity import Candidate, Identity, Stored, has_content
 from volrep.agent.volume.images import check_kind
 from volrep.agent.volume.local import Home
 from volrep.kernel_shim import devices, inodes, loop
@@ -52,6 +52,18 @@ def stored_of(home: Home, disk: int) -> Stored | None:
         copy = formats.require(folder.open(name), replica_state.STATE_KEY, replica_state.ReplicaState)
         return Stored(copy.fingerprints[disk], copy.quiet)
     return None
+
+
+def looks_like_image(home: Home, disk: int, place: str) -> bool:
+    """Whether what the operator has named has the content that this node left. A blank disk looks like every other."""
+    with reading(place) as fd, Candidates(home, disk) as candidates:
+        found, known = candidates.of(fd, place), home.identity(disk)
+        if found.identity.is_device and not any(samples_of(fd, size_of(fd)).digests):
+            return False
+        # Most samples of an older snapshot match too, but that has another name.
+        if known and known.is_device and known.name == found.identity.name and has_content(known, found):
+            return True
+        return found.is_as_stored()
 
 
 @contextlib.contextmanager

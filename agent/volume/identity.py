@@ -25,8 +25,9 @@ class Identity(msgspec.Struct, frozen=True, omit_defaults=True):
     """An image as this node last opened it. `place` is its path with the links resolved.
 
     A device has its WWID, serial, mapper or md UUID or backing file as its `name`, if it has any. A file has its
-    filesystem, and its inode as the `instance`. `samples` are of the content, which is `in_use` while it may be
-    changing.
+    filesystem, and its inode as the `instance`. A device `has_namesakes` once another has been seen with its name.
+    `attachment` is the same for as long as a device stays attached. `samples` are of the content, which is `in_use`
+    while it may be changing.
 
     A primary's file `was_displaced` if its path stopped leading to it while it was served. What lies there now lacks
     the later writes, which are in the file `rescued` if the image was deleted.
@@ -37,6 +38,7 @@ class Identity(msgspec.Struct, frozen=True, omit_defaults=True):
     instance: str = ""
     place: str = ""
     attachment: str = ""
+    has_namesakes: bool = False
     samples: Samples | None = None
     in_use: bool = False
     was_displaced: bool = False
@@ -97,7 +99,10 @@ def is_recognised(known: Identity, found: Candidate, *, is_primary: bool) -> boo
 def is_recognised_without_identity(
     stored: Stored | None, found: Candidate, now: Fingerprint, *, is_primary: bool, was_just_held: bool
 ) -> bool:
-    """For the state of a release that kept only a path. The node `was_just_held` if only its agent has restarted."""
+    """For the state of a release that kept only a path.
+
+    The image `was_just_held` if only the agent has restarted. One that was killed while it wrote leaves no other proof.
+    """
     was_device = stored is not None and not stored.fingerprint.inode
     if found.is_in_folder or (stored is None and is_primary and not found.identity.is_device):
         return True
@@ -125,7 +130,7 @@ def _is_same_device(known: Identity, found: Candidate) -> bool:
         return bool(known.name) or known.in_use or has_content(known, found)
     # Some USB enclosures and virtual disks all have the same serial.
     rivals = [rival for rival in found.rivals() if rival.identity.name == known.name]
-    if known.name and known.is_same(identity) and not rivals:
+    if known.name and known.is_same(identity) and not rivals and not known.has_namesakes:
         return True
     share = _likeness(known, found)
     return has_content(known, found) and all(_likeness(known, rival) < share for rival in rivals)

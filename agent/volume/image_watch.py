@@ -44,6 +44,15 @@ class ImageWatch:
             return not os.fstat(self._fds[disk]).st_nlink
         return False
 
+    def is_lost(self, disk: int) -> bool:
+        """Whether the open file has been deleted, and no copy with its size and time has taken its place."""
+        if not self.is_deleted(disk):
+            return False
+        with contextlib.suppress(OSError):
+            ours, there = os.fstat(self._fds[disk]), os.stat(self._home.given_images[disk])
+            return (ours.st_size, ours.st_mtime_ns) != (there.st_size, there.st_mtime_ns)
+        return True
+
     def describe(self, disk: int) -> str:
         given = self._home.given_images[disk]
         if os.path.lexists(given):
@@ -95,6 +104,10 @@ class ImageWatch:
                 "%s: %s has no serial number, so after a reboot it is recognised only by samples of its content",
                 home.local.descriptor.name, identity.place,
             )  # fmt: skip
+        elif identity.is_device:
+            number, known = os.fstat(self._fds[disk]).st_rdev, home.identity(disk)
+            others = [n for n in devices.named(identity.name) if n != number and devices.could_swap(number, n)]
+            identity = replace(identity, has_namesakes=bool(others or (known and known.has_namesakes)))
         return identity
 
     def _prefer_stable_paths(self) -> None:

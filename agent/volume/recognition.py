@@ -12,7 +12,7 @@ from volrep.agent.volume.candidates import Candidates, identify, identify_device
 from volrep.agent.volume.identity import Identity, has_content, is_recognised, is_recognised_without_identity
 from volrep.agent.volume.images import check_kind, claimed
 from volrep.agent.volume.local import Home
-from volrep.kernel_shim import devices
+from volrep.kernel_shim import devices, inodes
 from volrep.kernel_shim.images import size_of
 
 _log = logging.getLogger(__name__)
@@ -21,9 +21,8 @@ _log = logging.getLogger(__name__)
 @contextlib.contextmanager
 def claimed_images(home: Home, *, exclusive: bool = False, is_restart: bool = False) -> Iterator[list[int]]:
     """Sets `home.images` to where they are. `is_restart` means that the node ran on while its agent was replaced."""
-    was_just_held, places = _is_first_sight(home) and is_restart, []
-    for disk in range(len(home.given_images)):
-        places.append(_find(home, disk, was_just_held))
+    was_just_held = _is_first_sight(home) and is_restart
+    places = [_find(home, disk, was_just_held) for disk in range(len(home.given_images))]
     with claimed(places, exclusive=exclusive) as fds:
         for disk, (fd, place) in enumerate(zip(fds, places, strict=True)):
             if not is_own(home, disk, fd, place, was_just_held=was_just_held):
@@ -50,6 +49,12 @@ def is_own(home: Home, disk: int, fd: int, place: str, *, was_just_held: bool = 
             return is_recognised(known, found, is_primary=is_primary)
         stored, now = stored_of(home, disk), fingerprint_of(fd, size_of(fd))
         return is_recognised_without_identity(stored, found, now, is_primary=is_primary, was_just_held=was_just_held)
+
+
+def has_other_files(home: Home, fds: Sequence[int]) -> bool:
+    """Whether an image is another file than before. Fingerprints miss that if the inode's number was used again."""
+    pairs = zip(home.local.identities, fds, strict=False)
+    return any(known and not known.is_device and known.instance != inodes.inode_of(fd) for known, fd in pairs)
 
 
 def holds_image(home: Home, path: str) -> bool:
@@ -97,7 +102,7 @@ def _find(home: Home, disk: int, was_just_held: bool) -> str:
 def _namesakes(known: Identity | None) -> list[str]:
     if not known or not known.is_device or not known.name:
         return []
-    return [devices.node_of(n) or "" for n in devices.present() if devices.name_of(n) == known.name]
+    return [node for number in devices.named(known.name) if (node := devices.node_of(number))]
 
 
 def _doubt(home: Home, disk: int, place: str) -> str:
@@ -119,14 +124,14 @@ def _doubt(home: Home, disk: int, place: str) -> str:
 
 def _way_out(home: Home, disk: int, place: str, namesakes: Sequence[str]) -> str:
     known, name = home.identity(disk), home.local.descriptor.name
-    likely = [known.rescued] if known and known.rescued else namesakes or _lookalikes(home, disk, place)
+    likely = [known.rescued] if known and known.rescued else _lookalikes(home, disk, place) or namesakes
     path = shlex.quote(likely[0]) if len(likely) == 1 else "PATH"
     images = [path if number == disk else shlex.quote(image) for number, image in enumerate(home.given_images)]
     adopt = f"`volrep adopt {name} --image {' --image '.join(images)}`"
     hint = f"It seems to be {' or '.join(likely)}. " if likely else ""
     if home.local.role == "backup":
         return f"{hint}Put it back, or run {adopt} to keep the copy there."
-    return f"{hint}Put it back, run {adopt} to serve that image, or run `volrep failover {name}` on a backup."
+    return f"{hint}Put it back, name the right image with {adopt}, or run `volrep failover {name}` on a backup."
 
 
 def _lookalikes(home: Home, disk: int, place: str) -> list[str]:

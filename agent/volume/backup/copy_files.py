@@ -13,12 +13,13 @@ from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.store.disks import check_readable
 from volrep.agent.volume.backup.restoring import restore
 from volrep.agent.volume.candidates import identify, reading
+from volrep.agent.volume.identity import Identity
 from volrep.agent.volume.image_watch import ImageWatch
 from volrep.agent.volume.images import claimed, create_image, users_of, writable_disks
 from volrep.agent.volume.last_write import NotedDisks
 from volrep.agent.volume.local import Home
 from volrep.agent.volume.note_paths import note_path
-from volrep.agent.volume.recognition import claimed_images, is_own
+from volrep.agent.volume.recognition import claimed_images, has_other_files, is_own
 from volrep.kernel_shim import covers, inodes
 from volrep.kernel_shim.images import is_device, reopen
 
@@ -33,6 +34,7 @@ class CopyFiles:
 
     def __init__(self, layout: Layout, home: Home, forget_state: Callable[[], None], *, is_restart: bool) -> None:
         self._home, self._name, self._obstacle = home, home.local.descriptor.name, ""
+        self._begun: dict[int, Identity] = {}
         for image in home.given_images:
             if home.owns(image) and not os.path.lexists(image):
                 forget_state()
@@ -41,6 +43,7 @@ class CopyFiles:
             claims = opened.enter_context(claimed_images(home, is_restart=is_restart))
             self.disks = NotedDisks(claims, note_path(layout, f"{home.local.descriptor.id}-copy"))
             opened.callback(self.disks.close)
+            self.disks.changed_by_another |= has_other_files(home, claims)
             self._claims, self._syncers = claims, list[int]()
             for image, claim in zip(home.images, claims, strict=True):
                 self._cover(image)
@@ -113,13 +116,12 @@ class CopyFiles:
                 self._make_again(disk, place)
         with claimed(list(places.values()), exclusive=True) as fds:
             new = dict(zip(places, fds, strict=True))
-            if not all(is_own(home, disk, fd, places[disk]) for disk, fd in new.items()):
+            found = {disk: identify(fd, places[disk]) for disk, fd in new.items()}
+            if not all(found[d] == self._begun.get(d) or is_own(home, d, fd, places[d]) for d, fd in new.items()):
                 raise Refused("what is there now is not a copy of it")
-            # Half restored, a file would no longer look like the copy that it was.
-            identities = [
-                identify(new[d], places[d]) if d in new else home.identity(d) for d in range(len(home.images))
-            ]
-            home.save(identities=identities)
+            # Half restored, a file would no longer look like a copy, to the next try or to the next agent.
+            self._begun = found
+            home.save(identities=[found.get(disk) or home.identity(disk) for disk in range(len(home.images))])
             claims = [new.get(disk, claim) for disk, claim in enumerate(self._claims)]
             with contextlib.closing(writable_disks(claims)) as target:
                 for place in places.values():

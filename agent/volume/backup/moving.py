@@ -16,13 +16,11 @@ from volrep.agent.replication.backup.replica_state import STATE_KEY, ReplicaStat
 from volrep.agent.rpc.call import Call
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import all_blocks, freeze
-from volrep.agent.store.disks import samples_of
-from volrep.agent.volume.candidates import Candidates, identify_path, reading, stored_of
+from volrep.agent.volume.candidates import identify_path, looks_like_image, stored_of
 from volrep.agent.volume.copying import copy_differences
-from volrep.agent.volume.identity import Identity, has_content
+from volrep.agent.volume.identity import Identity
 from volrep.agent.volume.images import claimed, create_image, inspect_image, writable_disks
 from volrep.agent.volume.local import Home
-from volrep.kernel_shim.images import size_of
 
 
 @dataclass(frozen=True)
@@ -92,7 +90,7 @@ def _take_up_again(home: Home, places: Sequence[str], disks: Sequence[int | None
     if any(stored_of(home, disk) is None for disk in range(len(places))):
         return False
     doubtful = [disk for disk in range(len(places)) if disks[disk] != disk]
-    if not all(_looks_like_disk(home, disk, places[disk]) for disk in doubtful):
+    if not all(looks_like_image(home, disk, places[disk]) for disk in doubtful):
         return False
     if doubtful:
         store = home.folder.open(replicas.STORE)
@@ -100,17 +98,6 @@ def _take_up_again(home: Home, places: Sequence[str], disks: Sequence[int | None
         suspect = freeze(all_blocks(state.sizes))
         store.commit({STATE_KEY: formats.encode(msgspec.structs.replace(state, suspect=suspect))})
     return True
-
-
-def _looks_like_disk(home: Home, disk: int, place: str) -> bool:
-    """A blank disk looks like every other. One that was being written looks like its own older snapshots."""
-    with reading(place) as fd, Candidates(home, disk) as candidates:
-        found, known = candidates.of(fd, place), home.identity(disk)
-        if found.identity.is_device and not any(samples_of(fd, size_of(fd)).digests):
-            return False
-        if known and known.is_device and known.name == found.identity.name and has_content(known, found):
-            return True
-        return found.is_as_stored()
 
 
 def _move(call: Call, replica: Replica, paths: Sequence[str], volume_sizes: Sequence[int]) -> None:

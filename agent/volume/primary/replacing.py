@@ -11,10 +11,11 @@ from volrep.agent.base.errors import BadValue, VolrepError, describe
 from volrep.agent.base.layout import sync_directory
 from volrep.agent.base.units import spell_size
 from volrep.agent.store.disks import ImageDisks
-from volrep.agent.volume.candidates import identify_path
+from volrep.agent.volume.candidates import identify_path, looks_like_image
 from volrep.agent.volume.copying import copy_differences
 from volrep.agent.volume.images import claimed, create_image, inspect_image, writable_disks
 from volrep.agent.volume.local import Home
+from volrep.kernel_shim import devices
 from volrep.kernel_shim.images import size_of
 
 _log = logging.getLogger(__name__)
@@ -33,6 +34,19 @@ def accept(home: Home, paths: Sequence[str]) -> None:
     home.drop_intent()
     sync_directory(home.path)
     home.save_images(paths, identities)
+
+
+def may_be_its_images(home: Home, paths: Sequence[str]) -> bool:
+    """For a superseded primary. If so, they may hold writes that were never shipped, which must be set aside."""
+
+    def may_be(disk: int, place: str) -> bool:
+        if not os.path.exists(place) or inspect_image(place, may_be_empty=True) < home.local.sizes[disk]:
+            return False
+        if (known := home.identity(disk)) is None:
+            return devices.number_at(place) is not None
+        return place == known.rescued or known.is_same(identify_path(place)) or looks_like_image(home, disk, place)
+
+    return all(may_be(disk, os.path.realpath(path)) for disk, path in enumerate(paths))
 
 
 def rescue(home: Home, disk: int, fd: int) -> str:

@@ -19,7 +19,7 @@ from volrep.agent.volume.local import Home
 from volrep.agent.volume.note_paths import note_path
 from volrep.agent.volume.primary.replacing import rescue
 from volrep.agent.volume.primary.spool import SpooledRing
-from volrep.agent.volume.recognition import claimed_images, resume_images
+from volrep.agent.volume.recognition import claimed_images, has_other_files, resume_images
 from volrep.kernel_shim.images import is_device, size_of
 from volrep.kernel_shim.mounts import can_mount
 from volrep.kernel_shim.process import may_be_flusher, memory_limit_bytes
@@ -120,8 +120,8 @@ class WritePath:
         self._resources.close()
 
     def close(self, *, settled: bool) -> None:
-        deleted = filter(self._watch.is_deleted, self._watch.displaced())
-        rescued = {disk: rescue(self._home, disk, self.disks.fds[disk]) for disk in deleted}
+        lost = filter(self._watch.is_lost, self._watch.displaced())
+        rescued = {disk: rescue(self._home, disk, self.disks.fds[disk]) for disk in lost}
         self._watch.close(is_settled=settled, rescued=rescued)
         self.detach()
         self._keeper.call("close", volume=self._id, settled=settled)
@@ -133,6 +133,8 @@ class WritePath:
         allowance, stream = self._allowance, secrets.randbits(62) + 1
         with claimed_images(home, exclusive=True) as fds:
             sizes = [_size(home, *found) for found in zip(home.images, fds, home.local.sizes, strict=True)]
+            if has_other_files(home, fds):
+                home.drop_intent()  # so that every block is compared
             memory = {"ring_bytes": allowance.ring_bytes, "stream": stream, "start": start.offset}
             self._keeper.exchange(
                 "open", fds, volume=self._id, sizes=sizes, intent=str(home.intent), direct=allowance.direct,
