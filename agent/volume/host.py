@@ -90,9 +90,12 @@ class Host:
         """Checks or makes the images that a copy is to move to, and fills them from `replica`."""
         return moving.prepare(command.call, home, command.paths, sizes, replica)
 
-    def accept_images(self, home: Home, command: MoveCopy) -> None:
-        """For a primary that does not recognise its images."""
+    def accept_images(self, home: Home, command: MoveCopy, *, is_superseded: bool) -> bool:
+        """For a primary that could not open its images. Says whether it will open these in their place."""
+        if self.has_write_path(home) or (is_superseded and not replacing.may_be_its_images(home, command.paths)):
+            return False
         replacing.accept(home, command.paths)
+        return True
 
     def write_out_diverged(self, home: Home, replica: Replica) -> None:
         diverged.write_out(home, replica)

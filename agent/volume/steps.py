@@ -178,12 +178,10 @@ class Steps:
 
     def _move_copy(self, run: Run) -> None:
         command, home, backup = run.command_as(MoveCopy), self._home, self.backup
-        is_closed_primary = run.descriptor.primary == self._cluster.me and not backup and not self.primary
-        if is_closed_primary and home.local.role == "primary":
-            if self._host.has_write_path(home):
-                raise VolrepError(f"The images of {self._name} are open on this node. See `volrep status`.")
-            return self._host.accept_images(home, command)
-        if self._cluster.me not in run.descriptor.backups and not is_closed_primary:
+        is_named, was_primary = run.descriptor.primary == self._cluster.me, home.local.role == "primary"
+        if was_primary and self._host.accept_images(home, command, is_superseded=not is_named):
+            return
+        if self._cluster.me not in run.descriptor.backups and (was_primary or backup or not is_named):
             raise VolrepError(f"This node is no longer a backup of {self._name}. See `volrep status`.")
         with backup.downlink.sealed() if backup else contextlib.nullcontext():
             move = self._host.prepare_copy(home, command, run.descriptor.sizes, backup.replica if backup else None)
@@ -192,7 +190,6 @@ class Steps:
         before = home.images
         roles.move_copy(home, command.paths, move, run.descriptor)
         self._host.release_images(home, [image for image in before if image not in move.places], delete_own=True)
-        return None
 
     def _confirm_removal(self, _: Run) -> bool:
         return self._cluster.try_refresh(1) and not self._context.is_listed
