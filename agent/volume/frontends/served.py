@@ -122,8 +122,8 @@ class Frontends:
         counts, devices = self._keeper.call("users", volume=self._volume), self._devices()
         found = [f"NBD client {process_name(pid)}" for pid in counts["nbd_pids"]]
         for file, open_files in zip(self._files, counts["open_files"], strict=True):
-            named = holders(file, own_devices=devices)
-            unnamed = open_files > len(loop.backed_by(file)) and not named
+            named = holders(file, own_devices=devices) if leftovers.has_frontend(file) else []
+            unnamed = open_files > len({*loop.backed_by(file), *self._own_devices(file)}) and not named
             found += [*named, *([f"a process that has {file} open"] * unnamed)]
         return list(dict.fromkeys(found))
 
@@ -133,7 +133,11 @@ class Frontends:
         return [device for file in self._files for device in self._own_devices(file)] if self._offered else []
 
     def _own_devices(self, file: str) -> list[str]:
-        return [device for device in loop.backed_by(file) if loop.tag_of(device) == self._layout.label]
+        devices = loop.backed_by(file)
+        if not leftovers.has_frontend(file):  # the file was moved or deleted, so only the link leads to its device
+            linked = os.path.realpath(leftovers.DEVICE_LINKS / self._exports[self._files.index(file)])
+            devices = [linked] if loop.backing_file(linked) else []
+        return [device for device in devices if loop.tag_of(device) == self._layout.label]
 
     def _file_for(self, image: str, export: str) -> str:
         return str(self._layout.run / "disks" / export) if Path(image).is_block_device() else image
@@ -141,6 +145,8 @@ class Frontends:
     def _device_for(self, file: str, export: str) -> str | None:
         if not loop.available():
             return None
+        if not leftovers.has_frontend(file):  # a new device would write whatever lies at that path now
+            return next(iter(self._own_devices(file)), None)
         try:
             device = next(iter(self._own_devices(file)), None) or loop.attach(
                 file, self._sector_bytes, self._layout.label
