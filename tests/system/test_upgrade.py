@@ -8,13 +8,16 @@ import pytest
 
 from support import releases
 from support.clones import clone_of, warns
-from support.machine import MIB, eventually, put, sparse
+from support.disks import attach, point
+from support.machine import KIB, MIB, eventually, get, put, run, sparse
 from support.nbd import Export
 from support.nodes import assert_same
+from support.writer import Writer
 
 pytestmark = [pytest.mark.root, pytest.mark.xdist_group("upgrade")]
 
 _RELEASE = "9f73760"
+_DEVICE_BYTES = MIB + 84 * KIB  # volrep reads other devices of its image's size, and those must be the test's own
 
 
 @pytest.fixture(scope="module")
@@ -73,6 +76,48 @@ def test_a_backup_of_another_release_takes_over_with_every_flushed_write(mixed, 
     assert export.get(0, 7) == b"flushed"
     primary.start()
     assert_same(backup, primary)
+
+
+def await_warning(node, *texts):
+    eventually(lambda: any(all(text in warning for text in texts) for warning in node.volume()["attention"]))
+
+
+def on_devices(lab, installation):
+    """Released nodes with their images on devices, by names that the test can give to others."""
+    b, a = lab.node("b", program=installation.program), lab.node("a", program=installation.program)
+    devices = [attach(lab, _DEVICE_BYTES) for _ in "ab"]
+    put(devices[0], 0, os.urandom(_DEVICE_BYTES))
+    a.volrep("add", "v", "--image", point(lab.root / "dm-0", devices[0]), "--set", "mode=sync")
+    eventually(b.volume)
+    b.volrep("adopt", "v", "--image", point(lab.root / "dm-1", devices[1]))
+    a.wait()
+    return a, b, devices
+
+
+def test_the_first_start_after_an_upgrade_finds_the_devices_renumbered(lab, installation):
+    a, b, devices = on_devices(lab, installation)
+    put(other := attach(lab, _DEVICE_BYTES), 0, unrelated := os.urandom(_DEVICE_BYTES))
+    a.stop()
+    b.stop()
+    installation.upgrade()
+    point(lab.root / "dm-0", other), point(lab.root / "dm-1", other)
+    b.start()
+    a.start()
+    for node, device in zip((a, b), devices, strict=True):
+        await_warning(node, "may be another disk", device)
+        node.volrep("adopt", "v", "--image", device)
+    assert_same(a, b)
+    assert get(other, 0, _DEVICE_BYTES) == unrelated != get(devices[1], 0, _DEVICE_BYTES)
+
+
+def test_devices_stay_in_use_through_an_upgrade_under_load(lab, installation):
+    a, b, devices = on_devices(lab, installation)
+    installation.upgrade()
+    with Writer(_DEVICE_BYTES).running(a.frontend("file")):
+        b.volrep("reload")
+        a.volrep("reload")
+    assert_same(a, b)
+    run("flock", "--nonblock", "--shared", devices[0], "true")  # the released keeper had locked it
 
 
 def test_a_new_agent_works_under_a_released_keeper(lab, installation, built):
