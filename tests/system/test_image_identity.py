@@ -257,3 +257,20 @@ def test_a_backup_on_a_device_zeroes_what_it_has_just_written(lab):
         assert_same(role, b if role is a else a)
         a.volrep("switchover", "v", "--to", "b" if role is a else "a")
     assert "busy" not in a.log + b.log
+
+
+def test_a_backup_that_cannot_write_its_image_is_not_promotable_until_it_can(lab):
+    (folder := lab.new_path()).mkdir()
+    run("mount", "-t", "tmpfs", "-o", "size=1M", "none", folder)
+    device = run("losetup", "--find", "--show", sparse(folder / "thin", _SIZE)).stdout.strip()
+    a, b = pair_on(lab, sparse(lab.root / "v.img", _SIZE), device)
+    put(a.frontend("file"), 0, os.urandom(_SIZE))
+    for node in (a, b):
+        eventually(lambda node=node: (node.backup()["state"], node.backup()["promotable"]) == ("failed", False))
+    a.stop()
+    b.volrep("failover", "v", code=4)
+    assert b.volume()["role"] == "backup"
+    run("mount", "-o", "remount,size=8M", folder)
+    eventually(lambda: b.backup()["promotable"])
+    a.start()
+    assert_same(a, b)

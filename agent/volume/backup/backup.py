@@ -98,7 +98,9 @@ class Backup:
                 check_readable(self.disks)
         except OSError as error:
             return describe(error)
-        return self.downlink.failure if self.replica.has_unapplied_groups() else None
+        state = self.replica.state
+        must_write = self.replica.has_unapplied_groups() or (state.resyncing and not state.quiet)
+        return self.downlink.failure if must_write else None
 
     def prune(self) -> None:
         replica = self.replica

@@ -132,9 +132,13 @@ def _check_promotable(backup: Backup) -> None:
         with replica.lock:
             if not replica.is_up_to_date() and not replica.state.resyncing:
                 replica.recover()
+            if backup.downlink.failure:  # a disk can take writes and fail every sync
+                replica.checkpoint()
             obstacle = backup.obstacle()
     except OSError as error:
-        raise Refused(f"This node cannot write its copy ({describe(error)}). Free some space first.") from None
+        raise Refused(
+            f"This node cannot write its copy ({describe(error)}). Free some space, or check its disk."
+        ) from None
     if obstacle:
         raise Refused(f"This copy cannot take over: {obstacle}.")
     backup.files.check_unused()
