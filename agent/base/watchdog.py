@@ -1,12 +1,16 @@
 """Noticing a thread that has hung, so that status can say so."""
 
 import time
+from collections.abc import Callable
 
 _PATIENCE_SECONDS = 15.0
 
 
 class Watchdog:
-    def __init__(self) -> None:
+    """`stalled_on` names the storage that overdue work is waiting for, or may be. It must not wait itself."""
+
+    def __init__(self, stalled_on: Callable[[], str | None] = lambda: None) -> None:
+        self._stalled_on = stalled_on
         self._began: dict[Watch, float] = {}
 
     def watch(self, activity: str) -> "Watch":
@@ -17,7 +21,9 @@ class Watchdog:
         """Each activity that has gone on for too long, with its age in seconds."""
         now = time.monotonic()
         ages = [(watch.activity, now - began) for watch, began in self._began.copy().items()]
-        return [(activity, age) for activity, age in ages if age > _PATIENCE_SECONDS]
+        late = [(activity, age) for activity, age in ages if age > _PATIENCE_SECONDS]
+        cause = self._stalled_on() if late else None
+        return [(f"{activity} ({cause})" if cause else activity, age) for activity, age in late]
 
 
 class Watch:
