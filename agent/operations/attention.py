@@ -98,5 +98,5 @@ def of_volume(descriptor: Descriptor, shown: VolumeStatus, report: PrimaryReport
 
 
 def _hangs(overdue: list[tuple[str, float]]) -> list[str]:
-    step = "Check its disks. `volrep reload` restarts its agent."
+    step = "Check its disks. If they are sound, `volrep reload` restarts its agent."
     return [f"This node has been {activity} for {about_duration(age)}. {step}" for activity, age in overdue]

@@ -16,7 +16,7 @@ from volrep.agent.net import netlink
 from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.store.disks import Disks
 from volrep.agent.store.view import overlay_in
-from volrep.agent.volume import hooks
+from volrep.agent.volume import hooks, stalls
 from volrep.agent.volume.backup import diverged, moving
 from volrep.agent.volume.backup.copy_files import CopyFiles
 from volrep.agent.volume.frontends.readers import ReaderFrontend
@@ -65,6 +65,9 @@ class Host:
         self._keeper.call("close", volume=home.local.descriptor.id, settled=True)
         with self._lock:
             self._allowances.pop(home.local.descriptor.id, None)
+
+    def stalled_on(self, home: Home) -> str:
+        return stalls.stalled_on(home.path, home.images)
 
     def has_lost_images(self, home: Home) -> bool:
         """Whether the images were volrep's own and are all gone, so that a former primary has nothing to set aside."""

@@ -33,7 +33,7 @@ class Volume:
 
     def __init__(self, cluster: Cluster, host: Host, home: Home, *, is_new: bool = False) -> None:
         self.id, self.name = home.local.descriptor.id, home.local.descriptor.name
-        self._cluster, self._home, self._watchdog = cluster, home, Watchdog()
+        self._cluster, self._home, self._watchdog = cluster, home, Watchdog(lambda: host.stalled_on(home))
         self._owner = Owner(self.name, Lifecycle(cluster.me, is_new=is_new), self._watchdog)
         self._context = Context(cluster, host, home, self._watchdog, self.wake)
         self._steps = Steps(self._context, is_new=is_new)
@@ -64,6 +64,10 @@ class Volume:
         return self.state.phase is Phase.REMOVED or self.state.is_gone
 
     @property
+    def is_stopped(self) -> bool:
+        return self.state.phase is Phase.STOPPED
+
+    @property
     def primary(self) -> PrimaryHandle | None:
         """While it is open as primary, whether or not it serves."""
         return PrimaryHandle(primary) if (primary := self._steps.primary) else None
@@ -87,6 +91,9 @@ class Volume:
         if primary and primary.health.failure:
             return False
         return self.serving is not None or not (state.error or self._watchdog.overdue())
+
+    def overdue(self) -> list[tuple[str, float]]:
+        return self._watchdog.overdue()
 
     def wake(self) -> None:
         self._owner.post(Signal.LOOK)

@@ -96,6 +96,9 @@ class FakeHost:
     def close_write_path(self, _home):
         self._node.close_keeper(settled=True)
 
+    def stalled_on(self, _home):
+        return None
+
     def has_lost_images(self, _home):
         return False
 
