@@ -1,6 +1,7 @@
-"""The agent's program. The keeper runs it, and runs it again unless it exits with 0 or fails on the first start."""
+"""The agent's program. The keeper runs it, and runs it again unless the node is stopping or has failed to start."""
 
 import contextlib
+import functools
 import gc
 import logging
 import os
@@ -20,8 +21,11 @@ from volrep.agent.base.layout import Layout
 from volrep.agent.base.logs import printable, start_logging
 from volrep.agent.cluster.options import Options, load_options
 from volrep.agent.cluster.presence import Presence
+from volrep.agent.keeper.lanes import Lanes, unfinished
 from volrep.agent.keeper.leftovers import clear_mounts
+from volrep.agent.keeper.stop_report import StopReport
 from volrep.agent.keeper.wire import KeeperClient
+from volrep.agent.keeper.write_out import write_out
 from volrep.agent.net import netlink
 from volrep.agent.net.addresses import parse_address
 from volrep.agent.net.endpoint import listen
@@ -36,13 +40,16 @@ from volrep.agent.volume.host import Host
 from volrep.agent.volume.registry import Volumes
 from volrep.kernel_shim.process import die_with_parent, tune_allocator
 
-_PULSE_SECONDS = 10
+_PULSE_SECONDS, _STALLED_SECONDS = 10, 45
 _OOM_IMMUNE = -1000
 _log = logging.getLogger("volrep.agent")
 
 
-def run(layout: Layout, keeper: KeeperClient, stopping: threading.Event) -> None:
-    request: dict[str, Any] = keeper.call("hello")["request"] or {}
+def run(layout: Layout, keeper: KeeperClient, report: StopReport) -> None:
+    keeper_pid, greeting, must_stop = os.getppid(), keeper.call("hello"), threading.Event()
+    request: dict[str, Any] = greeting["request"] or {}
+    if is_under_io := bool(greeting["volumes"]) and not request:  # then even a stop needs the start to be finished
+        _on_sigterm(must_stop.set)
     options = load_options(layout, request.get("options", {}))
     token = parse_token(request["token"]) if request.get("token") is not None else None
     hooks.time_limit_seconds()
@@ -52,11 +59,11 @@ def run(layout: Layout, keeper: KeeperClient, stopping: threading.Event) -> None
     drill.clear_leftovers(layout)
     presence = Presence(layout, options, token, name_was_chosen="name" in request.get("options", {}))
     volumes = Volumes(presence.cluster, Host(layout, keeper))
-    node = Node(agent := Agent(layout, options, presence, presence.cluster, volumes, stopping))
+    node = Node(agent := Agent(layout, options, presence, presence.cluster, volumes, threading.Event()))
     presence.start(node.handlers, node.news.set)
     _log.info("node %s is listening on %s", options.name, presence.address())
     with contextlib.ExitStack() as running:
-        running.callback(node.stop)
+        running.callback(_stop_node, node, report)
         node.start()
         netlink.watch(node.network_changed)
         for name, image in images.items():
@@ -65,13 +72,37 @@ def run(layout: Layout, keeper: KeeperClient, stopping: threading.Event) -> None
             _serve_metrics(agent, metrics_port)
         elif metrics_trouble:
             agent.troubles["metrics"] = metrics_trouble
-        _on_sigterm(stopping.set)
-        running.callback(ControlServer(layout, node.commands).close)
+        if not is_under_io:
+            _on_sigterm(must_stop.set)
+        running.callback(_close_control, ControlServer(layout, node.commands))
         keeper.call("ready")
         gc.freeze()
-        while not stopping.wait(_PULSE_SECONDS):
+        while not must_stop.wait(_PULSE_SECONDS):
             keeper.call("pulse")
+        os.kill(keeper_pid, signal.SIGTERM)  # so that the stop goes on, however this process ends
+        # The volumes still serve, as a flush may need a backup's answer, a lease or the quorum.
+        users = {volume.name: functools.partial(keeper.call, "users", volume=volume.id) for volume in volumes}
+        write_out(layout, report, users, lambda: keeper.call("pulse"))
     _log.info("node %s has stopped", options.name)
+
+
+def _close_control(server: ControlServer) -> None:
+    """Its socket lies in the state directory, and a stall there must not keep the frontends open."""
+    unfinished({"control": Lanes().submit("control", server.close)}, 1)
+
+
+def _stop_node(node: Node, report: StopReport) -> None:
+    """The volumes close side by side. Those that are stalled are left to recover as from a kill."""
+    stopped = Lanes().submit("stop", node.stop)
+    while unfinished({"stop": stopped}, 1):
+        left = [volume for volume in node.agent.volumes if not volume.is_stopped]
+        stalls = {volume.name: max(volume.overdue(), key=lambda s: s[1], default=("", 0.0)) for volume in left}
+        if stalls and all(age > _STALLED_SECONDS for _, age in stalls.values()):
+            for name, (activity, age) in stalls.items():
+                text = f"{name} was not closed, as this node has been {activity} for {age:.0f} s."
+                report.add("stalled", name, f"{text} When that disk is back, `volrep stop` clears what is left.")
+            return
+    stopped.result()
 
 
 def _claim_metrics_port(options: Options, *, must: bool) -> tuple[socket.socket | None, str | None]:
@@ -131,7 +162,7 @@ def main() -> int:
     _give_up_oom_immunity()
     tune_allocator()
     start_logging()
-    threading.excepthook, stopping = _die, threading.Event()
+    threading.excepthook = _die
     connection = socket.socket(fileno=int(sys.argv[2]))
     connection.set_inheritable(False)
     keeper, layout = KeeperClient(connection), Layout(sys.argv[1])
@@ -141,7 +172,7 @@ def main() -> int:
     for number in (signal.SIGINT, signal.SIGHUP):  # a terminal sends these to the keeper too, which decides
         signal.signal(number, lambda *_: None)
     try:
-        run(layout, keeper, stopping)
+        run(layout, keeper, report := StopReport(layout))
     except SystemExit:
         return 0
     except VolrepError as error:
@@ -150,7 +181,9 @@ def main() -> int:
     except OSError as error:
         print(f"volrep: Cannot start: {printable(describe(error))}. Put that right and start again.", file=sys.stderr)
         return 1
-    return 0
+    if report.subjects("stalled"):  # a thread that is stuck on a disk keeps every descriptor open, also after the exit
+        connection.shutdown(socket.SHUT_RDWR)
+    return report.exit_code()
 
 
 if __name__ == "__main__":

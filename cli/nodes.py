@@ -69,18 +69,44 @@ def start(images: Sequence[str], **typed: Any) -> None:
 @command("volrep stop")
 @click.option("--force", is_flag=True, help="Stop although a disk is in use. Its users get I/O errors.")
 def stop(force: bool) -> None:
-    """Stop this node cleanly, leaving plain images."""
-    from volrep.agent.keeper import launch
+    """Stop this node cleanly, leaving plain images.
 
+    What a mounted filesystem has cached is written out first. It exits with 1 if that could not be done.
+    """
+    from volrep.agent.keeper import launch
+    from volrep.agent.keeper.stop_report import StopReport
+
+    report = StopReport(state := layout())
     try:
         call("stop", force=force)
     except NoAgent:
-        if not (uncovered := launch.clear_after_kill(layout())):
+        if cleared := launch.clear_after_kill(state):
+            report.clear()
+            click.echo(f"The node had been killed. Cleared what it left on {', '.join(cleared)}.")
+            return
+        if cleared is not None:
             raise
-        click.echo(f"The node had been killed. Cleared what it left mounted on {', '.join(uncovered)}.")
-        return
-    if not launch.await_exit(layout(), _STOP_SECONDS):
-        raise VolrepError("The node is still writing its state out. See its log, and leave it to finish.")
+        if not force:
+            raise NoAgent(
+                f"The node in {state.root} has no agent to say whether a disk is in use, as it is starting or "
+                "stopping. Try again in a moment, see its log, or use --force."
+            ) from None
+        report.add("forced")
+        if not launch.terminate(state):
+            raise
+    deadline = time.monotonic() + _STOP_SECONDS
+    while not (has_exited := launch.await_exit(state, 0.5)) and not report.subjects("stalled"):
+        if time.monotonic() > deadline:
+            raise VolrepError("The node is still writing its state out. See its log, and leave it to finish.")
+    failures = [*report.subjects("lost").values(), *report.subjects("stalled").values()]
+    for text in report.subjects("in use").values():
+        warn(text)
+    if has_exited:
+        report.clear()
+        if cleared := launch.clear_after_kill(state):
+            failures.append(f"The node ended before it had closed {', '.join(cleared)}. Cached writes may be lost.")
+    if failures:
+        raise VolrepError(" ".join(failures))
 
 
 @command("volrep reload")

@@ -1,40 +1,102 @@
-"""What the agent can ask of the keeper. A call that fails, for whatever reason, fails alone and says so."""
+"""What the agent can ask of the keeper. A call that fails, for whatever reason, fails alone and says so.
 
+A call about a volume may wait for its disks, so it runs in that volume's lane. The lane outlasts the agent: what a dead
+one had asked for is done before anything that the next one asks.
+"""
+
+import contextlib
 import errno
 import logging
 import socket
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 from volrep.agent.keeper import wire
+from volrep.agent.keeper.lanes import Lanes
 from volrep.agent.keeper.notify import notify
 from volrep.agent.keeper.served import Served
 
 _log = logging.getLogger("volrep.keeper")
 
 
+class AgentLine:
+    """The connection to one agent. A reply that comes after `close` is dropped, and never reaches the next."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self.connection, self._lock = connection, threading.Lock()
+
+    def reply(self, message: dict[str, Any], fds: list[int]) -> None:
+        """An agent that cannot be answered would wait for ever, so it loses its connection."""
+        with self._lock:
+            try:
+                wire.send(self.connection, message, fds)
+            except OSError:
+                self._hang_up()
+
+    def close(self) -> None:
+        self._hang_up()
+        with self._lock:
+            self.connection.close()
+
+    def _hang_up(self) -> None:
+        with contextlib.suppress(OSError):
+            self.connection.shutdown(socket.SHUT_RDWR)
+
+
 class Calls:
-    """`request` is what `volrep start` was given, until an agent has carried it out."""
+    """`request` is what `volrep start` was given, until an agent has carried it out.
+
+    An entry of `volumes` is changed only in its lane.
+    """
 
     def __init__(self, request: dict[str, Any] | None, volumes: dict[str, Served]) -> None:
-        self.request, self.volumes = request, volumes
+        self.request, self.volumes, self.lanes = request, volumes, Lanes()
+        self.agent_is_ready = False
 
-    def answer(self, connection: socket.socket) -> None:
-        """Takes one packet and sends one reply. Raises only if the connection fails."""
-        packet = wire.receive(connection)
-        reply: dict[str, Any]
-        try:
-            message = packet.message()
-            result, returned = self._call(message["method"], packet.fds, **message["arguments"])
-            reply = {"result": result}
-        except OSError as error:
-            reply, returned = {"error": [error.errno, error.strerror or str(error), error.filename]}, []
-        except Exception as error:
-            _log.exception("a call from the agent failed; I/O goes on")
-            reply, returned = {"error": [errno.EPROTO, f"the keeper failed at a call ({error!r:.200})", None]}, []
-        finally:
+    def answer(self, line: AgentLine) -> None:
+        """Takes one packet, and sends one reply now or later. Raises only if the connection fails."""
+
+        def run() -> None:
+            try:
+                message = packet.message()
+                result, returned = self._call(message["method"], packet.fds, **message["arguments"])
+            except Exception as error:
+                reply({"error": _as_sent(error)}, [])
+            else:
+                reply({"result": result}, returned)
+
+        def reply(message: dict[str, Any], fds: list[int]) -> None:
             packet.close()
-        wire.send(connection, reply, returned)
+            line.reply({**message, "id": packet.call_id()}, fds)
+
+        def reply_if_never_run(done: Future[None]) -> None:
+            if error := done.exception():
+                reply({"error": _as_sent(error)}, [])
+
+        packet = wire.receive(line.connection)
+        if lane := _lane_for(packet):
+            self.lanes.submit(lane, run).add_done_callback(reply_if_never_run)
+        else:
+            run()
+
+    def held_or_busy(self) -> list[str]:
+        """Also the volumes that are being opened or closed."""
+        busy = [lane for lane in self.lanes.busy() if isinstance(lane, str)]
+        return list(dict.fromkeys([*busy, *self.volumes.copy()]))
+
+    def may_wait(self) -> bool:
+        """Whether a request to any volume can be held back until an agent lets it go."""
+        for served in self.volumes.copy().values():
+            with contextlib.suppress(OSError):  # it has just been closed
+                if served.capture.may_wait():
+                    return True
+        return False
+
+    def close(self, volume: str, settled: bool = False) -> None:
+        if volume in self.volumes:
+            self.volumes.pop(volume).close(settled)
 
     def _call(self, method: str, fds: list[int], /, **arguments: Any) -> tuple[Any, list[int]]:
         """The result, and descriptors to send with it."""
@@ -44,7 +106,7 @@ class Calls:
             self._open(fds, **arguments)
             return None, []
         own: dict[str, Callable[..., Any]] = {
-            "hello": self._hello, "ready": self._ready, "pulse": lambda: None, "close": self._close,
+            "hello": self._hello, "ready": self._ready, "pulse": lambda: None, "close": self.close,
         }  # fmt: skip
         if method in own:
             return own[method](**arguments), []
@@ -58,7 +120,7 @@ class Calls:
         return {"request": self.request, "volumes": list(self.volumes)}
 
     def _ready(self) -> None:
-        self.request = None
+        self.request, self.agent_is_ready = None, True
         notify("READY=1")
 
     def _open(self, fds: list[int], volume: str, **arguments: Any) -> None:
@@ -71,11 +133,23 @@ class Calls:
             return None, []
         return {"offered": served.is_offered()}, [served.capture.files.memory, *served.capture.files.images]
 
-    def _close(self, volume: str, settled: bool = False) -> None:
-        if volume in self.volumes:
-            self.volumes.pop(volume).close(settled)
-
     def _served(self, volume: str) -> Served:
         if volume not in self.volumes:
             raise OSError(errno.ENXIO, f"the keeper does not hold volume {volume!s:.80}")
         return self.volumes[volume]
+
+
+def _lane_for(packet: wire.Packet) -> str | tuple[str, str] | None:
+    """`users` touches no disk, and is wanted most when the volume's own lane is stalled."""
+    with contextlib.suppress(OSError, KeyError, TypeError):
+        message = packet.message()
+        if isinstance(volume := message["arguments"]["volume"], str):
+            return (volume, "users") if message["method"] == "users" else volume
+    return None
+
+
+def _as_sent(error: BaseException) -> list[Any]:
+    if isinstance(error, OSError):
+        return [error.errno, error.strerror or str(error), error.filename]
+    _log.error("a call from the agent failed; I/O goes on", exc_info=error)
+    return [errno.EPROTO, f"the keeper failed at a call ({error!r:.200})", None]

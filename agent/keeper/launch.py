@@ -9,11 +9,12 @@ from typing import Any, NoReturn
 
 from volrep.agent.base.errors import Refused, VolrepError, describe
 from volrep.agent.base.layout import Layout, make_private
-from volrep.agent.keeper.handover import become_keeper
+from volrep.agent.keeper.handover import KEEPER, become_keeper
 
 
 def start(layout: Layout, request: dict[str, Any]) -> NoReturn:
-    from volrep.agent.keeper.leftovers import clear_mounts
+    from volrep.agent.keeper.leftovers import clear_node
+    from volrep.agent.keeper.stop_report import StopReport
 
     try:
         if not layout.root.is_dir() or not any(layout.root.iterdir()):
@@ -26,7 +27,8 @@ def start(layout: Layout, request: dict[str, Any]) -> NoReturn:
             )
         for folder in (layout.run, layout.volumes):
             make_private(folder)
-        clear_mounts(layout.label)
+        clear_node(layout)
+        StopReport(layout).clear()
     except OSError as error:
         raise VolrepError(f"Cannot use the state directory ({describe(error)}). Choose another with --dir.") from None
     # The keeper unblocks these once it can handle them.
@@ -35,18 +37,30 @@ def start(layout: Layout, request: dict[str, Any]) -> NoReturn:
 
 
 def clear_after_kill(layout: Layout) -> list[str] | None:
-    """The paths that had mounts or covers removed, or None if the node is still running."""
+    """The devices, mounts and covers that were removed, or None if the node is still running."""
     from volrep.agent.keeper.covered_images import uncover_images
-    from volrep.agent.keeper.leftovers import clear_mounts
+    from volrep.agent.keeper.leftovers import clear_node
 
     if not layout.lock.exists():
         return []
     if (lock := _take_lock(layout, patience_seconds=0)) is None:
         return None
     try:
-        return list(dict.fromkeys([*clear_mounts(layout.label), *uncover_images(layout)]))
+        return list(dict.fromkeys([*clear_node(layout), *uncover_images(layout)]))
     finally:
         os.close(lock)
+
+
+def terminate(layout: Layout) -> bool:
+    """Sends SIGTERM to the node's keeper, and says whether it could be found."""
+    wanted = [os.fsencode(word) for word in (KEEPER[-1], layout.root)]
+    for pid in filter(str.isdigit, os.listdir("/proc")):
+        with contextlib.suppress(OSError), open(f"/proc/{pid}/cmdline", "rb") as command:
+            # A node in a container may have the same path for another directory.
+            if command.read().split(b"\0")[-4:-2] == wanted and layout.lock.samefile(f"/proc/{pid}/root{layout.lock}"):
+                os.kill(int(pid), signal.SIGTERM)
+                return True
+    return False
 
 
 def await_exit(layout: Layout, seconds: float) -> bool:

@@ -1,22 +1,38 @@
 """Mounts, loop devices and links that a killed node left behind."""
 
-import contextlib
 import errno
 import os
+from collections.abc import Collection
 from pathlib import Path
 
+from volrep.agent.base.layout import Layout
+from volrep.agent.keeper.devices import DEVICE_LINKS, detach, detach_dead
 from volrep.kernel_shim import loop
 from volrep.kernel_shim.mounts import FILESYSTEM, mounts, unmount_fuse
 
-DEVICE_LINKS = Path("/dev/volrep")
+__all__ = ["DEVICE_LINKS", "clear_mounts", "clear_node", "detach", "has_frontend", "is_served", "own_mounts"]
 
 
-def clear_mounts(label: str, under: Path | None = None) -> list[str]:
-    """Removes the FUSE mounts with this label. Whoever served them must be dead."""
+def clear_node(layout: Layout) -> list[str]:
+    """Of a node that is not running. Returns the mounts that it removed, and the devices that had none."""
+    detached = detach_dead(layout, is_running=False)
+    cleared = clear_mounts(layout.label, without_devices=detached.values())
+    return [*cleared, *(device for device, file in detached.items() if file not in cleared)]
+
+
+def own_mounts(label: str, under: Path | None = None) -> list[str]:
     found = [mount.target for mount in mounts() if (mount.filesystem, mount.source) == (FILESYSTEM, label)]
-    found = [target for target in found if under is None or Path(target).is_relative_to(under)]
+    return [target for target in found if under is None or Path(target).is_relative_to(under)]
+
+
+def clear_mounts(label: str, under: Path | None = None, without_devices: Collection[str | None] = ()) -> list[str]:
+    """Removes the FUSE mounts with this label. Whoever served them must be dead.
+
+    Any loop device on the mounts in `without_devices` is known to be somebody else's.
+    """
+    found = own_mounts(label, under)
     for target in reversed(found):
-        _clear(target)
+        unmount_fuse(target) if target in without_devices else _clear(target)
     return found
 
 
@@ -39,16 +55,12 @@ def is_served(path: str) -> bool:
     return False
 
 
-def detach(device: str) -> None:
-    """Removes the links to the device first, since its number may soon belong to something else."""
-    for link in DEVICE_LINKS.glob("*"):
-        with contextlib.suppress(OSError):
-            if os.readlink(link) == device:
-                link.unlink()
-    loop.detach(device)
-
-
 def _clear(target: str) -> bool:
+    """For a dead mount whose device is not on record. Its tag cannot be read any more, so its settings must tell."""
+
+    def detach_if_ours(device: str) -> None:
+        detach(device, lambda: loop.backing_file(device) == target and loop.is_plain(device) and loop.is_dead(device))
+
     for device in loop.backed_by(target):
-        detach(device)
+        detach_if_ours(device)
     return unmount_fuse(target)

@@ -4,6 +4,7 @@ The agent can die at any moment and no request notices. A reload replaces this p
 """
 
 import contextlib
+import itertools
 import logging
 import os
 import resource
@@ -18,25 +19,34 @@ from typing import Any
 from volrep.agent.base.errors import describe
 from volrep.agent.base.layout import Layout
 from volrep.agent.base.logs import start_logging
-from volrep.agent.keeper.calls import Calls
-from volrep.agent.keeper.covered_images import uncover_images
-from volrep.agent.keeper.handover import HANDOVER_FORMAT, KEEPER, become_keeper, inherited_state
+from volrep.agent.keeper.calls import AgentLine, Calls
+from volrep.agent.keeper.closing import close_volumes
+from volrep.agent.keeper.handover import HANDOVER_FORMAT, become_keeper, inherited_state
 from volrep.agent.keeper.notify import notify
-from volrep.agent.keeper.served import Served
-from volrep.kernel_shim.process import lock_memory
+from volrep.agent.keeper.reloading import hand_over, reload_trouble, resume
+from volrep.agent.keeper.stop_report import UNCLEAN_EXIT_CODE, StopReport
+from volrep.kernel_shim.disk_waits import is_dying
+from volrep.kernel_shim.process import lock_memory, tune_allocator
 
 _AGENT = (sys.executable, "-P", "-m", "volrep.agent.main")
 _HANDLED = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _TICK_SECONDS, _SILENT_TICKS = 5, 24
+_LAST_START_SECONDS = 30
 _log = logging.getLogger("volrep.keeper")
 
 
 class Keeper:
-    """Its exit fails the I/O of every volume, so no error of an agent, a call or a single volume may end `run`."""
+    """Its exit fails the I/O of every volume, so no error of an agent, a call or a single volume may end `run`.
+
+    Only the thread that runs it pings the watchdog, and that thread never waits for a volume's disks.
+    """
 
     def __init__(self, directory: str, state: dict[str, Any]) -> None:
-        self._directory, self._lock_fd = directory, state["lock"]
-        self._calls = Calls(state.get("request"), _resume(state.get("volumes", {})))
+        self._directory, self._lock_fd, self._layout = directory, state["lock"], Layout(directory)
+        self._calls, self._report = (
+            Calls(state.get("request"), resume(state.get("volumes", {}))),
+            StopReport(self._layout),
+        )
         self._stopping = self._reloading = False
         self._signals, wakeup = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         signal.set_wakeup_fd(wakeup)
@@ -45,47 +55,70 @@ class Keeper:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _HANDLED)
 
     def run(self) -> int:
+        code = self._run_agents()
+        notify("STOPPING=1")
+        self._stopping = True
+        was_cut_short = code not in (0, UNCLEAN_EXIT_CODE) or not self._calls.agent_is_ready
+        if was_cut_short and self._calls.request is None and self._calls.may_wait():
+            # What the volume's users have cached can be written out only with a backup's answer or a lease.
+            _log.info("starting the agent once more, to close the volumes with mode=sync or failover=auto")
+            code = self._run_agent()
+        close_volumes(self._layout, self._calls, self._report, _ping)
+        return code if code > 0 else self._report.exit_code()
+
+    def _run_agents(self) -> int:
+        """One after another, until the node is to stop. Returns the exit code of the last."""
         pause_seconds = 0.0
         while True:
             began = time.monotonic()
             code = self._run_agent()
             start_failed = self._calls.request is not None and code > 0
-            if self._stopping or (not self._reloading and (code == 0 or start_failed)):
-                break
-            if self._reloading:
+            if self._reloading and not self._stopping:
                 self._replace_self()
-                continue
-            cause = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
-            _log.warning("the agent %s; starting it again while I/O goes on", cause)
-            pause_seconds = min(2 * pause_seconds + 0.1, 5) if code > 0 and time.monotonic() - began < 10 else 0
-            time.sleep(pause_seconds)
-        notify("STOPPING=1")
-        all_closed = self._close_volumes()
-        uncover_images(Layout(self._directory))
-        return max(code, 0 if all_closed else 1)
+            elif self._stopping or code == 0 or start_failed:
+                return code
+            else:
+                cause = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
+                _log.warning("the agent %s; starting it again while I/O goes on", cause)
+                pause_seconds = min(2 * pause_seconds + 0.1, 5) if code > 0 and time.monotonic() - began < 10 else 0
+                time.sleep(pause_seconds)
+                self._take_signals(None)
+            if self._stopping:
+                return code
 
     def _run_agent(self) -> int:
         """Returns its exit code, which is 1 if it could not be started."""
+        self._calls.agent_is_ready = False
         try:
-            agent, connection = self._start_agent()
+            agent, line = self._start_agent()
         except OSError as error:
             _log.error("cannot start the agent: %s", describe(error))
-            notify("WATCHDOG=1")
-            self._take_signals(None)
+            _ping()
             return 1
         try:
-            with connection, contextlib.suppress(ConnectionError):
-                self._serve(agent, connection)
+            with contextlib.closing(line), contextlib.suppress(ConnectionError):
+                self._serve(agent, line)
         except Exception:
             _log.exception("the connection to the agent failed")
             agent.kill()
-        while True:  # an agent that has lost its connection is of no use, but one stuck on a disk dies slowly
+        return self._await_death(agent)
+
+    def _await_death(self, agent: "subprocess.Popen[bytes]") -> int:
+        """An agent without a connection is of no use. One that is stuck on a disk dies only when that is back."""
+        for waits in itertools.count():
             with contextlib.suppress(subprocess.TimeoutExpired):
                 return agent.wait(_TICK_SECONDS)
-            notify("WATCHDOG=1")
+            _ping()
+            self._take_signals(None)
             agent.kill()
+            if waits and self._stopping:
+                break
+            if waits == 1:
+                _log.error("the agent cannot end before a stalled disk is back; I/O goes on, but replication waits")
+        self._report.add("stalled", "the agent", "The agent cannot end before a stalled disk is back.")
+        return UNCLEAN_EXIT_CODE
 
-    def _start_agent(self) -> tuple["subprocess.Popen[bytes]", socket.socket]:
+    def _start_agent(self) -> tuple["subprocess.Popen[bytes]", AgentLine]:
         ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         with theirs, contextlib.ExitStack() as undo:
             undo.enter_context(ours).settimeout(_TICK_SECONDS)  # for replies that the agent leaves unread
@@ -93,23 +126,30 @@ class Keeper:
             environment = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
             agent = subprocess.Popen(command, pass_fds=[theirs.fileno()], env=environment)
             undo.pop_all()
-        return agent, ours
+        return agent, AgentLine(ours)
 
-    def _serve(self, agent: "subprocess.Popen[bytes]", connection: socket.socket) -> None:
-        poller, silent_ticks = select.poll(), 0
-        for fd in (connection.fileno(), self._signals):
+    def _serve(self, agent: "subprocess.Popen[bytes]", line: AgentLine) -> None:
+        """An agent that is started during a stop is left to get ready before it is told."""
+        poller, silent_ticks, was_told = select.poll(), 0, False
+        tell_from = time.monotonic() + (_LAST_START_SECONDS if self._stopping else 0)
+        for fd in (line.connection.fileno(), self._signals):
             poller.register(fd, select.POLLIN)
         while True:
             ready = dict(poller.poll(_TICK_SECONDS * 1000))
-            notify("WATCHDOG=1")
+            _ping()
             silent_ticks = 0 if ready else silent_ticks + 1
+            if self._signals in ready:
+                self._take_signals(agent)
+            if line.connection.fileno() in ready:
+                self._calls.answer(line)
+            if self._stopping and not was_told and (self._calls.agent_is_ready or time.monotonic() >= tell_from):
+                agent.terminate()
+                was_told = True
             if silent_ticks == _SILENT_TICKS:
                 _log.error("the agent has hung")
                 agent.kill()
-            if self._signals in ready:
-                self._take_signals(agent)
-            if connection.fileno() in ready:
-                self._calls.answer(connection)
+            if not ready and is_dying(agent.pid):
+                return
 
     def _take_signals(self, agent: "subprocess.Popen[bytes] | None") -> None:
         try:
@@ -120,14 +160,12 @@ class Keeper:
             if number in (signal.SIGTERM, signal.SIGINT):
                 notify("STOPPING=1")
                 self._stopping = True
-                if agent:
-                    agent.terminate()
             elif number == signal.SIGHUP and agent and not self._stopping and self._calls.request is None:
                 self._begin_reload(agent)
 
     def _begin_reload(self, agent: "subprocess.Popen[bytes]") -> None:
         notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-        if trouble := installation_trouble():
+        if trouble := reload_trouble(agent.pid):
             _log.error("not reloading, as %s", trouble)
             notify("READY=1")
         else:
@@ -137,55 +175,20 @@ class Keeper:
 
     def _replace_self(self) -> None:
         """Returns only if this program stays."""
-        self._reloading, volumes = False, self._calls.volumes
-        if any(served.capture.may_wait() for served in volumes.values()):
-            # A request that waits for a lease or a backup cannot be paused, and only an agent can end its wait.
-            _log.info("a volume has mode=sync or failover=auto, so the data path stays as it is until the next start")
-            return
+
+        def execute(paused: dict[str, Any]) -> None:
+            self._take_signals(None)  # the next program would not learn of one that has been handled already
+            if not self._stopping:
+                become_keeper(self._directory, {"lock": self._lock_fd, "volumes": paused})
+
+        self._reloading = False
         signal.pthread_sigmask(signal.SIG_BLOCK, _HANDLED)
-        paused = {}
-        try:
-            for key, served in volumes.items():
-                paused[key] = served.pause()
-            become_keeper(self._directory, {"lock": self._lock_fd, "volumes": paused})
-        except Exception as error:
-            _log.error("the data path stays as it is, as its program cannot be replaced: %s", describe(error))
-        for key in paused:
-            volumes.pop(key).capture.close()
-        volumes.update(_resume(paused))
+        hand_over(self._calls, execute)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _HANDLED)
 
-    def _close_volumes(self) -> bool:
-        all_closed = True
-        for key, served in self._calls.volumes.items():
-            try:
-                served.close()
-            except Exception:
-                _log.exception("volume %s could not be closed", key)
-                all_closed = False
-        return all_closed
 
-
-def _resume(paused: dict[str, Any]) -> dict[str, Served]:
-    """Leaves out a volume that cannot go on. Its users get errors, and the agent opens it anew as after a kill."""
-    volumes = {}
-    for key, state in paused.items():
-        try:
-            volumes[key] = Served.resume(state)
-        except Exception as error:
-            _log.error("volume %s could not be resumed after the reload: %s", key, describe(error))
-    return volumes
-
-
-def installation_trouble() -> str | None:
-    """Why the volrep that is installed now could not take over, if it could not."""
-    try:
-        command = [*KEEPER, "--check", str(HANDOVER_FORMAT)]
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=20)
-    except (OSError, subprocess.TimeoutExpired) as error:
-        return f"the installed volrep does not start ({error})"
-    last_words = "".join(done.stderr.strip().splitlines()[-1:])
-    return f"the installed volrep cannot take over ({last_words})" if done.returncode else None
+def _ping() -> None:
+    notify("WATCHDOG=1")
 
 
 def main() -> int:
@@ -195,6 +198,7 @@ def main() -> int:
             sys.exit("its data path has another format; stop and start the node")
         return 0
     start_logging()
+    tune_allocator()  # or the threads of the lanes would each get a heap of their own
     _, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, 1 << 16), hard_limit))

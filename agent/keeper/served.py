@@ -5,6 +5,7 @@ import errno
 import logging
 import os
 import socket
+import threading
 from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
@@ -21,12 +22,15 @@ _log = logging.getLogger("volrep.keeper")
 
 
 class Served:
+    """One thread at a time may use it, and beside that any may call `users`."""
+
     def __init__(self, capture: Capture, note: str) -> None:
         self.capture, self._note = capture, note
         self._fuse: list[FuseFrontend] = []
         self._nbd: NbdFrontend | None = None
         self._exports: list[str] = []
         self._threads = 1
+        self._counting = threading.Lock()  # keeps the frontends from being freed under `users`
 
     @classmethod
     def open(
@@ -46,6 +50,11 @@ class Served:
             _close_all(files.all())
             raise
 
+    @property
+    def name(self) -> str | None:
+        """The keeper learns it only when the volume is offered."""
+        return next(iter(self._exports), None)
+
     def is_offered(self) -> bool:
         return self._nbd is not None
 
@@ -64,14 +73,16 @@ class Served:
             raise
 
     def users(self) -> dict[str, list[int]]:
-        return {
-            "open_files": [frontend.open_files() for frontend in self._fuse],
-            "nbd_pids": self._nbd.client_pids() if self._nbd else [],
-        }
+        with self._counting:
+            return {
+                "open_files": [frontend.open_files() for frontend in self._fuse],
+                "nbd_pids": self._nbd.client_pids() if self._nbd else [],
+            }
 
     def withdraw(self) -> None:
         frontends: list[FuseFrontend | NbdFrontend] = [*self._fuse, *([self._nbd] if self._nbd else [])]
-        self._fuse, self._nbd = [], None
+        with self._counting:
+            self._fuse, self._nbd = [], None
         with contextlib.ExitStack() as closing:
             for frontend in reversed(frontends):
                 closing.callback(_close_frontend, frontend)
@@ -88,8 +99,9 @@ class Served:
 
     def pause(self) -> dict[str, Any]:
         """Stops between requests, and leaves every descriptor open for the next program in this process."""
-        fuse = [{"path": frontend.path, "fd": frontend.fd, "open_files": frontend.pause()} for frontend in self._fuse]
-        clients = self._nbd.pause() if self._nbd else []
+        with self._counting:
+            fuse = [{"path": one.path, "fd": one.fd, "open_files": one.pause()} for one in self._fuse]
+            clients = self._nbd.pause() if self._nbd else []
         listener = self._nbd.listener.detach() if self._nbd else None
         kept = [
             *(frontend.fd for frontend in self._fuse),

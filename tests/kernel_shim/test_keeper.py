@@ -8,17 +8,21 @@ import signal
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from volrep.agent.keeper import wire
+from volrep.agent.base.layout import Layout
+from volrep.agent.keeper import wire, write_out
 from volrep.agent.keeper.served import Served
+from volrep.agent.keeper.stop_report import StopReport
 from volrep.kernel_shim import covers, loop
+from volrep.kernel_shim.disk_waits import awaited_files
 from volrep.kernel_shim.holders import holders, process_name
 from volrep.kernel_shim.mounts import FILESYSTEM, mounts, unmount
 
 from .nbd_client import Client
-from support.machine import MIB, abort_fuse_under, clear_under, eventually, get, run, sparse
+from support.machine import MIB, abort_fuse_under, clear_under, eventually, get, mount_new_filesystem, run, sparse
 
 # The agent hands its connection to the test, and exits with the code that the test then sends it.
 AGENT = """#!{python}
@@ -31,8 +35,9 @@ sys.exit(int(test.recv(1) or 0))
 """
 KEEPER = """
 import os, sys
-from volrep.agent.keeper import main
-main._AGENT, main.KEEPER = (sys.argv[1] + "/agent",), ("true",)
+from volrep.agent.keeper import closing, main, reloading
+main._AGENT, reloading.KEEPER = (sys.argv[1] + "/agent",), ("true",)
+closing._CLOSE_SECONDS = reloading._PAUSE_SECONDS = 2
 main.start_logging()
 sys.executable = "/nonexistent"
 sys.exit(main.Keeper(sys.argv[1], {"lock": os.open(sys.argv[1], os.O_RDONLY)}).run())
@@ -49,8 +54,12 @@ class Harness(contextlib.ExitStack):
         (folder / "agent").chmod(0o700)
         self._listener = self.enter_context(socket.create_server(str(folder / "test.sock"), family=socket.AF_UNIX))
         self._listener.settimeout(60)
+        self._systemd = self.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM))
+        self._systemd.bind(str(folder / "notify"))
+        environment = {**os.environ, "NOTIFY_SOCKET": str(folder / "notify")}
         with self.log.open("wb") as log:
-            self.process = subprocess.Popen([sys.executable, "-c", KEEPER, folder], stderr=log)
+            self.process = subprocess.Popen([sys.executable, "-c", KEEPER, folder], stderr=log, env=environment)
+        self.callback(StopReport(Layout(folder)).clear)
         for step in (lambda: clear_under(folder), self.process.wait, self.process.kill):
             self.callback(step)
         self.callback(abort_fuse_under, folder)
@@ -82,6 +91,14 @@ class Harness(contextlib.ExitStack):
     def descriptors(self):
         self.call("pulse")
         return len(os.listdir(f"/proc/{self.process.pid}/fd"))
+
+    def pings(self):
+        """How many the watchdog has got since the last call."""
+        messages = []
+        with contextlib.suppress(BlockingIOError):
+            while True:
+                messages.append(self._systemd.recv(99, socket.MSG_DONTWAIT))
+        return messages.count(b"WATCHDOG=1")
 
     def assert_serving(self):
         assert self.user.write(0, data := os.urandom(8)) == 0 and get(self.folder / "v.img", 0, 8) == data
@@ -228,6 +245,72 @@ def test_a_frontend_that_cannot_be_unmounted_does_not_keep_the_keeper_from_closi
         keeper.offer(name, files=[str(sparse(file, MIB))])
     inner.rename(keeper.folder / "moved")
     inner.symlink_to(inner)
+    keeper.call("withdraw", volume="v")
+    keeper.offer("v")  # without a client, whose presence would make the stop unclean
     keeper.end_agent(0)
     assert keeper.process.wait(60) == 0 and "could not be cleared away" in keeper.log.read_text()
     assert not stacked_on(keeper.folder / "x.img") and not list(keeper.folder.glob("?.sock"))
+
+
+@contextlib.contextmanager
+def stalled_write(keeper, frozen):
+    """A write to the volume `w` waits for the frozen filesystem of its `image` or its `intent` map."""
+    (disk := keeper.folder / "disk").mkdir()
+    mount_new_filesystem(keeper.folder / "platter", 16 * MIB, disk)
+    if frozen == "image":
+        (keeper.folder / "w.img").symlink_to(sparse(disk / "w.img", MIB))
+    keeper.open("w", **({"intent": str(disk / "intent")} if frozen == "intent" else {}))
+    keeper.offer("w", files=[str(file := sparse(keeper.folder / "w.file", 0))], label=Layout(keeper.folder).label)
+    with ThreadPoolExecutor() as pool:
+        run("fsfreeze", "--freeze", disk)
+        try:
+            pool.submit(run, "dd", f"of={file}", "conv=notrunc", input="stalls")
+            eventually(lambda: any(name.startswith(str(disk)) for name in awaited_files(keeper.process.pid)))
+            yield pool
+        finally:
+            run("fsfreeze", "--unfreeze", disk)
+
+
+@pytest.mark.root
+@pytest.mark.parametrize("frozen", ["image", "intent"])
+def test_a_stalled_volume_holds_up_neither_the_watchdog_nor_any_other_call(keeper, frozen):
+    with stalled_write(keeper, frozen) as pool:
+        sweep = pool.submit(keeper.call, "sweep", volume="w", clear=False)
+        eventually(lambda: keeper.client._replies)
+        for _ in range(3):
+            keeper.pings()
+            assert keeper.call("sweep", volume="v", clear=False) > 0 and keeper.pings()
+        assert keeper.call("users", volume="w")["open_files"] == [1] and not sweep.done()
+    assert sweep.result() > 0
+
+
+@pytest.mark.root
+def test_a_stalled_volume_holds_up_neither_a_reload_nor_the_close_of_the_others(keeper):
+    with stalled_write(keeper, "image"):
+        wire.send(keeper.connection, {"method": "sweep", "arguments": {"volume": "w", "clear": False}, "id": 0})
+        keeper.process.send_signal(signal.SIGHUP)
+        keeper.await_agents_death()
+        keeper.await_agent()
+        keeper.assert_serving()
+        assert keeper.call("hello")["volumes"] == ["v", "w"] and "w is stalled" in keeper.log.read_text()
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(write_out, "QUIET_SECONDS", 1)
+            write_out.write_out(Layout(keeper.folder), report := StopReport(Layout(keeper.folder)), {}, lambda: None)
+        assert list(report.subjects("lost")) == [str(keeper.folder / "w.file")]
+        keeper.end_agent(0)
+        eventually(lambda: list(report.subjects("stalled")) == ["w"])
+        assert keeper.user.is_closed()
+        keeper.pings()
+        eventually(keeper.pings)
+    assert keeper.process.wait(60) == 5 and not stacked_on(keeper.folder / "w.file")
+    assert get(keeper.folder / "w.img", 0, 6) == b"stalls"
+
+
+def test_replies_without_an_id_are_taken_in_order():
+    ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+    with ours, theirs, ThreadPoolExecutor(8) as pool:
+        client = wire.KeeperClient(ours)
+        answers = [pool.submit(client.call, "echo", number=number) for number in range(200)]
+        for _ in answers:
+            wire.send(theirs, {"result": wire.receive(theirs).message()["arguments"]["number"]})
+        assert [answer.result(60) for answer in answers] == list(range(200))

@@ -11,7 +11,7 @@ from pathlib import Path
 from volrep.agent.base.errors import describe
 from volrep.agent.base.frontend_names import Frontend, export_names, nbd_uri
 from volrep.agent.base.layout import Layout, make_private
-from volrep.agent.keeper import leftovers
+from volrep.agent.keeper import devices, leftovers
 from volrep.agent.keeper.wire import KeeperClient
 from volrep.agent.volume.local import Home
 from volrep.kernel_shim import covers, discards, loop
@@ -91,11 +91,12 @@ class Frontends:
 
     def withdraw(self) -> None:
         """Whoever still uses a frontend gets errors from now on. The ring is fenced, so no request is waiting."""
-        devices, self.open = self._devices(), []
-        for device in devices:
-            leftovers.detach(device)
+        self.open = []
+        for device in self._devices():
+            self._detach(device)
         self._keeper.call("withdraw", volume=self._volume)
         self._offered = False
+        devices.detach_dead(self._layout, is_running=True)
         self._cover()
         for file in self._stand_ins():  # an application that opened one now would write to an empty file
             with contextlib.suppress(OSError):
@@ -119,10 +120,10 @@ class Frontends:
     def _users(self) -> list[str]:
         if not self._offered:
             return []
-        counts, devices = self._keeper.call("users", volume=self._volume), self._devices()
+        counts, own = self._keeper.call("users", volume=self._volume), self._devices()
         found = [f"NBD client {process_name(pid)}" for pid in counts["nbd_pids"]]
         for file, open_files in zip(self._files, counts["open_files"], strict=True):
-            named = holders(file, own_devices=devices) if leftovers.has_frontend(file) else []
+            named = holders(file, own_devices=own) if leftovers.has_frontend(file) else []
             unnamed = open_files > len({*loop.backed_by(file), *self._own_devices(file)}) and not named
             found += [*named, *([f"a process that has {file} open"] * unnamed)]
         return list(dict.fromkeys(found))
@@ -133,11 +134,14 @@ class Frontends:
         return [device for file in self._files for device in self._own_devices(file)] if self._offered else []
 
     def _own_devices(self, file: str) -> list[str]:
-        devices = loop.backed_by(file)
-        if not leftovers.has_frontend(file):  # the file was moved or deleted, so only the link leads to its device
-            linked = os.path.realpath(leftovers.DEVICE_LINKS / self._exports[self._files.index(file)])
-            devices = [linked] if loop.backing_file(linked) else []
-        return [device for device in devices if loop.tag_of(device) == self._layout.label]
+        if leftovers.has_frontend(file):
+            return devices.own_devices(self._layout.label, file)
+        # The file was moved or deleted, so only the link leads to its device.
+        linked = os.path.realpath(devices.DEVICE_LINKS / self._exports[self._files.index(file)])
+        return [linked] if loop.backing_file(linked) and loop.tag_of(linked) == self._layout.label else []
+
+    def _detach(self, device: str) -> None:
+        devices.detach(device, lambda: loop.tag_of(device) == self._layout.label)
 
     def _file_for(self, image: str, export: str) -> str:
         return str(self._layout.run / "disks" / export) if Path(image).is_block_device() else image
@@ -148,15 +152,13 @@ class Frontends:
         if not leftovers.has_frontend(file):  # a new device would write whatever lies at that path now
             return next(iter(self._own_devices(file)), None)
         try:
-            device = next(iter(self._own_devices(file)), None) or loop.attach(
-                file, self._sector_bytes, self._layout.label
-            )
+            device = devices.provide(self._layout, file, self._sector_bytes)
         except OSError as error:
             _log.warning("%s has no block device: %s", export, describe(error))
             return None
         with contextlib.suppress(OSError):
-            leftovers.DEVICE_LINKS.mkdir(exist_ok=True)
-            link = leftovers.DEVICE_LINKS / export
+            devices.DEVICE_LINKS.mkdir(exist_ok=True)
+            link = devices.DEVICE_LINKS / export
             # Another node on this host may serve a volume of the same name.
             if link.is_symlink() and not _is_served(os.readlink(link)):
                 link.unlink()
@@ -169,7 +171,7 @@ def _is_served(device: str) -> bool:
     return file is not None and leftovers.has_frontend(file)
 
 
-def _flush(devices: Sequence[str]) -> None:
-    for device in devices:
+def _flush(paths: Sequence[str]) -> None:
+    for device in paths:
         with contextlib.suppress(OSError):
             loop.flush(device)
