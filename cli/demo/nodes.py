@@ -16,7 +16,7 @@ from typing import Any
 from volrep.agent.base.errors import NoAgent, VolrepError
 from volrep.agent.base.layout import Layout
 from volrep.agent.keeper.covered_images import uncover_images
-from volrep.agent.keeper.leftovers import clear_mounts
+from volrep.agent.keeper.leftovers import clear_node
 from volrep.agent.rpc.client import Session
 from volrep.kernel_shim.process import die_with_parent
 
@@ -82,7 +82,7 @@ class DemoNode:
     def erase(self) -> None:
         """Also what a killed node leaves outside its directory."""
         self.kill()
-        clear_mounts(self._layout.label)
+        clear_node(self._layout)
         uncover_images(self._layout)
         shutil.rmtree(self._layout.spare_sockets, ignore_errors=True)
         for note in Path("/dev/shm").glob(f"{self._layout.label}-*"):
