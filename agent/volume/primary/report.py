@@ -1,11 +1,13 @@
 """What a primary knows of its stream and its backups, as it appears in `status --json`."""
 
+import contextlib
+
 from volrep.agent.base.units import about_size
 from volrep.agent.volume.primary.primary import Primary
 from volrep.agent.volume.primary.uplink import Uplink
 from volrep.agent.volume.reports import BackupReport, PrimaryReport
 
-_OVERRUN_SECONDS = 5
+_OVERRUN_SECONDS, _LOCK_SECONDS = 5, 0.1
 
 
 def primary_report(primary: Primary) -> PrimaryReport:
@@ -26,7 +28,10 @@ def primary_report(primary: Primary) -> PrimaryReport:
 
 def backup_report(primary: Primary, uplink: Uplink) -> BackupReport:
     source, progress, tally = primary.source, uplink.progress, uplink.tally
-    with source.lock:
+    with contextlib.ExitStack() as locked:
+        # The lock's holder may be waiting for a stalled write. Figures that do not quite agree are better than none.
+        if source.lock.acquire(timeout=_LOCK_SECONDS):
+            locked.callback(source.lock.release)
         record, state, head = progress.record, uplink.state, primary.ring.head
         reached = progress.applied if state == "streaming" and progress.applied is not None else record.replay_from
         replay_from, behind_since_ns, owed_bytes = record.replay_from, record.behind_since_ns, progress.owed_bytes

@@ -129,6 +129,7 @@ FAULTS |= {
         *(Peers._await_reply, "if not has_cancelled and (", "if call.check() or not has_cancelled and ("),
         *(Peers._still_waits, "return self.result(", "return True or self.result("),
     ),
+    "status waits for a stalled write": (report.backup_report, "timeout=_LOCK_SECONDS", ""),
     "a hung thread goes unnoticed": (Watchdog.overdue, "if age >", "if False and age >"),
     "a backup's failed sync goes unreported": (Downlink.checkpoint, "self.fail(error)", "pass"),
     "an export takes the first copy that answers": (

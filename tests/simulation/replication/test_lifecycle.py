@@ -245,6 +245,31 @@ def test_the_disk_of_a_primary_hangs(world, a, b):
     look_everywhere(world)
 
 
+@guards("a hung thread goes unnoticed")
+def test_the_disk_of_a_backup_hangs(world, a, b):
+    keep_writing(a, 1)
+    b.stall_seconds = 30
+    keep_writing(a, 24)
+    look_everywhere(world)
+
+
+@guards("status waits for a stalled write")
+def test_a_link_opens_while_a_write_to_the_image_is_stalled(world, a, b):
+    """A backup's greeting waits for that write, and holds the source's lock meanwhile."""
+
+    def greet():
+        with a.primary.source.lock:
+            world.scheduler.block(4)
+
+    world.scheduler.spawn(a.process, "greeting", greet)
+    world.run(0.1)
+    command = world.operator.status(a)
+    world.run(2)
+    if command in world.operator.running:
+        raise Violation("status waits for a stalled write")
+    world.run(3)
+
+
 @guards("a backup's failed sync goes unreported")
 def test_a_backup_cannot_sync_a_stream_that_never_rests(world, a, b):
     b.machine.broken = {"sync"}
