@@ -21,6 +21,7 @@ from volrep.agent.operations.status_types import VolumeStatus
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.requests import Request
 from volrep.agent.volume.api import FILE, Home, holds_image, inspect_image, own_image_names, path_to_remember
+from volrep.kernel_shim.devices import is_content_link
 from volrep.kernel_shim.patches import MAX_DISKS
 
 MAX_DISK_BYTES = 1 << 50
@@ -38,19 +39,19 @@ class Add(Request[VolumeStatus], method="add"):
 
 def check_start_images(layout: Layout, options: Options, images: Sequence[str]) -> dict[str, str]:
     """The images of a `start` line that are not volumes here yet, by the names that they will get."""
-    held: dict[str, Home] = {}
+    held: list[Home] = []
     for path in layout.volumes.glob(f"*/{FILE}"):
         with contextlib.suppress(VolrepError):
-            home = Home.load(path.parent)
-            held[home.local.descriptor.name] = home
+            held.append(Home.load(path.parent))
     new: dict[str, str] = {}
     for image in dict.fromkeys(images):
         name = plain_name(Path(image).stem) or "disk"
-        if any(holds_image(home, image) for home in held.values()) or _may_be_renumbered(held.get(name), image):
+        namesakes = [home for home in held if home.local.descriptor.name == name]
+        if any(holds_image(home, image) for home in held) or any(_was_added_as(home, image) for home in namesakes):
             continue
         _check_not_witness(options)
         inspect_image(os.path.realpath(image))
-        if name in new or name in held:
+        if name in new or namesakes:
             raise BadValue(f"{image} would be a second volume named {name}. Use `volrep add NAME --image PATH` for it.")
         new[name] = image
     return new
@@ -94,14 +95,15 @@ def disk_size(text: str) -> int:
     return size_bytes
 
 
-def _may_be_renumbered(home: Home | None, image: str) -> bool:
-    """An earlier release kept only the device that the path then led to. That volume must not stop the whole node."""
-    return (
-        home is not None
-        and home.identity(0) is None
-        and home.given_images[0].startswith("/dev/")
-        and (Path(image).is_block_device() or not os.path.exists(image))
-    )
+def _was_added_as(home: Home, image: str) -> bool:
+    """For a volume on a device that is named after this path, which it does not keep. It must not stop the whole node.
+
+    An earlier release kept only the device that the path then led to, and a link by content is never kept.
+    """
+    known = home.identity(0)
+    if not (known.is_device if known else home.given_images[0].startswith("/dev/")):
+        return False
+    return not os.path.exists(image) or is_content_link(image) or (known is None and Path(image).is_block_device())
 
 
 def _check_name_is_free(agent: Agent, name: str, disk_count: int) -> None:

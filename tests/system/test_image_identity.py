@@ -54,7 +54,7 @@ def test_disks_are_found_under_their_new_names_or_waited_for(lab):
     run("losetup", "-d", second)
     point(sdb, other), point(sdc, other)
     b.start()
-    a.start(sdb)
+    a.start(sdb, lab.root / "not-there-yet/v")
     assert a.frontend("file") and a.frontend("image") == first and get(a.frontend("file"), 0, _SIZE) == data
     assert str(platter) in warning(b, "volrep adopt v --image")
     eventually(lambda: a.backup()["state"] == "failed")
