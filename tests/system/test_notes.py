@@ -118,6 +118,7 @@ def test_a_volume_works_and_notices_a_bypass_with_fifos_where_its_notes_were(lab
     b.start()
     a.start()
     put(a.frontend("file"), 0, b"through volrep")
+    time.sleep(0.05)  # file times move in ticks, and the note does not
     put(link, 4096, b"around it")
     eventually(lambda: any("without going through volrep" in line for line in a.volume()["attention"]))
     assert_same(a, b)
