@@ -81,9 +81,14 @@ def run(layout: Layout, keeper: KeeperClient, report: StopReport) -> None:
             keeper.call("pulse")
         os.kill(keeper_pid, signal.SIGTERM)  # so that the stop goes on, however this process ends
         # The volumes still serve, as a flush may need a backup's answer, a lease or the quorum.
-        users = {volume.name: functools.partial(keeper.call, "users", volume=volume.id) for volume in volumes}
+        users = {volume.name: functools.partial(_users_of, keeper, volume.id) for volume in volumes}
         write_out(layout, report, users, lambda: keeper.call("pulse"))
     _log.info("node %s has stopped", options.name)
+
+
+def _users_of(keeper: KeeperClient, volume: str) -> Any:
+    """A keeper of the first release dies of a call about a volume that it does not hold."""
+    return keeper.call("users", volume=volume) if volume in keeper.call("hello")["volumes"] else {"nbd_pids": []}
 
 
 def _close_control(server: ControlServer) -> None:
