@@ -14,7 +14,7 @@ from volrep.agent.keeper.lanes import unfinished
 from volrep.agent.keeper.served import Served
 from volrep.kernel_shim.disk_waits import is_stuck
 
-_PAUSE_SECONDS, _STUCK_SECONDS = 5, 3
+_PAUSE_SECONDS, _STUCK_SECONDS = 5, 10
 _log = logging.getLogger("volrep.keeper")
 
 
