@@ -50,6 +50,14 @@ def provide(layout: Layout, file: str, sector_bytes: int) -> str:
     return loop.attach(file, sector_bytes, layout.label, record)
 
 
+def release(layout: Layout, device: str) -> None:
+    """Detaches a device whose file is still served, and forgets it."""
+    record = _record(layout, device)
+    if detach(device, lambda: loop.tag_of(device) == layout.label):
+        with contextlib.suppress(OSError):
+            record.unlink()
+
+
 def detach(device: str, is_ours: Callable[[], bool] = lambda: True) -> bool:
     """Removes the links to the device first, since its number may soon belong to something else.
 

@@ -1,5 +1,6 @@
 """The program that `write_out.py` runs. It reads its task, prints one line of outcomes, and exits at once."""
 
+import contextlib
 import functools
 import json
 import os
@@ -13,7 +14,7 @@ from volrep.agent.base.errors import describe
 from volrep.agent.keeper.devices import own_devices
 from volrep.agent.keeper.lanes import Lanes, unfinished
 from volrep.kernel_shim import stacks
-from volrep.kernel_shim.holders import holders, process_name
+from volrep.kernel_shim.holders import holders, is_claimed, process_name
 from volrep.kernel_shim.mounts import FILESYSTEM, mounts
 
 _LOOK_SECONDS, _LEAVING_SECONDS = 0.2, 1.0
@@ -63,12 +64,25 @@ def _name_clients(pids: list[int]) -> list[str]:
     return [f"NBD client {process_name(pid)}" for pid in pids]
 
 
+def _open_paths() -> set[str]:
+    """One pass over all processes rules out the idle disks. Naming a disk's users takes passes of its own."""
+    found = set()
+    for pid in filter(str.isdigit, os.listdir("/proc")):
+        with contextlib.suppress(OSError):
+            for fd in os.listdir(f"/proc/{pid}/fd"):
+                with contextlib.suppress(OSError):
+                    found.add(os.readlink(f"/proc/{pid}/fd/{fd}"))
+    return found
+
+
 def _find_disks(label: str, files: list[str], devices: list[str], clients: dict[str, list[int]]) -> dict[str, _Disk]:
-    machine, disks = stacks.Stacks(), {}
+    machine, opened, disks = stacks.Stacks(), _open_paths(), {}
     for mount in mounts():
         if mount.filesystem == FILESYSTEM and mount.target in files:
             layers = machine.over(mount)
-            disks[mount.target] = _Disk(layers, functools.partial(_users_of, mount.target, label, layers))
+            is_open = not opened.isdisjoint([mount.target, *(layer.device for layer in layers)])
+            if is_open or len(layers) > 1 or any(is_claimed(layer.device) for layer in layers):
+                disks[mount.target] = _Disk(layers, functools.partial(_users_of, mount.target, label, layers))
     for device in devices:
         disks[device] = _Disk(machine.over_device(device), functools.partial(holders, device))
     for name, pids in clients.items():

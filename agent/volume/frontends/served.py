@@ -92,11 +92,12 @@ class Frontends:
     def withdraw(self) -> None:
         """Whoever still uses a frontend gets errors from now on. The ring is fenced, so no request is waiting."""
         self.open = []
-        for device in self._devices():
-            self._detach(device)
+        for device in (found := self._devices()):
+            devices.release(self._layout, device)
         self._keeper.call("withdraw", volume=self._volume)
         self._offered = False
-        devices.detach_dead(self._layout, is_running=True)
+        if len(found) < len(self._files):  # one may have lost both its mount and its link
+            devices.detach_dead(self._layout, is_running=True)
         self._cover()
         for file in self._stand_ins():  # an application that opened one now would write to an empty file
             with contextlib.suppress(OSError):
@@ -139,9 +140,6 @@ class Frontends:
         # The file was moved or deleted, so only the link leads to its device.
         linked = os.path.realpath(devices.DEVICE_LINKS / self._exports[self._files.index(file)])
         return [linked] if loop.backing_file(linked) and loop.tag_of(linked) == self._layout.label else []
-
-    def _detach(self, device: str) -> None:
-        devices.detach(device, lambda: loop.tag_of(device) == self._layout.label)
 
     def _file_for(self, image: str, export: str) -> str:
         return str(self._layout.run / "disks" / export) if Path(image).is_block_device() else image
