@@ -46,6 +46,7 @@ struct vr_shared {
     uint32_t agent_bell, shim_bell;
     /* Written by the shim. A field added here keeps the layout, if 0 is right for a shim that never writes it. */
     uint64_t failed_io;
+    uint64_t intent_is_void; /* the intent map on disk has been emptied, and is not being written */
 };
 
 struct vr_image {
@@ -113,6 +114,16 @@ int64_t vr_pack(const struct vr_entry *survivors, uint64_t count, const char *re
                 uint64_t length, struct vr_extent *table, char *data, uint64_t *data_bytes);
 uint64_t vr_squeeze(const struct vr_extent *ranges, uint64_t count, struct vr_extent *table, char *data,
                     uint64_t *data_bytes);
+
+/* blame.c */
+struct vr_blame {
+    int fd;
+    uint64_t offset;
+    char verdict[8];
+    const char *path;
+};
+void vr_blame_crashes_on(const struct vr_blame *blame);
+int vr_condemn(const struct vr_blame *blame);
 
 /* tables.c */
 int vr_table_check(const struct vr_extent *table, uint64_t count, uint64_t data_bytes, const uint64_t *sizes,
