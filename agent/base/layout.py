@@ -7,6 +7,7 @@ members.json       the other nodes, as last heard
 clone.json         there only if another running node had this one's identity first
 cluster.mdb        its share of the metadata
 volumes/<id>/      volume.json, the intent map, the stores, and the images that volrep made
+reserve/           space that is given up when the disk is full
 hooks/             the operator's executables
 run/               sockets, files for devices to be served from, and throwaway views
 """
@@ -20,6 +21,7 @@ from pathlib import Path
 from typing import Any
 
 from volrep.agent.base.errors import Refused, VolrepError
+from volrep.agent.base.reserve import Reserve
 
 FILE_FORMAT = 1
 SYSTEM_DIRECTORY = Path("/var/lib/volrep")
@@ -41,6 +43,7 @@ class Layout:
         self.cluster, self.volumes, self.hooks = self.root / "cluster.mdb", self.root / "volumes", self.root / "hooks"
         self.members, self.run = self.root / "members.json", self.root / "run"
         self.control, self.views = self.run / "control.sock", self.run / "views"
+        self.reserve = Reserve(self.root / "reserve")
 
     @property
     def label(self) -> str:
