@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import Protocol
 
-from volrep.agent.base.layout import sync_directory
-from volrep.agent.store.keyvalue import LmdbStore, Store
+from volrep.agent.store.keyvalue import LmdbStore, Store, delete_store
 
 
 class Folder(Protocol):
@@ -33,10 +32,7 @@ class LmdbFolder:
     def delete(self, name: str) -> None:
         if store := self._stores.pop(name, None):
             store.close()
-        if self.exists(name):
-            for suffix in ("mdb-lock", "mdb"):
-                (self._path / f"{name}.{suffix}").unlink(missing_ok=True)
-            sync_directory(self._path)
+        delete_store(self._path / f"{name}.mdb")
 
     def close(self) -> None:
         for store in self._stores.values():

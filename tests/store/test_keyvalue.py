@@ -9,6 +9,7 @@ from volrep.agent.store.folder import LmdbFolder
 from volrep.agent.store.keyvalue import Damaged, LmdbStore
 from volrep.agent.store.staging import Staging
 
+from support.machine import put
 from support.memory_store import MemoryStore
 
 
@@ -51,9 +52,11 @@ def test_a_value_under_another_key_is_damage(tmp_path):
     path = tmp_path / "s"
     with opened(path) as store:
         store.commit({b"key-one": b"value"})
-    path.write_bytes(path.read_bytes().replace(b"key-one", b"key-two"))
-    with opened(path) as store, pytest.raises(Damaged):
-        store.get(b"key-two")
+        put(path, 0, path.read_bytes().replace(b"key-one", b"key-two"))
+        with pytest.raises(Damaged):
+            store.get(b"key-two")
+    with pytest.raises(Damaged):
+        LmdbStore(path)
 
 
 def test_a_file_that_is_cut_short_or_is_no_store_is_damage(tmp_path):
