@@ -1,12 +1,19 @@
 """The keeper's end of a volume: the C write path over open images, an intent map and shared memory."""
 
+import contextlib
 import errno
+import fcntl
 import os
+import struct
 import time
 from dataclasses import dataclass
 from typing import Any
 
 from volrep.kernel_shim.native import check, ffi, lib
+
+_GET_FLAGS, _SET_FLAGS = (way << 30 | struct.calcsize("l") << 16 | code for way, code in ((2, 0x6601), (1, 0x6602)))
+_NO_COPY_ON_WRITE = 0x00800000
+_SECTOR_BYTES, _SECTOR_BITS = 512, slice(32, 272)
 
 
 @dataclass
@@ -36,6 +43,8 @@ def create_memory(disk_count: int, ring_bytes: int, stream: int, start: int, ear
 
 
 def open_intent(path: str) -> int:
+    with contextlib.suppress(OSError):
+        _overwrite_in_place(path)
     flags = os.O_RDWR | os.O_CREAT | os.O_DSYNC
     try:
         return os.open(path, flags | os.O_DIRECT, 0o600)
@@ -43,6 +52,37 @@ def open_intent(path: str) -> int:
         if error.errno != errno.EINVAL:
             raise
         return os.open(path, flags, 0o600)
+
+
+def _overwrite_in_place(path: str) -> None:
+    """Has btrfs overwrite the map in place, so that a full disk does not make it void. Raises `OSError` elsewhere.
+
+    Only an empty file can be given that attribute, so an older map is replaced by a copy. That waits for a start with
+    no bit set, because after a kill a copy would look like a state directory that was restored.
+    """
+    with open(os.open(path, os.O_RDONLY | os.O_CREAT, 0o600), "rb") as old:
+        if _flags_of(old.fileno()) & _NO_COPY_ON_WRITE:
+            return
+        content = old.read()
+    if any(any(content[at : at + _SECTOR_BYTES][_SECTOR_BITS]) for at in range(0, len(content), _SECTOR_BYTES)):
+        return
+    draft = path + ".new"
+    try:
+        with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as new:
+            fcntl.ioctl(new, _SET_FLAGS, struct.pack("I", _flags_of(new.fileno()) | _NO_COPY_ON_WRITE))
+            if not _flags_of(new.fileno()) & _NO_COPY_ON_WRITE:
+                return
+            new.write(content)
+            new.flush()
+            os.fsync(new.fileno())
+        os.replace(draft, path)  # the agent syncs the folder before any write
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(draft)
+
+
+def _flags_of(fd: int) -> int:
+    return int(struct.unpack("I", fcntl.ioctl(fd, _GET_FLAGS, bytes(4)))[0])
 
 
 class Capture:

@@ -3,11 +3,19 @@
  * A bit is on disk before its region is written. The file is a row of 512-byte sectors, 144 for each
  * disk, so a torn write leaves every sector either old or new. A sector holds its bits twice, the second
  * time inverted, and a bit counts as set if either copy says so: rot and zeroed sectors only set bits.
- * Regions past the last bit (about 1 TiB) wrap around, which also only sets more bits. */
+ * Regions past the last bit (about 1 TiB) wrap around, which also only sets more bits.
+ *
+ * A page that cannot be written, as on a full copy-on-write filesystem, does not fail the application's write. The map
+ * is made void instead: one hole, which needs no space and reads as all set. The bits then change in memory alone,
+ * until a sweep finds room to write them out. */
 #include "shim.h"
 
+#include <fcntl.h>
+#include <limits.h>
+#include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 #define SECTOR_INTENT_BYTES 240
@@ -17,6 +25,7 @@
 #define INTENT_BITS (VR_INTENT_BYTES * 8ull)
 #define FORMAT 0x31746e6574697276ull /* "vritent1" */
 #define REGIONS_AHEAD 8
+#define ROOM_TO_RESTORE_BYTES (4 * VR_MIB)
 
 struct sector {
     uint64_t format, serial, time_ns, inverted_serial;
@@ -47,6 +56,61 @@ static int write_page(struct vr_intent *intent, uint64_t page, const uint8_t *bi
     return 0;
 }
 
+/* btrfs keeps a reserve for deleting when even truncating fails. A missing map has every block compared too. */
+static int delete_map(int fd, const struct stat *status) {
+    char link[32], path[PATH_MAX] = {0};
+    struct stat named;
+    snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
+    if (readlink(link, path, sizeof path - 1) <= 0 || path[0] != '/')
+        return -1;
+    if (status->st_nlink &&
+        (lstat(path, &named) || named.st_dev != status->st_dev || named.st_ino != status->st_ino || unlink(path)))
+        return -1;
+    strrchr(path, '/')[1] = 0;
+    int folder = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (folder < 0)
+        return -1;
+    int result = fsync(folder);
+    close(folder);
+    return result;
+}
+
+/* Returns whether the next start will compare everything, whatever happens now. */
+static int make_void(struct vr_intent *intent) {
+    struct stat status;
+    if (fstat(intent->fd, &status) || !S_ISREG(status.st_mode))
+        return 0;
+    off_t size = (off_t)(page_count(intent) * VR_BLOCK_BYTES);
+    if ((ftruncate(intent->fd, 0) || ftruncate(intent->fd, size) || fsync(intent->fd)) &&
+        delete_map(intent->fd, &status))
+        return 0;
+    ADD(intent->shared->intent_serial, 1); /* a state that is saved from now on is newer than a missing map */
+    STORE(intent->shared->intent_is_void, 1);
+    return 1;
+}
+
+/* On success, the disk has at least these bits set. */
+static int store_page(struct vr_intent *intent, uint64_t page, const uint8_t *bits) {
+    int error = intent->shared->intent_is_void ? 0 : write_page(intent, page, bits);
+    return error && !make_void(intent) ? error : 0;
+}
+
+static int store_all(struct vr_intent *intent) {
+    int error = 0;
+    for (uint64_t page = 0; !error && page < page_count(intent); page++)
+        error = store_page(intent, page, intent->bits + page * PAGE_INTENT_BYTES);
+    return error;
+}
+
+/* This is safe at every step, because a page that is not yet written still reads as all set. */
+static int restore(struct vr_intent *intent) {
+    struct statvfs space;
+    if (fstatvfs(intent->fd, &space) || (uint64_t)space.f_bavail * space.f_frsize < ROOM_TO_RESTORE_BYTES)
+        return 0;
+    STORE(intent->shared->intent_is_void, 0);
+    return store_all(intent);
+}
+
 static void load_sector(struct vr_intent *intent, const struct sector *sector, uint8_t *bits) {
     struct vr_shared *shared = intent->shared;
     int sound = sector->format == FORMAT && sector->serial == ~sector->inverted_serial;
@@ -56,21 +120,17 @@ static void load_sector(struct vr_intent *intent, const struct sector *sector, u
         shared->opening_serial = sector->serial, shared->opening_time_ns = sector->time_ns;
 }
 
-/* An empty file is a new map. It is written out in full, so that setting a bit never needs free space. */
+/* An empty file is a new map. It is written out in full, so that setting a bit as a rule needs no free space. */
 int vr_intent_load(struct vr_intent *intent) {
     struct stat status;
     if (fstat(intent->fd, &status))
         return -errno;
     intent->shared->opening_change_ns =
         (uint64_t)status.st_ctim.tv_sec * VR_NS_PER_S + (uint64_t)status.st_ctim.tv_nsec;
+    if (status.st_size == 0)
+        return store_all(intent);
     for (uint64_t page = 0; page < page_count(intent); page++) {
         uint8_t *bits = intent->bits + page * PAGE_INTENT_BYTES;
-        if (status.st_size == 0) {
-            int error = write_page(intent, page, bits);
-            if (error)
-                return error;
-            continue;
-        }
         if (pread(intent->fd, intent->page, VR_BLOCK_BYTES, (off_t)(page * VR_BLOCK_BYTES)) != VR_BLOCK_BYTES)
             memset(intent->page, 0, VR_BLOCK_BYTES);
         for (int sector = 0; sector < SECTORS_PER_PAGE; sector++)
@@ -97,7 +157,7 @@ static int set_in_page(struct vr_intent *intent, uint32_t disk, uint64_t *region
         set(next, bit_of(disk, *region) % page_bits);
         set(intent->recent, bit_of(disk, *region));
     }
-    int error = write_page(intent, page, next);
+    int error = store_page(intent, page, next);
     if (!error)
         memcpy(current, next, sizeof next);
     return error;
@@ -123,6 +183,11 @@ int vr_intent_set(struct vr_intent *intent, uint32_t disk, uint64_t offset, uint
 
 /* Optionally clears the bits of regions not written since the previous sweep, then starts a new period. */
 int vr_intent_sweep(struct vr_intent *intent, int clear) {
+    int failure = intent->shared->intent_is_void ? restore(intent) : 0;
+    if (failure)
+        return failure;
+    /* The agent sweeps only while bits are set, so a void map keeps its bits until it is restored. */
+    clear = clear && !intent->shared->intent_is_void;
     for (uint64_t page = 0; clear && page < page_count(intent); page++) {
         uint8_t *bits = intent->bits + page * PAGE_INTENT_BYTES, *recent = intent->recent + page * PAGE_INTENT_BYTES;
         uint8_t cleared = 0;

@@ -6,7 +6,7 @@ import os
 import pytest
 
 from .rig import REGION, Rig
-from support.machine import GIB, MIB, put
+from support.machine import GIB, MIB, put, run, sparse
 
 REGIONS_PER_SECTOR = 1920
 WRAP_BYTES = 144 * REGIONS_PER_SECTOR * REGION
@@ -96,3 +96,43 @@ def test_what_is_cut_off_the_map_counts_as_set(folder):
         pass
     os.truncate(rig.intent, rig.intent.stat().st_size // 2)
     assert bits_after_restart(folder, GIB, GIB) == {(1, region) for region in range(GIB // REGION)}
+
+
+@pytest.mark.root
+def test_a_map_that_cannot_be_written_is_void_until_there_is_room(lab):
+    (folder := lab.new_path()).mkdir()
+    run("mount", "-t", "tmpfs", "-o", "size=8M", "none", folder)
+    with Rig(folder, GIB) as rig:
+        rig.write(5, b"x")
+        os.truncate(rig.intent, 0)  # its pages need space again, as under copy on write
+        run("dd", "if=/dev/zero", f"of={folder / 'ballast'}", "bs=4k", check=False)
+        assert rig.zero(100 * REGION + 4096, 4096) == 0
+        for _ in range(2):
+            rig.capture.sweep(True)
+        assert rig.intent_regions() == {(0, 0), (0, 100)}
+        assert len(bits_after_restart(folder, GIB)) == GIB // REGION
+        (folder / "ballast").unlink()
+        rig.capture.sweep(False)
+        assert bits_after_restart(folder, GIB) == {(0, 0), (0, 100)}
+
+
+@pytest.mark.root
+def test_a_map_on_btrfs_comes_to_be_overwritten_in_place_once_it_is_clear(lab):
+    def is_in_place():
+        return "C" in run("lsattr", folder / "intent").stdout.split()[0]
+
+    run("mkfs.btrfs", "-q", platter := sparse(lab.new_path(), 128 * MIB))
+    with lab.mounted(platter, "-o", "loop") as folder:
+        with Rig(folder, GIB) as rig:
+            rig.write(5, b"x")
+        assert is_in_place()
+        content = rig.intent.read_bytes()
+        rig.intent.unlink()
+        rig.intent.write_bytes(content)
+        with Rig(folder, GIB) as rig:
+            assert (is_in_place(), rig.intent_regions()) == (False, {(0, 0)})
+            for _ in range(2):
+                rig.capture.sweep(True)
+            serial = rig.ring.intent_serial
+        with Rig(folder, GIB) as rig:
+            assert (is_in_place(), rig.intent_regions(), rig.ring.opening.serial) == (True, set(), serial)
