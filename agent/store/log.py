@@ -61,6 +61,10 @@ class DamagedChunk(Damaged):
         self.end = end
 
 
+class LostRecords(DamagedChunk):
+    """Records that had not been stored yet, so the intent bits cover them. The capture's `hole_end` has passed them."""
+
+
 class Chunk(NamedTuple):
     start: int
     end: int
