@@ -30,7 +30,7 @@ class Ring:
     """Only the first page is mapped. Records are read with pread, so a full ring counts once in memory use.
 
     Owns `memory_fd`. Other threads may go on calling a closed ring: it answers with the values it had at `close`,
-    what they set no longer reaches the data path, and `read`, `copy_to` and `sweep` raise EBADF.
+    what they set no longer reaches the data path, and `read` and `sweep` raise EBADF.
     """
 
     def __init__(self, memory_fd: int, sweep: Callable[[bool], int], report_gap: Callable[[bool], None]) -> None:
@@ -103,13 +103,6 @@ class Ring:
             os.preadv(self._fd, [records[first:]], self._ring_offset)
         self._require_open()
         return records
-
-    def copy_to(self, fd: int, start: int, end: int) -> None:
-        """Writes records at the descriptor's offset, within the kernel. Valid as `read` is."""
-        while start < end:
-            at = start % self.ring_bytes
-            start += os.sendfile(fd, self._fd, self._ring_offset + at, min(end - start, self.ring_bytes - at))
-            self._require_open()
 
     def release(self, position: int) -> None:
         self._store("tail", position)

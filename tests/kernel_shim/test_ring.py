@@ -117,6 +117,6 @@ def test_a_closed_ring_keeps_its_last_values_and_neither_steers_the_volume_nor_i
     ring.poke()
     assert (ring.fence(), rig.write(0, b"more"), rig.ring.tail) == (head, 0, 0)
     assert (ring.head, ring.sizes, ring.has_intent_bits()) == (head, [MIB], True)
-    for call in (lambda: ring.read(0, head), lambda: ring.copy_to(rig.fds[0], 0, head), lambda: ring.sweep(True)):
+    for call in (lambda: ring.read(0, head), lambda: ring.sweep(True)):
         with pytest.raises(OSError, match=rf"Errno {errno.EBADF}\]"):
             call()

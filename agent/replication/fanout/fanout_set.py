@@ -147,7 +147,7 @@ class FanoutSet:
         except Trimmed:
             pass
         except DamagedChunk as damage:
-            self._source.report_damage(damage.end)
+            self._source.report_unreadable(damage)
         self._within_group = part is not None and not part.last
         return part
 

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from volrep.agent.store.blocks import Blocks, all_blocks, blocks_of
-from volrep.agent.store.log import Capture, DamagedChunk, Log
+from volrep.agent.store.blocks import Blocks, all_blocks, blocks_in, blocks_of
+from volrep.agent.store.log import Capture, DamagedChunk, Log, LostRecords
 from volrep.kernel_shim.records import ENTRY_BYTES, BadRecord, scan, time_of
 
 
@@ -21,7 +21,7 @@ class Fold:
 def fold_slice(log: Log, capture: Capture, start: int, damaged_until: int, sizes: Sequence[int]) -> Fold | None:
     """Folds one slice of the log, or returns None if a GAP record is at `start`.
 
-    Where the log cannot be read, any block may have been written, so all are suspect.
+    Where the stored log cannot be read, any block may have been written, so all are suspect.
     """
     head = capture.head
     try:
@@ -29,6 +29,8 @@ def fold_slice(log: Log, capture: Capture, start: int, damaged_until: int, sizes
             raise DamagedChunk(damaged_until)
         records = log.read(start, head)
         found = scan(records, start, pass_stale=True)
+    except LostRecords as lost:
+        return Fold(lost.end, capture.now_ns(), suspect=blocks_in(capture.intent_regions()))
     except (DamagedChunk, BadRecord) as damage:
         end = damage.end if isinstance(damage, DamagedChunk) else head
         return Fold(end, capture.now_ns(), suspect=all_blocks(sizes))

@@ -108,7 +108,7 @@ class Sender:
             self._group = iter(())
         except DamagedChunk as damage:
             self._group = iter(())
-            self._source.report_damage(damage.end)
+            self._source.report_unreadable(damage)
         return None
 
     def receive(self, message: ToPrimary) -> None:

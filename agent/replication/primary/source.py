@@ -20,7 +20,7 @@ from volrep.agent.store import formats
 from volrep.agent.store.blocks import blocks_in
 from volrep.agent.store.disks import Disks
 from volrep.agent.store.keyvalue import Store
-from volrep.agent.store.log import Capture, DamagedChunk, Log
+from volrep.agent.store.log import Capture, DamagedChunk, Log, LostRecords
 from volrep.kernel_shim.records import HEADER
 
 
@@ -95,6 +95,10 @@ class Source:
 
     def report_damage(self, end: int) -> None:
         self._damaged_until = max(self._damaged_until, end)
+
+    def report_unreadable(self, damage: DamagedChunk) -> None:
+        if not isinstance(damage, LostRecords):  # those are folded like any other hole in the ring
+            self.report_damage(damage.end)
 
     def distrust(self) -> None:
         """Has every block compared, because the images were changed without going through the stream.
@@ -277,7 +281,7 @@ class Source:
         try:
             action()
         except DamagedChunk as damage:
-            self.report_damage(damage.end)
+            self.report_unreadable(damage)
             return False
         except OSError as error:
             self.error = f"the log cannot be written ({describe(error)})"
