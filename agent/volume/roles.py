@@ -1,10 +1,13 @@
 """Changing a volume's role on disk. The new role's store is filled first; saving `volume.json` is the commit."""
 
+import logging
+
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.replication import succession
 from volrep.agent.replication.backup import replica as replicas
 from volrep.agent.replication.backup.moments import rewind_to
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY
+from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.backup.backup import Backup, new_copy_id
 from volrep.agent.volume.backup.moving import Move
 from volrep.agent.volume.context import Context
@@ -12,6 +15,7 @@ from volrep.agent.volume.local import Home
 from volrep.agent.volume.primary.primary import LOG_STORE, Primary
 
 _BACKUP_STORES = (replicas.STORE, FALLBACK, HISTORY, DIVERGED)
+_log = logging.getLogger(__name__)
 
 
 def clear_other_role(home: Home) -> None:
@@ -34,7 +38,7 @@ def promote(context: Context, backup: Backup, descriptor: Descriptor) -> bool:
         backup.write_out_diverged()
         with replica.lock:
             point = descriptor.fork.point if descriptor.fork else None
-            point_was_lost = point is not None and not rewind_to(replica, point)
+            point_was_lost = point is not None and not _rewind(replica, point)
             home.folder.delete(LOG_STORE)
             home.drop_intent()
             succession.promote(replica, home.folder.open(LOG_STORE), descriptor.backups)
@@ -43,6 +47,16 @@ def promote(context: Context, backup: Backup, descriptor: Descriptor) -> bool:
                 unsettled=False, owes_promote=not point_was_lost,
             )  # fmt: skip
     return point_was_lost
+
+
+def _rewind(replica: replicas.Replica, point: int) -> bool:
+    """No later try could read a damaged history either. The promotion then undoes what was rewound so far."""
+    try:
+        return rewind_to(replica, point)
+    except Damaged as error:
+        _log.error("the recovery point cannot be read: %s", error)
+        replica.cow.drop_history()
+        return False
 
 
 def demote(home: Home, primary: Primary, descriptor: Descriptor) -> None:
