@@ -31,10 +31,12 @@ from volrep.agent.net.addresses import parse_address
 from volrep.agent.net.endpoint import listen
 from volrep.agent.net.tokens import parse_token
 from volrep.agent.node.node import Node
+from volrep.agent.node.reserving import keep_reserve
 from volrep.agent.operations import add, drill, status
 from volrep.agent.operations.agent import Agent
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.server import ControlServer
+from volrep.agent.store.keyvalue import Damaged, LmdbStore
 from volrep.agent.volume import hooks
 from volrep.agent.volume.host import Host
 from volrep.agent.volume.registry import Volumes
@@ -50,6 +52,7 @@ def run(layout: Layout, keeper: KeeperClient, report: StopReport) -> None:
     request: dict[str, Any] = greeting["request"] or {}
     if is_under_io := bool(greeting["volumes"]) and not request:  # then even a stop needs the start to be finished
         _on_sigterm(must_stop.set)
+    layout.reserve.make_room()
     options = load_options(layout, request.get("options", {}))
     token = parse_token(request["token"]) if request.get("token") is not None else None
     hooks.time_limit_seconds()
@@ -74,7 +77,8 @@ def run(layout: Layout, keeper: KeeperClient, report: StopReport) -> None:
             agent.troubles["metrics"] = metrics_trouble
         if not is_under_io:
             _on_sigterm(must_stop.set)
-        running.callback(_close_control, ControlServer(layout, node.commands))
+        running.callback(_close_control, layout.reserve.retrying(lambda: ControlServer(layout, node.commands)))
+        keep_reserve(agent)
         keeper.call("ready")
         gc.freeze()
         while not must_stop.wait(_PULSE_SECONDS):
@@ -162,12 +166,18 @@ def _die(failure: threading.ExceptHookArgs) -> None:
     os._exit(70)
 
 
+def _restart_for(damage: Damaged) -> None:
+    """By a signal, because an exit code during the first start would end the node."""
+    _log.error("%s; the agent restarts to recover from that", damage)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
 def main() -> int:
     die_with_parent()
     _give_up_oom_immunity()
     tune_allocator()
     start_logging()
-    threading.excepthook = _die
+    threading.excepthook, LmdbStore.on_condemned = _die, _restart_for
     connection = socket.socket(fileno=int(sys.argv[2]))
     connection.set_inheritable(False)
     keeper, layout = KeeperClient(connection), Layout(sys.argv[1])

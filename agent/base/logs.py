@@ -1,5 +1,6 @@
 """Logging to standard error, one line for each change of state."""
 
+import io
 import logging
 import os
 
@@ -29,7 +30,9 @@ class _Formatter(logging.Formatter):
 
 
 def start_logging() -> None:
-    handler = logging.StreamHandler()
+    # A line that a full disk left in the buffer of `sys.stderr` would turn a clean exit into a failure.
+    unbuffered = io.TextIOWrapper(io.FileIO(2, "w", closefd=False), errors="backslashreplace", write_through=True)
+    handler = logging.StreamHandler(unbuffered)
     handler.setFormatter(_Formatter())
     logging.raiseExceptions = False  # a full disk under the log must not stop anything
     logging.getLogger().addHandler(handler)

@@ -23,7 +23,7 @@ from volrep.agent.net.tokens import Token
 from volrep.agent.quorum.embedded import EmbeddedMetadata
 from volrep.agent.quorum.interface import Denied, Metadata, NoQuorum
 from volrep.agent.store import formats
-from volrep.agent.store.keyvalue import Damaged, LmdbStore
+from volrep.agent.store.keyvalue import Damaged, LmdbStore, delete_store
 
 _METADATA_TOPIC = "metadata"
 _JOIN_SECONDS = 30
@@ -202,13 +202,15 @@ class Presence:
             raise damaged_file(self._members_path) from None
 
     def _open_metadata(self, members: Members, links: mesh.Mesh) -> Metadata:
+        path, reserve = self._layout.cluster, self._layout.reserve
         try:
-            return self._metadata_in(LmdbStore(self._layout.cluster), members, links)
+            return self._metadata_in(LmdbStore(path, reserve), members, links)
         except Damaged as error:
             _log.error("%s; this node will learn the cluster's records again from the others", error)
-            self._layout.cluster.replace(self._layout.cluster.with_suffix(".damaged"))
+            with contextlib.suppress(FileNotFoundError):
+                path.replace(path.with_suffix(".damaged"))
             self._forget_cluster()
-            return self._metadata_in(LmdbStore(self._layout.cluster), members, links)
+            return self._metadata_in(LmdbStore(path, reserve), members, links)
 
     def _metadata_in(self, store: LmdbStore, members: Members, links: mesh.Mesh) -> Metadata:
         options = self._options
@@ -225,8 +227,7 @@ class Presence:
             raise
 
     def _forget_cluster(self) -> None:
-        for suffix in (".mdb", ".mdb-lock"):
-            self._layout.cluster.with_suffix(suffix).unlink(missing_ok=True)
+        delete_store(self._layout.cluster)
 
     def _remember_options(self) -> None:
         with self._tolerating_a_full_disk(self._layout.node):

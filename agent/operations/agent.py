@@ -32,7 +32,7 @@ class Refresh(Request[bool], method="refresh"):
 
 @dataclass
 class Agent:
-    """`troubles` were found at the start, and last until the next."""
+    """`troubles` are with the node itself, by what found them."""
 
     layout: Layout
     options: Options

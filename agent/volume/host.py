@@ -5,6 +5,7 @@ import os
 import tempfile
 import threading
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 from volrep.agent.base.clock import boot_time_seconds
 from volrep.agent.base.errors import VolrepError
@@ -25,6 +26,8 @@ from volrep.agent.volume.local import FILE, Home, Local
 from volrep.agent.volume.primary import replacing
 from volrep.agent.volume.primary.write_path import Allowance, StreamStart, WritePath
 from volrep.kernel_shim import covers
+
+_T = TypeVar("_T")
 
 
 class Host:
@@ -49,6 +52,14 @@ class Host:
 
     def make_home(self, local: Local) -> Home:
         return Home.create(self._layout.volumes / local.descriptor.id, local)
+
+    def make_room(self) -> bool:
+        """Draws on the reserve if the state directory is full. False if there is still no room for a change of role."""
+        return self._layout.reserve.make_room()
+
+    def with_reserve(self, action: Callable[[], _T]) -> _T:
+        """Repeats `action`, drawing on the reserve, while it fails for lack of space."""
+        return self._layout.reserve.retrying(action)
 
     def attach(self, home: Home, stream_start: Callable[[], StreamStart]) -> WritePath:
         """`stream_start` is called only if the keeper has not kept the write path open for an earlier agent."""

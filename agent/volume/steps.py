@@ -33,6 +33,9 @@ from volrep.agent.volume.primary import handover
 from volrep.agent.volume.primary.primary import Primary
 
 _SWAP_SECONDS = 2
+# A full state directory must not stop these steps. The first kind can be run again after failing for lack of space.
+_REPEATED_WITH_RESERVE = (Step.OPEN, Step.SERVE, Step.FOLLOW, Step.DRAIN, Step.PREPARE, Step.CLAIM, Step.PROMOTE)
+_GIVEN_ROOM = (Step.OPEN, Step.DEMOTE_HOOK, Step.SWAP, Step.STEP_DOWN, Step.CLOSE)
 _log = logging.getLogger(__name__)
 
 
@@ -83,6 +86,10 @@ class Steps:
 
     def run(self, run: Run) -> Any:
         """Raises `VolrepError`, `OSError` and `Damaged`."""
+        if run.step in _GIVEN_ROOM:
+            self._host.make_room()
+        if run.step in _REPEATED_WITH_RESERVE:
+            return self._host.with_reserve(lambda: _STEPS[run.step](self, run))
         return _STEPS[run.step](self, run)
 
     def _open(self, run: Run) -> None:
@@ -304,7 +311,7 @@ _STEPS: dict[Step, Callable[[Steps, Run], Any]] = {
     Step.DRAIN: lambda steps, run: handover.drain(steps._the_primary, run.command_as(HandOver)),
     Step.SWAP: lambda steps, run: handover.swap(steps._context, run.command_as(HandOver), run.detail),
     Step.STEP_DOWN: Steps._step_down,
-    Step.PREPARE: lambda steps, _: takeover.prepare(steps._the_backup),
+    Step.PREPARE: lambda steps, _: takeover.prepare(steps._context, steps._the_backup),
     Step.CLAIM: Steps._claim,
     Step.PROMOTE: Steps._promote,
     Step.MOVE_COPY: Steps._move_copy,

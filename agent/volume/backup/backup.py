@@ -10,9 +10,9 @@ from volrep.agent.base.errors import describe
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.replication.backup import replica as replicas
 from volrep.agent.replication.backup.replica import Keeping, Replica, create_replica
-from volrep.agent.replication.backup.replica_state import STATE_KEY, ReplicaState
-from volrep.agent.store.blocks import data_blocks
-from volrep.agent.store.copy_on_write import HISTORY
+from volrep.agent.replication.backup.replica_state import STATE_KEY, Diverged, ReplicaState
+from volrep.agent.store.blocks import all_blocks, data_blocks, freeze
+from volrep.agent.store.copy_on_write import DIVERGED, HISTORY
 from volrep.agent.store.disks import check_readable
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.backup.downlink import Downlink
@@ -151,13 +151,17 @@ class Backup:
 
     def _open_replica(self) -> Replica:
         folder, keeping = self._context.home.folder, keeping_for(self.descriptor)
+        diverged = None
         try:
             if folder.open(replicas.STORE).get(STATE_KEY) is not None:
                 return Replica(folder, self.disks, keeping, time.time_ns)
         except Damaged as error:
             _log.warning("%s: %s, so every block will be compared with the primary", self.descriptor.name, error)
+            if folder.exists(DIVERGED):  # its blocks over the image are still the image that was set aside
+                sizes = list(self.disks.sizes)
+                diverged = Diverged(sizes, sum(sizes), freeze(all_blocks(sizes)))
         folder.delete(HISTORY)
         sizes = [min(pair) for pair in zip(self.disks.sizes, self.descriptor.sizes, strict=True)]
         blank = not self.files.has_devices and not data_blocks(self.disks)
-        create_replica(folder, self.disks, ReplicaState(new_copy_id(), sizes, blank=blank))
+        create_replica(folder, self.disks, ReplicaState(new_copy_id(), sizes, blank=blank, diverged=diverged))
         return Replica(folder, self.disks, keeping, time.time_ns)

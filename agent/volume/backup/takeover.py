@@ -12,6 +12,7 @@ from volrep.agent.replication.succession import fork_at, status_of
 from volrep.agent.rpc.call import Call
 from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.backup.pulling import pull
+from volrep.agent.volume.backup.readiness import make_ready
 from volrep.agent.volume.calls import CopyOf, Serves
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.lifecycle_terms import Claimed, TakeOver
@@ -42,10 +43,10 @@ def check_current(cluster: Cluster, descriptor: Descriptor) -> None:
         )
 
 
-def prepare(backup: Backup) -> None:
+def prepare(context: Context, backup: Backup) -> None:
     """For the target of a switchover: does the slow part of a promotion while the old primary still serves."""
-    backup.write_out_diverged()
     _check_promotable(backup)
+    make_ready(context, backup, None)
 
 
 def by_command(context: Context, backup: Backup, before: Descriptor, command: TakeOver) -> Claimed:
@@ -99,6 +100,7 @@ def _claim(
     _check_promotable(backup)
     with backup.downlink.sealed():
         pulled = pull(cluster, command.call, backup, command.holder) if command.holder else None
+        make_ready(context, backup, command.point)
         source = command.holder if pulled and command.holder else cluster.me
         fork = fork_at(source, pulled or status_of(backup.replica), command.point, forced=command.force)
         command.call.confirm()
