@@ -93,6 +93,8 @@ def _is_settled(world):
     nodes, descriptor = world.nodes.values(), world.descriptor
     if world.network.cuts or world.terms.is_split or any(command.effect for command in world.operator.running):
         return False
+    if any(n.machine.space.room is not None for n in nodes):
+        return False
     if any(n.fuse is not None or n.stall_seconds or n.machine.failures.total() or n.machine.broken for n in nodes):
         return False
     is_led = world.leader.is_awake and world.leader.volume.serving

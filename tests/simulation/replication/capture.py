@@ -5,7 +5,7 @@ tests/replication/test_fake_capture.py holds this to the C code, byte for byte.
 
 from dataclasses import dataclass, field
 
-from volrep.agent.store.log import DamagedChunk
+from volrep.agent.store.log import LostRecords
 from volrep.kernel_shim.patches import DATA, ZERO, Extent
 from volrep.kernel_shim.records import GAP, HEADER, STALE, span_of
 from volrep.kernel_shim.ring import Opening
@@ -13,10 +13,13 @@ from volrep.kernel_shim.ring import Opening
 
 @dataclass
 class IntentFile:
+    """While it `is_void`, the other fields are only in memory."""
+
     marks: frozenset = frozenset()
     serial: int = 0
     written_ns: int = 0
     changed_ns: int = 0
+    is_void: bool = False
 
 
 @dataclass
@@ -31,14 +34,17 @@ class FakeCapture:
     def __init__(self, machine, intent, geometry, stream, start, earliest_ns=0, quiet_ns=0):
         self._machine, self._intent, self._geometry = machine, intent, geometry
         self.stream, self.ring_bytes, self.sizes = stream, geometry.ring_bytes, list(geometry.sizes)
+        if intent.is_void:
+            step, intent.serial, intent.is_void = geometry.region_bytes, 0, False
+            intent.marks = frozenset((d, r) for d, size in enumerate(self.sizes) for r in range(-(-size // step)))
         self.opening = Opening(intent.serial, intent.written_ns, intent.changed_ns, quiet_ns)
         self.head = self.tail = start
-        self.hole_end = self.flush_wanted = self._gap_end = 0
+        self.hole_end = self.flush_wanted = self._gap_end = self._lost_end = 0
         self.held = self.lease_until_ns = None
         self.is_fenced, self.on_gap = False, lambda: None
         self._ring, self._recent = bytearray(self.ring_bytes), set(intent.marks)
         self._clock_offset_ns = max(machine.wall_ns(), earliest_ns) - machine.boot_ns()
-        if not intent.serial:
+        if not intent.serial and not intent.marks:
             self._store_bits(frozenset())
 
     @property
@@ -55,7 +61,9 @@ class FakeCapture:
     def read(self, start, end):
         self._machine.step()
         if self._machine.failure("spool"):
-            raise DamagedChunk(self.head)
+            self.hole_end = self._lost_end = self.head
+        if self.tail <= start < self._lost_end:
+            raise LostRecords(self._lost_end)
         at = start % self.ring_bytes
         records = self._ring[at : at + end - start]
         return memoryview(records + self._ring[: end - start - len(records)])
@@ -79,7 +87,10 @@ class FakeCapture:
 
     def sweep(self, clear):
         self._machine.step()
-        if clear and self.has_intent_bits(idle_only=True):
+        if self._intent.is_void and self._machine.space.room is None:
+            self._intent.is_void = False
+            self._store_bits(self._intent.marks)
+        if clear and self.has_intent_bits(idle_only=True) and not self._intent.is_void:
             self._store_bits(self._intent.marks & self._recent)
         self._recent, head = set(), self.head
         self._machine.step()
@@ -129,5 +140,6 @@ class FakeCapture:
 
     def _store_bits(self, marks):
         intent = self._intent
+        intent.is_void |= self._machine.space.room == 0
         intent.marks, intent.serial = marks, intent.serial + 1
         intent.written_ns = intent.changed_ns = self._machine.wall_ns()

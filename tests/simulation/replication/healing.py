@@ -24,6 +24,7 @@ def heal(world, *, for_good=True):
         node.fuse = node.stall_seconds = None
         node.machine.failures.clear()
         node.paths.is_swapped = False
+        node.machine.space.free_up()
         node.services.mend_hooks()
         if for_good:
             node.is_lost, node.machine.broken = False, set()

@@ -80,6 +80,7 @@ class FakeHost:
     def __init__(self, node):
         self._node = node
         self.run_hook, self.hook_version = node.services.run_hook, lambda _: node.services.hook_version
+        self.make_room, self.with_reserve = node.machine.space.make_room, node.machine.space.retrying
 
     def load_homes(self):
         return [FakeHome(self._node)] if self._node.record else [], {}

@@ -5,6 +5,8 @@ import os
 from collections import Counter
 from contextlib import contextmanager
 
+from simulation.replication.fullness import Space
+
 SECOND = 1_000_000_000
 MILLISECOND = SECOND // 1000
 EPOCH_NS = 1_700_000_000 * SECOND
@@ -40,7 +42,7 @@ class Machine:
         self.rate = random.uniform(0.98, 1.02)
         self.wall_offset_ns = random.randrange(-SECOND, SECOND) * random.choice([1, 1, 1, 5])
         self.has_changed = False
-        self.failures, self.broken = Counter(), set()
+        self.failures, self.broken, self.space = Counter(), set(), Space()
         self.interrupt = self.on_failure = lambda: None
         self._boot_offset_ns = 0
 
@@ -65,6 +67,8 @@ class Machine:
             return None
         if device in self.broken:
             code = errno.EIO
+        elif device == "store" and not self.space.take():
+            code = errno.ENOSPC
         elif self.failures.get(device) and self.random.random() < 0.6:
             self.failures[device] -= 1
             code = self.random.choice([errno.EIO, errno.ENOSPC])

@@ -138,6 +138,23 @@ def rot(world, node):
         _excuse(world, node, "rot", key)
 
 
+def ruin_store(world, node, name=None):
+    """A damaged page of its tree. A running agent dies of it, and the next one cannot open the store."""
+    if node.folder.stores:
+        name = name or world.random.choice(sorted(node.folder.stores))
+        if node.is_up:
+            node.crash(AGENT_KILL)
+        node.folder.ruined.add(name)
+        _excuse(world, node, "rot", name)
+
+
+def fill_state(world, node):
+    """On a copy-on-write filesystem, where the intent map cannot be written either."""
+    world.thrift.excuse()
+    world.note("state directory full", node.name)
+    node.machine.space.fill()
+
+
 def tamper(world, node, *, syncs=True):
     """Minutes after the node went down, as nothing tells an earlier change from the node's own last write."""
     file = node.files and world.random.choice(node.files)
@@ -156,6 +173,8 @@ def bypass(world, node):
     def write_and_look():
         primary, machine = node.primary, node.machine
         if not primary or not node.keeper.takes_writes or node.fuse is not None or machine.failures.total():
+            return
+        if machine.space.room is not None:
             return
         if machine.broken or primary._sizing.locked() or primary.source._draining.locked():
             return
@@ -238,6 +257,8 @@ WEIGHTS = {
     flood: 1,
     reopen: 2,
     rot: 2,
+    ruin_store: 0.7,
+    fill_state: 0.7,
     tamper: 3,
     bypass: 1,
     restore: 2,

@@ -162,9 +162,12 @@ class FakeStore:
         return sorted(key for key in self.records if key.startswith(prefix))
 
     def commit(self, put, delete=()):
+        def take_space():
+            if error := self._machine.failure("store"):
+                raise error
+
         self._machine.step()
-        if error := self._machine.failure("store"):
-            raise error
+        take_space() if self._is_of_volume else self._machine.space.retrying(take_space)
         for key in delete:
             self.records.pop(key, None)
         self.records.update({key: bytes(value) for key, value in put.items()})
@@ -177,9 +180,11 @@ class FakeStore:
 
 class FakeFolder:
     def __init__(self, machine):
-        self._machine, self.stores = machine, {}
+        self._machine, self.stores, self.ruined = machine, {}, set()
 
     def open(self, name):
+        if name in self.ruined:
+            raise Damaged(f"{name} is damaged")
         return FakeStore(self._machine, self.stores.setdefault(name, {}))
 
     def exists(self, name):
@@ -190,6 +195,7 @@ class FakeFolder:
             self._machine.step()
             del self.stores[name]
             self._machine.has_changed = True
+        self.ruined.discard(name)
 
     def close(self):
         pass
