@@ -37,6 +37,7 @@ soak: compiled
 	.ci/install-packages $(TEST_PACKAGES) $(SOAK_PACKAGES)
 	$(RUN) simulation.replication --seeds $(SEEDS)
 	$(RUN) simulation.quorum --seeds $(SEEDS)
+	$(RUN) store.page_damage
 	$(RUN) fuzz.sanitizers
 	$(RUN) fuzz
 	$(RUN) system.crashes --rounds 200
