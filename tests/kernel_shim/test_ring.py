@@ -43,11 +43,13 @@ def test_failures_of_the_intent_map_are_counted(make_rig):
     rig = make_rig(64 * MIB)
     rig.write(0, b"data")
     rig.capture.sweep(False)
-    with rig.replaced(rig.files.intent, rig.intent, os.O_RDONLY):
+    with rig.replaced(rig.files.intent, rig.folder, os.O_RDONLY):  # it can be neither written nor made void
         assert (rig.write(60 * MIB, b"data"), rig.ring.failed_io) == (errno.EBADF, 1)
         with pytest.raises(OSError, match="Bad file"):
             rig.capture.sweep(True)
     assert rig.ring.failed_io == 2
+    with rig.replaced(rig.files.intent, rig.intent, os.O_RDONLY):
+        assert (rig.write(60 * MIB, b"data"), rig.ring.failed_io, rig.intent.exists()) == (0, 3, False)
 
 
 def test_a_full_disk_and_a_fence_are_not_failures_of_the_disk(make_rig):

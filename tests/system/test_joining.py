@@ -33,6 +33,10 @@ def move(node, *arguments):
 
 
 def fill_disk(node):
+    """The reserve is spent too, and cannot be built again."""
+    reserve = node.directory / "reserve"
+    reserve.mkdir(exist_ok=True)
+    run("mount", "-t", "tmpfs", "-o", "ro", "none", reserve)
     run("dd", "if=/dev/zero", f"of={node.home}/ballast", "bs=1k", check=False)
     run("sync", "-f", node.home)
     run("dd", "if=/dev/zero", f"of={node.home}/ballast", "bs=1k", "oflag=append", "conv=notrunc", check=False)
