@@ -10,6 +10,7 @@ from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.backup.backup import Backup, new_copy_id
 from volrep.agent.volume.backup.moving import Move
+from volrep.agent.volume.backup.salvage import note_sizes
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.local import Home
 from volrep.agent.volume.primary.primary import LOG_STORE, Primary
@@ -68,6 +69,8 @@ def demote(home: Home, primary: Primary, descriptor: Descriptor) -> None:
     state = succession.demoted_state(primary.source, fork, new_copy_id(), descriptor.primary_term)
     for store in _BACKUP_STORES:
         home.folder.delete(store)
+    if state.diverged:
+        note_sizes(home.folder, state.diverged)
     replicas.create_replica(home.folder, primary.source.disks, state)
     home.save(role="backup", generation=descriptor.generation, unsettled=False, owes_promote=False, was_served=True)
 

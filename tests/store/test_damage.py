@@ -1,6 +1,7 @@
 """Damage to any page of a store is found or harmless, and what an earlier release stored still opens."""
 
 import contextlib
+import faulthandler
 import fcntl
 import os
 import signal
@@ -112,6 +113,7 @@ def test_a_crash_outside_a_store_does_not_condemn_it(tmp_path):
 
     def read_and_abort():
         check(store := LmdbStore(tmp_path / "s"), model)
+        faulthandler.enable(os.open(os.devnull, os.O_WRONLY))  # pytest's would print a stack
         os.abort()
         return store
 
