@@ -10,12 +10,13 @@ from volrep.agent.base.errors import describe
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.replication.backup import replica as replicas
 from volrep.agent.replication.backup.replica import Keeping, Replica, create_replica
-from volrep.agent.replication.backup.replica_state import STATE_KEY, Diverged, ReplicaState
-from volrep.agent.store.blocks import all_blocks, data_blocks, freeze
-from volrep.agent.store.copy_on_write import DIVERGED, HISTORY
+from volrep.agent.replication.backup.replica_state import STATE_KEY, ReplicaState
+from volrep.agent.store.blocks import data_blocks
+from volrep.agent.store.copy_on_write import HISTORY
 from volrep.agent.store.disks import check_readable
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.backup.downlink import Downlink
+from volrep.agent.volume.backup.salvage import find_diverged
 from volrep.agent.volume.clocks import BackupClock
 from volrep.agent.volume.context import Context
 
@@ -157,9 +158,7 @@ class Backup:
                 return Replica(folder, self.disks, keeping, time.time_ns)
         except Damaged as error:
             _log.warning("%s: %s, so every block will be compared with the primary", self.descriptor.name, error)
-            if folder.exists(DIVERGED):  # its blocks over the image are still the image that was set aside
-                sizes = list(self.disks.sizes)
-                diverged = Diverged(sizes, sum(sizes), freeze(all_blocks(sizes)))
+            diverged = find_diverged(folder, self.disks.sizes)
         folder.delete(HISTORY)
         sizes = [min(pair) for pair in zip(self.disks.sizes, self.descriptor.sizes, strict=True)]
         blank = not self.files.has_devices and not data_blocks(self.disks)
