@@ -1,13 +1,15 @@
 """A backup's disks, with everything that needs the old contents of a block before it is overwritten.
 
     fallback   the last consistent image, while a resync is under way
-    diverged   the image that this node had when it was superseded as primary
+    diverged   the image that this node had when a new primary lacked some of its writes
     history    recovery points
+    replaced   recovery points for the images that a changed primary has replaced
     views      exports, drills and readers
 
 With none of them in use, a write goes straight through.
 """
 
+import heapq
 import logging
 from collections.abc import Sequence
 
@@ -15,13 +17,14 @@ from volrep.agent.base.errors import describe
 from volrep.agent.store.blocks import blocks_of
 from volrep.agent.store.disks import Disks
 from volrep.agent.store.folder import Folder
-from volrep.agent.store.history import History
+from volrep.agent.store.history import History, Point
 from volrep.agent.store.kept import KeptBlocks
+from volrep.agent.store.kept_points import FIRST_NUMBER, KeptPoints
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.store.view import View
 from volrep.kernel_shim.patches import Patch
 
-FALLBACK, DIVERGED, HISTORY = "fallback", "diverged", "history"
+FALLBACK, DIVERGED, HISTORY, REPLACED = "fallback", "diverged", "history", "replaced"
 
 _log = logging.getLogger(__name__)
 
@@ -30,18 +33,34 @@ class CopyOnWrite:
     """Saves old blocks before each write.
 
     History is dropped on a full disk and pruned to its size limit, except while `history_is_needed`, when the writes
-    themselves are being read from it.
+    themselves are being read from it. A write fails rather than go without any of the others.
     """
 
     def __init__(self, folder: Folder, disks: Disks) -> None:
         self.disks = disks
         self.kept: dict[str, KeptBlocks] = {}
         self.history: History | None = None
+        self.kept_points: KeptPoints | None = None
         self.history_is_needed = False
         self.views: list[View] = []
         self._folder = folder
         if folder.exists(HISTORY):
             self.keep_history()
+        if folder.exists(REPLACED):
+            self._open_kept_points()
+
+    @property
+    def points(self) -> list[Point]:
+        """Every recovery point, from the oldest."""
+        stores = filter(None, (self.history, self.kept_points))
+        return list(heapq.merge(*(store.points for store in stores), key=lambda point: point.time_ns))
+
+    @property
+    def points_bytes(self) -> int:
+        return sum(store.size_bytes for store in (self.history, self.kept_points) if store)
+
+    def history_with(self, point_number: int) -> History | None:
+        return self.kept_points if point_number >= FIRST_NUMBER else self.history
 
     def keep(self, name: str) -> None:
         """Starts keeping old blocks under `name`, or resumes with those already stored. Raises `Damaged`."""
@@ -66,6 +85,27 @@ class CopyOnWrite:
         self._folder.delete(HISTORY)
         self.history = None
 
+    def keep_point(self, time_ns: int, sizes: Sequence[int], *, is_required: bool) -> None:
+        """Keeps the image from before the resync that is under way. Raises `Damaged`."""
+        self.kept_points = self.kept_points or KeptPoints(self._folder.open(REPLACED))
+        self.kept_points.keep(time_ns, sizes, self.kept[FALLBACK], is_required=is_required)
+
+    def age_kept_points(self, seconds: int) -> None:
+        if not self.kept_points:
+            return
+        # Deleting the store needs no free space, unlike a change in it.
+        if all(point.seconds_left <= seconds for point in self.kept_points.points):
+            self.drop_kept_points()
+        else:
+            self.kept_points.age(seconds)
+
+    def drop_kept_points(self) -> int:
+        """Returns the bytes that they took."""
+        size_bytes = self.kept_points.size_bytes if self.kept_points else 0
+        self._folder.delete(REPLACED)
+        self.kept_points = None
+        return size_bytes
+
     def limit_history(self, max_bytes: int) -> None:
         if self.history and self.history.size_bytes > max_bytes and not self.history_is_needed:
             try:
@@ -79,10 +119,12 @@ class CopyOnWrite:
 
     def write(self, patch: Patch, *, in_history: bool = True) -> None:
         self._forget_closed_views()
-        if self.kept or self.history or self.views:
+        if self.kept or self.history or self.kept_points or self.views:
             blocks = blocks_of(patch.table)
             for kept in self.kept.values():
                 kept.preserve(self.disks, blocks)
+            if self.kept_points:
+                self.kept_points.preserve(self.disks, blocks)
             if self.history and in_history:
                 try:
                     self.history.preserve(self.disks, blocks)
@@ -105,6 +147,13 @@ class CopyOnWrite:
             for view in self.views:
                 view.spoil(error)
             raise
+
+    def _open_kept_points(self) -> None:
+        try:
+            self.kept_points = KeptPoints(self._folder.open(REPLACED))
+        except Damaged as error:
+            _log.error("the images from before a resync are lost: %s", error)
+            self.drop_kept_points()
 
     def _forget_closed_views(self) -> None:
         self.views = [view for view in self.views if not view.closed]

@@ -19,11 +19,11 @@ _POINT, _STEP = b"point/", b"step/"
 _OVERHEAD_BYTES = 256
 
 
-class Point(msgspec.Struct):
+class Point(msgspec.Struct, omit_defaults=True):
     """A recovery point.
 
     `time_ns` is the time, on the primary, of the last write that it includes. `first_part` is the number of the first
-    staged part that was applied after it.
+    staged part that was applied after it. `seconds_left` and `is_required` are for `KeptPoints`.
     """
 
     number: int
@@ -32,6 +32,8 @@ class Point(msgspec.Struct):
     first_part: int
     labels: list[str] = []
     step_bytes: int = 0
+    seconds_left: int = 0
+    is_required: bool = False
 
 
 class History:
@@ -50,11 +52,7 @@ class History:
                 last.labels = [*last.labels, label]
             return
         number = self.points[-1].number + 1 if self.points else 0
-        point = Point(number, time_ns, list(sizes), first_part, [] if label is None else [label])
-        self._save(point)
-        self.points.append(point)
-        self.size_bytes += _OVERHEAD_BYTES
-        self._step = self._step_of(point)
+        self._append(Point(number, time_ns, list(sizes), first_part, [] if label is None else [label]))
 
     def preserve(self, disks: Readable, blocks: Blocks) -> None:
         if self._step is not None:
@@ -77,12 +75,23 @@ class History:
             if size_bytes <= max_bytes and (following is None or following.time_ns >= oldest_ns):
                 break
             count, size_bytes = count + 1, size_bytes - point.step_bytes - _OVERHEAD_BYTES
+        self._drop_oldest(count)
+
+    def _append(self, point: Point) -> None:
+        step = self._step_of(point)
+        self._save(point)
+        self.points.append(point)
+        self.size_bytes += point.step_bytes + _OVERHEAD_BYTES
+        self._step = step
+
+    def _drop_oldest(self, count: int) -> None:
         if not count:
             return
         doomed = [formats.numbered(_POINT, point.number) for point in self.points[:count]]
-        doomed += [key for point in self.points[:count] for key in self._store.keys(_prefix(point))]
+        doomed += [key for point in self.points[:count] for key in self._step_keys(point)]
         self._store.commit({}, doomed)
-        self.points, self.size_bytes = self.points[count:], size_bytes
+        self.size_bytes -= sum(point.step_bytes + _OVERHEAD_BYTES for point in self.points[:count])
+        self.points = self.points[count:]
         if not self.points:
             self._step = None
 
@@ -93,7 +102,13 @@ class History:
         self.size_bytes += added_bytes
 
     def _save(self, point: Point, records: Records | None = None) -> None:
-        self._store.commit({**(records or {}), formats.numbered(_POINT, point.number): formats.encode(point)})
+        self._store.commit(dict([*(records or {}).items(), self._record_of(point)]))
+
+    def _record_of(self, point: Point) -> tuple[bytes, bytes]:
+        return formats.numbered(_POINT, point.number), formats.encode(point)
+
+    def _step_keys(self, point: Point) -> list[bytes]:
+        return list(self._store.keys(_prefix(point)))
 
     def _step_of(self, point: Point) -> KeptBlocks:
         return KeptBlocks(self._store, _prefix(point), level=1)

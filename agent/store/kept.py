@@ -1,7 +1,7 @@
 """Copy on write: the old contents of blocks, kept durably before the image is overwritten.
 
 The image with these patches laid over it is the image as it was when keeping began. A backup keeps such a set during a
-resync, for each step of its history, and for writes that it had not shipped when it was superseded as primary.
+resync, for each step of its history, and for writes that a new primary lacks.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -47,6 +47,16 @@ class KeptBlocks:
         if records:
             self._commit(records, added, commit)
 
+    def copy_from(self, other: "KeptBlocks") -> int:
+        """Fills this set, which must be empty, with the blocks of another. Returns the bytes stored. Not atomic."""
+        stored_bytes = 0
+        for number in range(other._count):
+            blocks, data = (other._record(prefix, number) for prefix in (other._blocks_prefix, other._data_prefix))
+            keys = formats.numbered(self._blocks_prefix, number), formats.numbered(self._data_prefix, number)
+            self._commit(dict(zip(keys, (blocks, data), strict=True)), thaw(blocks), None)
+            stored_bytes += len(blocks) + len(data)
+        return stored_bytes
+
     def patches(self, sizes: Sequence[int]) -> Iterator[Patch]:
         """The kept blocks, as patches that do not overlap. Blocks past the end of a truncated disk are left out."""
         unbounded = [BLOCK_BYTES << DISK_SHIFT] * len(sizes)
@@ -56,6 +66,11 @@ class KeptBlocks:
                 yield packed.unpack(unbounded).within(sizes)
             except Malformed as error:
                 raise Damaged(f"some kept blocks cannot be read: {error}") from error
+
+    def _record(self, prefix: bytes, number: int) -> bytes:
+        if (record := self._store.get(formats.numbered(prefix, number))) is None:
+            raise Damaged("some kept blocks are missing")
+        return bytes(record)
 
     def _commit(self, records: Records, added: Blocks, commit: Callable[[Records], None] | None) -> None:
         (commit or self._store.commit)(records)
