@@ -1,4 +1,4 @@
-"""`failover`: a backup takes over from a primary that is lost."""
+"""`failover`: a backup takes over from a primary that is lost, or that holds back from it."""
 
 import time
 
@@ -12,7 +12,7 @@ from volrep.agent.operations.status_types import VolumeStatus
 from volrep.agent.operations.switchover import await_service
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.requests import Request
-from volrep.agent.volume.api import TakeOver, Volume, check_current, find_later_copy, primary_serves
+from volrep.agent.volume.api import TakeOver, Volume, check_current, find_later_copy, primary_holds, primary_serves
 
 
 class Loss(msgspec.Struct):
@@ -23,6 +23,7 @@ class Loss(msgspec.Struct):
     unheard_seconds: float
     keeps_flushed_writes: bool
     pulled_from: str | None
+    is_held: bool = False
 
 
 class Rehearsed(msgspec.Struct):
@@ -50,8 +51,9 @@ def failover(agent: Agent, call: Call, request: Failover) -> Rehearsed:
     volume, backup = agent.volumes.find_backup(request.volume, "failover")
     descriptor, point = volume.descriptor, backup.find_point(request.at)
     answers = primary_serves(cluster, descriptor, 1)
+    is_held = answers and primary_holds(cluster, descriptor, 1)
     later = None if request.at else find_later_copy(cluster, descriptor, backup.copy(), 1)
-    is_synchronous = descriptor.settings.mode == "sync" and not request.at
+    is_synchronous = descriptor.settings.mode == "sync" and not request.at and not is_held
     loss = Loss(
         volume=descriptor.name,
         old_primary=cluster.name_of(descriptor.primary),
@@ -60,17 +62,19 @@ def failover(agent: Agent, call: Call, request: Failover) -> Rehearsed:
         unheard_seconds=round(backup.report().unheard_seconds, 3),
         keeps_flushed_writes=is_synchronous and is_fresh and cluster.me in descriptor.current,
         pulled_from=cluster.name_of(later[0]) if later else None,
+        is_held=is_held,
     )
     if request.dry_run:
         return Rehearsed(loss)
-    if answers:
+    if answers and not is_held:
         raise Refused(
             f"The primary {loss.old_primary} is up and serving {descriptor.name}. "
             f"Use `volrep switchover {descriptor.name} --to {agent.options.name}`, which loses nothing."
         )
-    if not force:
+    if not force and not is_held:
         check_current(cluster, descriptor)
-    claimed = volume.send(TakeOver(call, descriptor.primary_term, force, later[0] if later else None, point.number))
+    holder = later[0] if later else None
+    claimed = volume.send(TakeOver(call, descriptor.primary_term, force, holder, point.number, is_held))
     loss.keeps_flushed_writes = is_synchronous and claimed.was_current
     if claimed.pulled_from is None:
         loss.pulled_from, loss.time = None, iso_time(point.time_ns)

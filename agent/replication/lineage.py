@@ -7,7 +7,7 @@ import msgspec
 
 from volrep.agent.cluster.positions import IntentVersion, Position
 
-_REMEMBERED = 64
+REMEMBERED = 64
 
 
 class Ancestor(msgspec.Struct, frozen=True):
@@ -28,7 +28,7 @@ class Lineage(msgspec.Struct, frozen=True):
     ancestors: tuple[Ancestor, ...] = ()
 
     def continued_by(self, stream: int, ended: Ancestor) -> "Lineage":
-        return Lineage(stream, (*self.ancestors, ended)[-_REMEMBERED:])
+        return Lineage(stream, (*self.ancestors, ended)[-REMEMBERED:])
 
     def locate(self, position: Position, head: int) -> tuple[int, int] | None:
         """The index of the position's stream and its offset, capped at that stream's known end.

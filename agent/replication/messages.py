@@ -1,8 +1,11 @@
 """What a primary and a backup say to each other about one volume. A backup handles messages strictly in order."""
 
+import enum
+
 import msgspec
 
 from volrep.agent.cluster.positions import IntentVersion, Position
+from volrep.agent.replication.past import Past
 from volrep.agent.store.packing import Packed
 
 
@@ -11,10 +14,21 @@ class ProtocolError(ValueError):
 
 
 class Origin(msgspec.Struct, frozen=True, array_like=True):
-    """Identifies the history of an image: the primary's generation, and its streams from the oldest to the latest."""
+    """Identifies the history of an image: the primary's generation, and its streams from the oldest to the latest.
+
+    Earlier releases send no `past`.
+    """
 
     generation: int
     streams: tuple[int, ...]
+    past: Past | None = None
+
+
+class KeepPoint(enum.Enum):
+    """Has the backup keep the image that a resync replaces, as a recovery point."""
+
+    ALWAYS = "always"
+    IF_ROOM = "if-room"
 
 
 class Group(msgspec.Struct, tag="group", rename={"intent_version": "stamp"}, omit_defaults=True):
@@ -40,6 +54,7 @@ class ResyncPart(msgspec.Struct, tag="mend", rename={"intent_version": "stamp"})
     intent_version: IntentVersion
     sizes: list[int]
     patch: Packed
+    keep_point: KeepPoint | None = None
 
 
 class Commit(msgspec.Struct, tag="commit", rename={"intent_version": "stamp"}):

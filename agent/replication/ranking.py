@@ -28,6 +28,8 @@ def continues(copy: Copy, other: Copy) -> bool:
     ours, theirs, origin = copy.status.position, other.status.position, _known_origin(copy)
     if ours is None or theirs is None:
         return False
+    if origin and origin.past and not origin.past.includes(theirs, other.status.seen):
+        return False
     if ours.stream == theirs.stream:
         return ours.offset > theirs.offset
     return origin is not None and theirs.stream in origin.streams[: origin.streams.index(ours.stream)]

@@ -3,28 +3,63 @@
 The descriptor records the fork, which is the position of the backup that was promoted. From the fork:
 
     the new primary    continues the stream, and knows the blocks that its last groups changed
-    a backup ahead     resets its position to the fork, and treats the blocks that it received later as suspect
+    a backup ahead     resets its position to the fork, treats the blocks that it received later as suspect, and sets
+                       their contents aside
     the old primary    resets its position too, treats the blocks that the new primary lacked as suspect, and sets
                        their contents aside
+
+A copy that is not in the new primary's past, and cannot tell which blocks those are, gives up its position and sets
+all of its image aside.
 """
+
+import logging
+from dataclasses import dataclass
 
 import msgspec
 
 from volrep.agent.base.errors import Refused
-from volrep.agent.cluster.positions import Fork, Position, ReplicaStatus
+from volrep.agent.cluster.positions import Fork, IntentVersion, Position, ReplicaStatus
 from volrep.agent.replication.backup import applying
 from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.replication.backup.replica_state import Diverged, ReplicaState
 from volrep.agent.replication.lineage import Ancestor, Lineage
+from volrep.agent.replication.messages import Origin, ProtocolError
+from volrep.agent.replication.past import Past
 from volrep.agent.replication.primary.progress import DirtyMap, ProgressRecord
 from volrep.agent.replication.primary.source import Source
 from volrep.agent.replication.primary.source_state import MAP_PREFIX, STATE_KEY, SourceState
 from volrep.agent.replication.timeline import SKEW_NS
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, freeze, thaw
-from volrep.agent.store.copy_on_write import FALLBACK
-from volrep.agent.store.keyvalue import Store
+from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK
+from volrep.agent.store.keyvalue import Damaged, Store
 from volrep.kernel_shim.records import HEADER
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class NewPrimary:
+    """The node whose image a copy is about to follow. A primary of an earlier release sends no `origin`."""
+
+    term: str
+    fork: Fork | None = None
+    origin: Origin | None = None
+
+    @property
+    def forked_at(self) -> Position | None:
+        return self.fork.status.position if self.fork and self.fork.status else None
+
+    def lacks(self, position: Position | None, seen: IntentVersion | None = None) -> bool:
+        """Whether an image at this position is outside its past. Without an origin, only the fork can tell."""
+        if self.origin and self.origin.past:
+            return not self.origin.past.includes(position, seen)
+        return self.is_before(position) or bool(self.fork and self.fork.point is not None)
+
+    def is_before(self, position: Position | None) -> bool:
+        """Whether the fork lies earlier in the same stream."""
+        fork = self.forked_at
+        return bool(fork and position and position.stream == fork.stream and position.offset > fork.offset)
 
 
 def fork_at(node: str, status: ReplicaStatus, point: int | None, *, forced: bool) -> Fork:
@@ -44,26 +79,64 @@ def status_of(replica: Replica) -> ReplicaStatus:
     )
 
 
-def follow(replica: Replica, primary_term: str, fork: Fork | None) -> None:
-    """Restates the copy's position in terms that the primary of this term can check."""
+def must_set_aside(state: ReplicaState, primary: NewPrimary) -> bool:
+    """Whether the copy has writes that a change of primary would take from it."""
+    has_followed = state.origin and primary.origin and state.origin.generation >= primary.origin.generation
+    if not state.whole or state.primary_term == primary.term or has_followed:
+        return False
+    return primary.lacks(None if state.inexact else state.position, state.seen)
+
+
+def has_older_diverged(state: ReplicaState) -> bool:
+    """Whether an image is set aside from which the copy has since moved on. There is a place for only one."""
+    return state.diverged is not None and not state.diverged.suspect
+
+
+def set_aside(replica: Replica, blocks: Blocks) -> Diverged:
+    """Begins to keep the copy's whole image, of which `blocks` may be lost. The caller must save the result."""
+    state, cow = replica.state, replica.cow
+    if has_older_diverged(state):
+        raise Refused("it has writes set aside already")
+    if state.diverged:
+        blocks = blocks | thaw(state.diverged.suspect)
+    else:
+        replica.checkpoint()
+        cow.discard(DIVERGED)
+        cow.keep(DIVERGED)
+        if state.resyncing:
+            try:
+                cow.kept[DIVERGED].copy_from(cow.kept[FALLBACK])
+            except Damaged as error:
+                replica.distrust(str(error), still_whole=False)
+                raise ProtocolError(str(error)) from error
+    _log.warning("the new primary may lack writes that this copy has, so its image is set aside")
+    return Diverged(state.sizes, bytes_in(blocks), freeze(blocks))
+
+
+def follow(replica: Replica, primary: NewPrimary) -> None:
+    """Restates the copy's position in terms that this primary can check, and sets aside what it lacks."""
     if replica.is_touched():
         replica.distrust("another process has written the image", still_whole=False)
         replica.save(touched=False)
     state = replica.state
-    if state.primary_term == primary_term:
+    if state.primary_term == primary.term:
         return
     position, suspect = None if state.inexact else state.position, thaw(state.suspect)
-    forked_at = fork.status.position if fork and fork.status else None
-    is_ahead = position and forked_at and position.stream == forked_at.stream and position.offset > forked_at.offset
-    if forked_at and is_ahead and (since := replica.changed_since(forked_at.offset)):
+    forked_at, diverged = primary.forked_at, state.diverged
+    if forked_at and primary.is_before(position) and (since := replica.changed_since(forked_at.offset)):
         position, suspect = forked_at, suspect | since[1]
+    if must_set_aside(state, primary):
+        if position is None or primary.lacks(position, state.seen) or position == state.position:
+            position, suspect = None, all_blocks(state.sizes)
+        diverged = set_aside(replica, suspect) if suspect else diverged
     if state.resyncing:
         # Only the primary that sent them knows which blocks the parts of a resync changed.
         fallback = replica.cow.kept.get(FALLBACK)
         position, suspect = (position, suspect | fallback.blocks) if fallback else (None, Blocks())
     replica.unstage_all(
-        primary_term=primary_term, position=position, suspect=freeze(suspect), copy_id=state.copy_id + 1
-    )
+        primary_term=primary.term, position=position, suspect=freeze(suspect), copy_id=state.copy_id + 1,
+        diverged=diverged,
+    )  # fmt: skip
 
 
 def check_handover(replica: Replica, fork: Fork | None) -> None:
@@ -100,9 +173,17 @@ def promote(replica: Replica, store: Store, backups: list[str]) -> None:
     record = ProgressRecord(start, since=Position(position.stream, recent[0]), promotable=True)
     dirty_map = formats.encode(DirtyMap(suspect=freeze(changed | recent[1])))
     saved = SourceState(lineage, start, start, dict.fromkeys(backups, record), time_ns=state.time_ns)
-    saved.fingerprints = replica.disks.fingerprints()
+    saved.fingerprints, saved.past = replica.disks.fingerprints(), _past_of(state, position)
     maps = {MAP_PREFIX + node.encode(): dirty_map for node in backups}
     store.commit({STATE_KEY: formats.encode(saved), **maps})
+
+
+def _past_of(state: ReplicaState, position: Position) -> Past:
+    """A former primary has the fork as its position, even if its image was replaced and never led on from there."""
+    known = state.origin.past if state.origin else None
+    if known and (state.suspect or known.includes(position)):
+        return known.up_to(position)
+    return Past().continued_by(position.stream).up_to(position)
 
 
 def demoted_state(source: Source, fork: Fork | None, copy_id: int, primary_term: str) -> ReplicaState:

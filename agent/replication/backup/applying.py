@@ -5,21 +5,29 @@
 So after any crash, laying the kept blocks over the image gives a consistent image. Callers hold the replica's lock.
 """
 
+import logging
 from collections.abc import Sequence
 from typing import Any
 
 import msgspec
 
+from volrep.agent.base.errors import describe
 from volrep.agent.cluster.positions import IntentVersion
 from volrep.agent.replication.backup.replica import Replica
-from volrep.agent.replication.messages import Commit
+from volrep.agent.replication.messages import Commit, KeepPoint, ProtocolError
 from volrep.agent.store.blocks import Blocks, blocks_of, bytes_in, freeze, thaw
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK
 from volrep.agent.store.history import Point
+from volrep.agent.store.keyvalue import Damaged
 from volrep.kernel_shim.patches import Patch
 
+_log = logging.getLogger(__name__)
 
-def apply_part(replica: Replica, patch: Patch, sizes: Sequence[int], intent_version: IntentVersion | None) -> None:
+
+def apply_part(
+    replica: Replica, patch: Patch, sizes: Sequence[int], intent_version: IntentVersion | None,
+    keep_point: KeepPoint | None = None,
+) -> None:  # fmt: skip
     """Writes one part, and starts the resync if none is under way.
 
     `intent_version` is saved first, so that a primary that is later restored to before this part can be detected.
@@ -35,12 +43,28 @@ def apply_part(replica: Replica, patch: Patch, sizes: Sequence[int], intent_vers
         except OSError:
             replica.cow.discard(FALLBACK)  # it would undo the groups that may come next
             raise
+    if keep_point and replica.state.whole and not replica.state.has_kept_point:
+        _keep_point(replica, is_required=keep_point is KeepPoint.ALWAYS)
     if intent_version is not None and intent_version != replica.state.seen:
         replica.save(seen=intent_version)
     replica.grow(sizes)
     replica.unsynced_blocks |= blocks_of(patch.table)
     replica.write(patch)
     replica.parts += 1
+
+
+def _keep_point(replica: Replica, *, is_required: bool) -> None:
+    state, cow = replica.state, replica.cow
+    try:
+        cow.keep_point(state.time_ns, state.sizes, is_required=is_required)
+    except Damaged as error:
+        replica.distrust(str(error), still_whole=False)
+        raise ProtocolError(str(error)) from error
+    except OSError as error:
+        if is_required:
+            raise
+        _log.warning("the image from before the resync is not kept: %s", describe(error))
+    replica.save(has_kept_point=True)
 
 
 def sync_parts(replica: Replica, blocks: Blocks) -> None:
@@ -60,7 +84,7 @@ def roll_back(replica: Replica) -> None:
         for patch in fallback.patches(replica.disks.sizes):
             replica.write(patch)
         replica.checkpoint()
-        replica.save(resyncing=False)
+        replica.save(resyncing=False, has_kept_point=False)
         replica.cow.discard(FALLBACK)
     if list(replica.disks.sizes) != state.sizes:
         replica.cut_back()
@@ -87,7 +111,7 @@ def commit(replica: Replica, commit: Commit | Point) -> None:
         diverged = msgspec.structs.replace(diverged, size_bytes=lost_bytes, suspect=b"") if lost_bytes else None
     replica.unstage_all(
         whole=True, blank=False, resyncing=False, suspect=b"", inexact=False,
-        diverged=diverged, **changes,
+        has_kept_point=False, diverged=diverged, **changes,
     )  # fmt: skip
     replica.count_as_applied()
     replica.cow.discard(FALLBACK)

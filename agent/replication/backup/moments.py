@@ -8,6 +8,7 @@ from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK
 from volrep.agent.store.disks import Disks
 from volrep.agent.store.history import Point
+from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.store.view import View
 from volrep.kernel_shim.patches import Patch
 
@@ -45,7 +46,7 @@ def rewind_to(replica: Replica, number: int) -> bool:
     cow.history_is_needed = True
     try:
         replica.recover()
-        history = cow.history
+        history = cow.history_with(number)
         point = next((point for point in history.points if point.number == number), None) if history else None
         if history is None or point is None:
             return False
@@ -64,7 +65,9 @@ def _way_to(replica: Replica, moment: Moment) -> Iterator[Patch]:
     point, such parts are therefore included only if they precede the latest point.
     """
     cow, sizes = replica.cow, replica.disks.sizes
-    history = cow.history if moment.point else None
+    history = cow.history_with(moment.point.number) if moment.point else None
+    if moment.point and not (history and any(point.number == moment.point.number for point in history.points)):
+        raise Damaged("the recovery point no longer exists")
     if not moment.diverged:
         for number, patch in replica.pending():
             if not history or number < history.points[-1].first_part:

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from itertools import groupby
 
-from volrep.agent.cluster.positions import Fork, ReplicaStatus
+from volrep.agent.cluster.positions import ReplicaStatus
 from volrep.agent.replication.backup import applying
 from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.replication.messages import Ack, Commit, Group, Label, Probe, ResyncPart, ToBackup, ToPrimary
 from volrep.agent.replication.resync.compare import answer
-from volrep.agent.replication.succession import follow, status_of
+from volrep.agent.replication.succession import NewPrimary, follow, status_of
 from volrep.agent.store.blocks import blocks_of
 
 _RESYNC_CHECKPOINT_SHARE = 4
@@ -17,14 +17,12 @@ _RESYNC_CHECKPOINT_SHARE = 4
 class Receiver:
     """Handles one link. `OSError` and `ProtocolError` end it, and the next link starts by recovering the replica."""
 
-    def __init__(
-        self, replica: Replica, primary_term: str, fork: Fork | None, reply: Callable[[ToPrimary], None]
-    ) -> None:
+    def __init__(self, replica: Replica, primary: NewPrimary, reply: Callable[[ToPrimary], None]) -> None:
         self._replica, self._reply = replica, reply
         self._commits = 0
         with replica.lock:
             replica.recover()
-            follow(replica, primary_term, fork)
+            follow(replica, primary)
             if replica.state.resyncing and not replica.state.quiet:
                 # Resync parts from an earlier link may be only in the page cache, and comparisons will rely on them.
                 replica.parts += 1
@@ -57,7 +55,8 @@ class Receiver:
     def _take(self, message: ToBackup) -> None:
         replica = self._replica
         if isinstance(message, ResyncPart):
-            applying.apply_part(replica, replica.unpack(message), message.sizes, message.intent_version)
+            patch = replica.unpack(message)
+            applying.apply_part(replica, patch, message.sizes, message.intent_version, message.keep_point)
             if replica.unsynced_bytes >= replica.keeping.unsynced_bytes // _RESYNC_CHECKPOINT_SHARE:
                 self.rest()
         elif isinstance(message, Commit):

@@ -116,6 +116,7 @@ class Replica:
             self.save(suspect=freeze(all_blocks(self.state.sizes)), fingerprints=self.disks.fingerprints())
             return
         self.cow.drop_history()
+        self.cow.drop_kept_points()
         self.disks.grow(self.state.sizes)
         self.cow.sync()
         self.save(

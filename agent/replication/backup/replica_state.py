@@ -15,7 +15,7 @@ _PLAUSIBLE_WRITE_NS, _POSSIBLE_WRITE_NS = 10_000_000_000, 120_000_000_000
 
 
 class Diverged(msgspec.Struct, frozen=True, rename={"suspect": "doubt"}):
-    """The writes that a former primary never shipped and has set aside.
+    """The writes that a new primary lacks, which a former primary or a backup that was ahead has set aside.
 
     Until the first resync has shown which of the `suspect` blocks differ, `size_bytes` counts them all.
     """
@@ -38,7 +38,7 @@ class ReplicaState(
     process has. `successors` are the fingerprints of exact copies that are about to replace the images.
 
     An `inexact` image differs from its position not only in the `suspect` blocks, but also in blocks that only the
-    primary of its `primary_term` knows.
+    primary of its `primary_term` knows. `has_kept_point` is for the resync that is under way.
     """
 
     copy_id: int
@@ -62,6 +62,7 @@ class ReplicaState(
     diverged: Diverged | None = None
     inexact: bool = False
     origin: Origin | None = None
+    has_kept_point: bool = False
 
 
 class Trust(enum.Enum):

@@ -36,7 +36,7 @@ class Copier:
         progress = self._progress
         with self._lock:
             # Each part costs the backup a sync, so scattered differences wait until they fill a part or all are found.
-            if len(progress.dirty) >= (self._batch_blocks if progress.suspect else 1):
+            if not progress.assessment and len(progress.dirty) >= (self._batch_blocks if progress.suspect else 1):
                 batch = next_batch(progress.dirty, self._disks, self._next_dirty, self._batch_blocks)
                 progress.dirty -= batch.blocks
                 progress.dirty_in_flight |= batch.blocks
@@ -59,9 +59,14 @@ class Copier:
     def answered(self, answer: Answer) -> None:
         if not self._comparisons:
             raise ProtocolError("an answer came without a question")
-        differences = self._comparisons[0].differences(answer)
+        comparison, assessment = self._comparisons[0], self._progress.assessment
+        differences = comparison.differences(answer)
+        their_data = comparison.their_data(answer, differences) if assessment else Blocks()
         self._comparisons.popleft()
         with self._lock:
+            is_wanted = assessment is self._progress.assessment
+            if assessment and is_wanted and (verdict := assessment.count(comparison.blocks, their_data, differences)):
+                self._progress.decide(verdict)
             self._progress.dirty |= differences
             self._progress.suspect_in_flight = Blocks().union(*(waiting.blocks for waiting in self._comparisons))
             self._progress.map_version += 1

@@ -5,13 +5,16 @@ is at a position from which the log is complete   the log
 is the copy that its dirty map describes          that map, and a comparison of the blocks that it reports as suspect
 is blank                                          every block that is not a hole
 is anything else                                  a comparison of every block
+
+Before any of that, a whole copy that is not in the primary's past is assessed (see `hold`).
 """
 
 from volrep.agent.cluster.positions import ReplicaStatus
 from volrep.agent.replication.messages import ProtocolError
+from volrep.agent.replication.primary.hold import Assessment
 from volrep.agent.replication.primary.progress import BackupProgress, ProgressRecord
 from volrep.agent.replication.primary.source import Source
-from volrep.agent.store.blocks import all_blocks, data_blocks, thaw
+from volrep.agent.store.blocks import Blocks, all_blocks, data_blocks, thaw
 from volrep.agent.store.keyvalue import Damaged
 
 
@@ -27,7 +30,8 @@ def greet(source: Source, progress: BackupProgress, status: ReplicaStatus) -> No
     with source.lock:
         head, now_ns, position = source.capture.head, source.capture.now_ns(), status.position
         progress.applied = None
-        if position and _can_stream(source, status, head):
+        is_foreign = _review(source, progress, status)
+        if position and not is_foreign and _can_stream(source, status, head):
             progress.restart(ProgressRecord(position.offset, resyncing=False, since=position, promotable=True))
             progress.applied = position.offset
             return
@@ -36,6 +40,7 @@ def greet(source: Source, progress: BackupProgress, status: ReplicaStatus) -> No
             progress.record.since = position if progress.record.since else None
             if status.resyncing:
                 progress.record.copy_id, progress.record.parts = status.copy_id, status.parts
+            suspect |= progress.assessment.unchecked if progress.assessment else Blocks()
             progress.fall_back(0, source.log.time_at(progress.record.replay_from) or now_ns, suspect=suspect)
             return
         replay_from, behind_since_ns = source.fresh_replay_from(), progress.record.behind_since_ns or now_ns
@@ -48,6 +53,25 @@ def greet(source: Source, progress: BackupProgress, status: ReplicaStatus) -> No
         progress.record.copy_id, progress.record.parts = status.copy_id, status.parts
     if progress not in source.guests:
         source.save()
+
+
+def _review(source: Source, progress: BackupProgress, status: ReplicaStatus) -> bool:
+    """Returns whether the copy needs a verdict, and begins its assessment unless it has one.
+
+    A whole copy without a position has set all of its image aside. A hold outlasts damage to the copy, which may still
+    be the best that there is.
+    """
+    position, begun = status.position, progress.record.verdict or progress.assessment
+    if progress.is_held and not status.promotable and not status.blank:
+        return True
+    if not status.promotable or position is None or source.past.includes(position, status.seen):
+        progress.forget_verdict()
+        return False
+    if begun is None or begun.position != position:
+        progress.forget_verdict()
+        # What an unfinished resync has already overwritten would not show as a difference.
+        progress.assessment = Assessment(position, all_blocks(source.disks.sizes), differs=status.resyncing)
+    return True
 
 
 def _can_stream(source: Source, status: ReplicaStatus, head: int) -> bool:

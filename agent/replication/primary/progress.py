@@ -9,6 +9,7 @@ import msgspec
 
 from volrep.agent.cluster.positions import Position, ReplicaStatus
 from volrep.agent.replication.lineage import Lineage
+from volrep.agent.replication.primary.hold import Assessment, Verdict
 from volrep.agent.store.blocks import Blocks, bytes_in, freeze, thaw
 
 
@@ -17,7 +18,7 @@ class ProgressRecord(msgspec.Struct, rename={"replay_from": "floor", "resyncing"
 
     `replay_from` is the first offset of the log that the backup still needs. `since` is the position that it is known
     to have reached. If `parts` is set, the dirty map is valid only for the copy `copy_id` with at least that many
-    resync parts.
+    resync parts. A `verdict` is for a copy that is not in the primary's past.
     """
 
     replay_from: int
@@ -27,6 +28,7 @@ class ProgressRecord(msgspec.Struct, rename={"replay_from": "floor", "resyncing"
     parts: int | None = None
     behind_since_ns: int | None = None
     promotable: bool = False
+    verdict: Verdict | None = None
 
 
 class DirtyMap(msgspec.Struct):
@@ -47,6 +49,12 @@ class BackupProgress:
         self.setbacks = 0
         self.connected = False
         self.applied: int | None = None
+        self.assessment: Assessment | None = None
+
+    @property
+    def is_held(self) -> bool:
+        verdict = self.record.verdict
+        return verdict is not None and verdict.holds
 
     @property
     def owed_bytes(self) -> int:
@@ -76,9 +84,18 @@ class BackupProgress:
         self.setbacks += 1
 
     def restart(self, record: ProgressRecord) -> None:
-        """Replaces the record and empties the dirty map."""
+        """Replaces the record, except for its verdict, and empties the dirty map."""
+        record.verdict = self.record.verdict
         self.map_version += bool(self.owed_bytes)
         self.record, self.dirty, self.suspect = record, Blocks(), Blocks()
+
+    def decide(self, verdict: Verdict) -> None:
+        self.record.verdict, self.assessment = verdict, None
+        self.map_version += 1
+
+    def forget_verdict(self) -> None:
+        self.map_version += self.record.verdict is not None
+        self.record.verdict = self.assessment = None
 
     def vouches_for(self, status: ReplicaStatus, lineage: Lineage, head: int) -> bool:
         """Whether the module's invariant holds for a backup that reports this status."""

@@ -8,6 +8,8 @@ a new ring, and intent bits              a kill or power cut    the log as dirty
 a new ring, and images or state that     tampering, a restore   everything as suspect
   are not as they were left
 state that cannot be read                corruption             everything as suspect
+
+In the last two cases the image begins with no past, so `hold` decides whether it may replace the backups.
 """
 
 import logging
@@ -51,9 +53,11 @@ def open_source(
             _log.warning("%s, so every block will be compared with the backups", reason)
             state = None
         elif not state.lineage.stream:  # just promoted: it has had no stream of its own
+            state.past = state.known_past().continued_by(capture.stream)
             state.lineage = Lineage(capture.stream, state.lineage.ancestors)
         else:
             ended = Ancestor(state.lineage.stream, next_stream_start(store, state), torn, capture.opening.serial)
+            state.past = state.known_past().ended(ended, state.saves).continued_by(capture.stream)
             state.lineage = state.lineage.continued_by(capture.stream, ended)
     if state is not None and torn:
         # The new stream reuses the offsets of the records that were lost with the ring.

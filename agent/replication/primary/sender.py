@@ -36,6 +36,10 @@ from volrep.agent.store.packing import Packed
 from volrep.kernel_shim.patches import Patch
 
 
+class Reassess(Exception):
+    """What was decided when the backup connected no longer holds. The link must start again."""
+
+
 @dataclass
 class Tally:
     """Byte counts for one backup.
@@ -78,6 +82,7 @@ class Sender:
         self._commit: Commit | None = None
         self._commits = self._echoes = 0
         self._commit_sizes: list[int] = []
+        self._past = source.past
         greet(source, progress, status)
         with source.lock:
             self.cursor, self._setbacks = progress.record.replay_from, progress.setbacks
@@ -87,12 +92,18 @@ class Sender:
                 self._group = iter([Part(self.cursor, self.cursor, 0, True, 0, Patch(b"", b""), 0, 0)])
 
     def next(self) -> ToBackup | None:
-        """None means nothing to send until there are writes or a reply, or the clock reaches `due_ns`."""
+        """None means nothing to send until there are writes or a reply, or the clock reaches `due_ns`.
+
+        Raises `Reassess`.
+        """
         self.due_ns = None
         if self._commit:
             return None
         with self._source.lock:
             progress = self._progress
+            self.check_past()
+            if progress.is_held:
+                return None
             if progress.setbacks != self._setbacks:
                 self._setbacks, self._group, self._commit_at = progress.setbacks, iter(()), None
                 self.cursor = max(self.cursor, progress.record.replay_from)
@@ -110,6 +121,15 @@ class Sender:
             self._group = iter(())
             self._source.report_unreadable(damage)
         return None
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether the image has been changed behind volrep's back since the backup connected."""
+        return self._source.past is not self._past and self._progress not in self._source.guests
+
+    def check_past(self) -> None:
+        if self.is_outdated:
+            raise Reassess
 
     def receive(self, message: ToPrimary) -> None:
         progress = self._progress
@@ -194,8 +214,11 @@ class Sender:
         return self._commit
 
     def _as_resync_part(self, patch: Patch) -> ResyncPart:
+        source, verdict = self._source, self._progress.record.verdict
+        self.check_past()  # after the verdict was read, as a change of the image ends both
         self._parts += 1
-        return ResyncPart(self._source.intent_version(), list(self._source.disks.sizes), self._pack(patch))
+        keep_point = verdict.keep_point if verdict else None
+        return ResyncPart(source.intent_version(), list(source.disks.sizes), self._pack(patch), keep_point)
 
     def _pack(self, patch: Patch) -> Packed:
         source = self._source
@@ -234,7 +257,7 @@ class Sender:
     def _committed(self, commit: Commit) -> None:
         record = self._progress.record
         record.since, record.replay_from = commit.position, max(record.replay_from, commit.position.offset)
-        record.parts, record.promotable = None, True
+        record.parts, record.promotable, record.verdict = None, True, None
         record.resyncing = self._progress.setbacks != self._setbacks
         record.behind_since_ns = commit.time_ns if record.resyncing else None
         self._progress.map_version += 1

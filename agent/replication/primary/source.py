@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from volrep.agent.base.errors import describe
 from volrep.agent.cluster.positions import IntentVersion
 from volrep.agent.replication.messages import Label, Origin
+from volrep.agent.replication.past import Past
 from volrep.agent.replication.primary.folding import fold_slice
 from volrep.agent.replication.primary.progress import BackupProgress, DirtyMap, ProgressRecord
 from volrep.agent.replication.primary.source_state import MAP_PREFIX, PROBE_KEY, STATE_KEY, SourceState
@@ -45,7 +46,7 @@ class Source:
         wall_clock_ns: Callable[[], int],
     ) -> None:  # fmt: skip
         self.disks, self.capture, self.log, self.policy = disks, capture, log, policy
-        self.lineage, self.labels = state.lineage, state.labels
+        self.lineage, self.past, self.labels = state.lineage, state.known_past(), state.labels
         self.lock = threading.RLock()
         self.backups: dict[str, BackupProgress] = {}
         self.guests: list[BackupProgress] = []
@@ -54,7 +55,7 @@ class Source:
         self.error: str | None = None
         self._store, self.wall_clock_ns = store, wall_clock_ns
         self._draining = threading.RLock()
-        self._fingerprints = state.fingerprints
+        self._fingerprints, self._saves = state.fingerprints, state.saves
         self._saved_maps: dict[str, tuple[BackupProgress, int] | None] = {}
         self._damaged_until = 0
         self._swept_at: int | None = None
@@ -65,10 +66,11 @@ class Source:
             self._saved_maps[node] = (self.backups[node], 0)
 
     def intent_version(self) -> IntentVersion:
-        return IntentVersion(self.capture.stream, self.capture.intent_serial)
+        return IntentVersion(self.capture.stream, self.capture.intent_serial, self._saves)
 
     def origin(self) -> Origin:
-        return Origin(self.generation, (*(ancestor.stream for ancestor in self.lineage.ancestors), self.lineage.stream))
+        streams = (*(ancestor.stream for ancestor in self.lineage.ancestors), self.lineage.stream)
+        return Origin(self.generation, streams, self.past)
 
     def set_backups(self, nodes: Collection[str]) -> None:
         with self.lock:
@@ -104,11 +106,16 @@ class Source:
         """Has every block compared, because the images were changed without going through the stream.
 
         That change is not synced and has no intent bits. It could reach a backup and then be lost here in a power cut,
-        so every intent bit is set.
+        so every intent bit is set. No copy so far is in the past of the changed image.
         """
         with self._draining:
+            # The GAP outlives this agent, and the next one must not take it for an overflow.
+            self._begin_past_at(self.capture.head + 1)
+            with contextlib.suppress(OSError):
+                self.save()
             self.capture.report_gap(everywhere=True)
-            self.report_damage(self.capture.settled_head())
+            self.report_damage(head := self.capture.settled_head())
+            self._begin_past_at(head)
             self.fold(self._damaged_until)
             self.save()
 
@@ -193,7 +200,7 @@ class Source:
                 put[STATE_KEY] = formats.encode(self._state())
             gone = [MAP_PREFIX + node.encode() for node in self._saved_maps if node not in backups]
             self._store.commit(put, [*gone, *self.log.doomed_keys(), PROBE_KEY])
-            self._saved_maps, self.is_saved = dict(versions), True
+            self._saved_maps, self.is_saved, self._saves = dict(versions), True, self._saves + 1
             self.log.forget_doomed()
 
     def fold(self, end: int, chosen: Callable[[BackupProgress], bool] = lambda _: True) -> None:
@@ -219,6 +226,12 @@ class Source:
                         if start <= progress.record.replay_from < folded.end:
                             progress.fall_back(folded.end, folded.time_ns, dirty=folded.dirty, suspect=folded.suspect)
                     self._trim()  # damage may span a GAP, which must be released before any block is read again
+
+    def _begin_past_at(self, offset: int) -> None:
+        with self.lock:
+            self.past = Past().continued_by(self.capture.stream, offset)
+            for progress in self.backups.values():
+                progress.forget_verdict()
 
     def _fold_gap(self, start: int) -> None:
         """Folds the GAP record at `start` into the dirty maps.
@@ -316,4 +329,6 @@ class Source:
             self.capture.now_ns(),
             self.wall_clock_ns(),
             self._syncing,
+            self.past,
+            self._saves + 1,
         )

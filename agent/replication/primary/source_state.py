@@ -4,6 +4,7 @@ import msgspec
 
 from volrep.agent.replication.lineage import Lineage
 from volrep.agent.replication.messages import Label
+from volrep.agent.replication.past import Past
 from volrep.agent.replication.primary.progress import ProgressRecord
 from volrep.agent.store.disks import Fingerprint
 
@@ -27,3 +28,8 @@ class SourceState(msgspec.Struct, rename={"backups": "followers"}):
     time_ns: int = 0
     saved_at_ns: int = 0
     syncing: bool = False
+    past: Past | None = None
+    saves: int = 0
+
+    def known_past(self) -> Past:
+        return self.past or Past.of(self.lineage)

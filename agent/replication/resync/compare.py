@@ -1,5 +1,6 @@
 """Finding the blocks in which two images differ, in one round trip: digests of chunks, then of blocks."""
 
+import functools
 from collections.abc import Iterator
 
 from blake3 import blake3
@@ -8,7 +9,18 @@ from volrep.agent.replication.messages import Answer, Probe, ProtocolError
 from volrep.agent.store.blocks import BATCH_BLOCKS, LONGEST_HOLE_BLOCKS, Batch, Blocks, batches, blocks_in, freeze, thaw
 from volrep.agent.store.disks import Readable, data_extents
 from volrep.agent.store.keyvalue import Damaged
-from volrep.kernel_shim.patches import BLOCK_BYTES, DATA, ROW, Extent, Patch, data_bytes_of, fits, rows, table_of
+from volrep.kernel_shim.patches import (
+    BLOCK_BYTES,
+    DATA,
+    ROW,
+    Extent,
+    Patch,
+    data_bytes_of,
+    fits,
+    rows,
+    squeeze,
+    table_of,
+)
 
 _CHUNK_BYTES = 128 << 10
 _DIGEST_BYTES = 16
@@ -18,7 +30,7 @@ class Comparison:
     """The primary's half of a comparison. It keeps the bytes that it hashed, to check the answer against them."""
 
     def __init__(self, batch: Batch, data: memoryview, sizes: list[int]) -> None:
-        self.blocks = batch.blocks
+        self.blocks, self._table, self._data = batch.blocks, batch.table, data
         table = table_of(chunk for row in rows(batch.table) for chunk in _chunks(row))
         self._chunks = [(row, piece) for row, piece in Patch(table, data).pieces() if piece is not None]
         self.probe = Probe(sizes, table, [_digest(piece) for _, piece in self._chunks])
@@ -36,6 +48,21 @@ class Comparison:
             return blocks_in(differing) | (thaw(answer.not_zero) & self.blocks)
         except Damaged as error:
             raise ProtocolError(str(error)) from error
+
+    def their_data(self, answer: Answer, differences: Blocks) -> Blocks:
+        """The blocks that are not all zeros on the other side. `differences` are those of the same answer."""
+        ours = squeeze(self._table, memoryview(bytearray(self._data)))
+        zeros = [  # `squeeze` leaves the short block at the end of a disk as data
+            Extent(row.offset + row.length - 1, 1, row.disk)
+            for index, (row, piece) in enumerate(self._chunks)
+            if (short := row.length % BLOCK_BYTES) and index not in answer.block_digests and not any(piece[-short:])
+        ]
+        for index, theirs in answer.block_digests.items():
+            row, _ = self._chunks[index]
+            for number, at in enumerate(range(0, row.length, BLOCK_BYTES)):
+                if theirs.startswith(_digest_of_zeros(min(BLOCK_BYTES, row.length - at)), number * _DIGEST_BYTES):
+                    zeros.append(Extent(row.offset + at, 1, row.disk))
+        return (blocks_in(row for row in rows(ours.table) if row.kind == DATA) | differences) - blocks_in(zeros)
 
 
 def answer(disks: Readable, probe: Probe) -> Answer:
@@ -74,6 +101,11 @@ def _chunks(row: Extent) -> Iterator[Extent]:
 
 def _digest(data: memoryview) -> bytes:
     return blake3(data).digest(_DIGEST_BYTES)
+
+
+@functools.lru_cache(maxsize=32)
+def _digest_of_zeros(length: int) -> bytes:
+    return _digest(memoryview(bytes(length)))
 
 
 def _block_digests(data: memoryview) -> Iterator[bytes]:

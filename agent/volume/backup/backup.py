@@ -6,13 +6,15 @@ import logging
 import secrets
 import time
 
+from volrep.agent.base.clock import boot_time_seconds
 from volrep.agent.base.errors import describe
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.replication.backup import replica as replicas
+from volrep.agent.replication.backup.moments import Moment
 from volrep.agent.replication.backup.replica import Keeping, Replica, create_replica
 from volrep.agent.replication.backup.replica_state import STATE_KEY, ReplicaState
 from volrep.agent.store.blocks import data_blocks
-from volrep.agent.store.copy_on_write import HISTORY
+from volrep.agent.store.copy_on_write import HISTORY, REPLACED
 from volrep.agent.store.disks import check_readable
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.backup.downlink import Downlink
@@ -21,6 +23,7 @@ from volrep.agent.volume.clocks import BackupClock
 from volrep.agent.volume.context import Context
 
 _RETAINED_BYTES, _UNSYNCED_BYTES = 64 << 20, 1 << 30
+_AGEING_SECONDS = 60
 _log = logging.getLogger(__name__)
 
 
@@ -37,7 +40,7 @@ def keeping_for(descriptor: Descriptor) -> Keeping:
 class Backup:
     def __init__(self, context: Context) -> None:
         host, home, self._context = context.host, context.home, context
-        self.descriptor = home.local.descriptor
+        self.descriptor, self._aged_at = home.local.descriptor, boot_time_seconds()
         with contextlib.ExitStack() as opened:
             self.files = host.open_copy(home, lambda: home.folder.delete(replicas.STORE))
             opened.callback(self.files.close)
@@ -47,7 +50,7 @@ class Backup:
                 self.replica.distrust("the image was changed after volrep was killed", still_whole=False)
             self.disks.take_note()
             self.clock = BackupClock(context, self.replica)
-            self.downlink = Downlink(context, self.descriptor, self.replica, self.files)
+            self.downlink = Downlink(context, self.descriptor, self.replica, self.files, self.write_out_diverged)
             self._readers = host.open_readers(self.descriptor.name, self.replica, self._is_current)
             self.frontends = self._readers.frontends
             opened.pop_all()
@@ -114,21 +117,38 @@ class Backup:
             elif history:
                 limits_ns = self.downlink.primary_time_ns() - keeping.history_ns, time.time_ns() - keeping.history_ns
                 history.prune(self.clock.expired_before(*limits_ns), keeping.history_bytes)
+            self._age_kept_points()
         except OSError as error:
             self.downlink.fail(error)
         finally:
             replica.lock.release()
 
     def write_out_diverged(self) -> None:
-        """Only a backup can keep the image that it set aside as a difference. One that is about to stop being a backup
-        turns that image into plain files."""
+        """Only a backup can keep the image that it set aside as a difference. One that is about to stop being a backup,
+        or to set another image aside, turns it into plain files."""
         if self.replica.state.diverged:
             try:
-                self._context.host.write_out_diverged(self._context.home, self.replica)
+                self._context.host.write_out(self._context.home, self.replica, Moment(diverged=True))
             except Damaged as error:  # no later try could read them either, and the copy itself is sound
                 _log.error("%s: the writes that were set aside are lost: %s", self.descriptor.name, error)
             with self.replica.lock:
                 self.replica.discard_diverged()
+
+    def write_out_kept_points(self) -> None:
+        """The same for the images from before a resync, unless the operator has given them up."""
+        cow = self.replica.cow
+        with self.replica.lock:
+            if not cow.kept_points or not (required := cow.kept_points.required):
+                return
+            last = cow.kept_points.points[-1].number
+        for point in required:
+            try:
+                self._context.host.write_out(self._context.home, self.replica, Moment(point))
+            except Damaged as error:
+                _log.error("%s: an image from before a resync is lost: %s", self.descriptor.name, error)
+        with self.replica.lock:
+            if cow.kept_points and cow.kept_points.points[-1].number == last:
+                cow.drop_kept_points()
 
     def close(self) -> None:
         self._readers.close()
@@ -142,6 +162,15 @@ class Backup:
             for view in self.replica.cow.views:
                 view.spoil(OSError(errno.EIO, "this node has stopped being a backup"))
             self.files.close()
+
+    def _age_kept_points(self) -> None:
+        """Their day does not run during a resync, which may itself take that long."""
+        replica, now = self.replica, boot_time_seconds()
+        if not replica.cow.kept_points or replica.state.resyncing:
+            self._aged_at = now
+        elif now - self._aged_at >= _AGEING_SECONDS:
+            seconds, self._aged_at = int(now - self._aged_at), now
+            replica.cow.age_kept_points(seconds)
 
     def _is_current(self) -> bool:
         cluster, ours = self._context.cluster, self.descriptor
@@ -160,6 +189,7 @@ class Backup:
             _log.warning("%s: %s, so every block will be compared with the primary", self.descriptor.name, error)
             diverged = find_diverged(folder, self.disks.sizes)
         folder.delete(HISTORY)
+        folder.delete(REPLACED)
         sizes = [min(pair) for pair in zip(self.disks.sizes, self.descriptor.sizes, strict=True)]
         blank = not self.files.has_devices and not data_blocks(self.disks)
         create_replica(folder, self.disks, ReplicaState(new_copy_id(), sizes, blank=blank, diverged=diverged))

@@ -1,10 +1,11 @@
 """How the primary reaches a backup: its link, on which a `Receiver` runs, and its requests for a lease."""
 
 import contextlib
+import errno
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import msgspec
 
@@ -16,8 +17,9 @@ from volrep.agent.net.channel import Channel, Closed
 from volrep.agent.net.pacing import Pacer
 from volrep.agent.replication.backup.receiver import Receiver
 from volrep.agent.replication.backup.replica import Replica
-from volrep.agent.replication.messages import ProtocolError
+from volrep.agent.replication.messages import Origin, ProtocolError
 from volrep.agent.replication.primary.in_sync import GivenLease
+from volrep.agent.replication.succession import NewPrimary, has_older_diverged, must_set_aside
 from volrep.agent.replication.timeline import wall_time
 from volrep.agent.volume import link
 from volrep.agent.volume.backup.copy_files import CopyFiles
@@ -31,7 +33,10 @@ _log = logging.getLogger(__name__)
 class Downlink:
     """`failure` is trouble with the copy's disk, and lasts until the copy has been recovered and synced."""
 
-    def __init__(self, context: Context, descriptor: Descriptor, replica: Replica, files: CopyFiles) -> None:
+    def __init__(
+        self, context: Context, descriptor: Descriptor, replica: Replica, files: CopyFiles,
+        write_out_diverged: Callable[[], None],
+    ) -> None:  # fmt: skip
         self.descriptor, self.lease = descriptor, GivenLease(boot_time_ns())
         self.failure: str | None = None
         self._cluster, self._replica, self._files, self._pacer = context.cluster, replica, files, Pacer()
@@ -41,6 +46,7 @@ class Downlink:
         self._unlinked_at_ns: int | None = None
         self._linking, self._gate, self._seals = threading.Lock(), threading.Lock(), 0
         self._clock = (0, 0)
+        self._write_out_diverged, self._ran_out_of_space = write_out_diverged, False
         with contextlib.suppress(OSError), self._noting_failure():
             replica.recover()
 
@@ -92,7 +98,7 @@ class Downlink:
             return max(0, time.time_ns() - written_ns) / 1e9 if self._replica.state.whole else 0.0
         return (boot_time_ns() - self._unlinked_at_ns) / 1e9
 
-    def serve(self, channel: Channel, descriptor: Descriptor) -> None:
+    def serve(self, channel: Channel, descriptor: Descriptor, origin: Origin | None) -> None:
         """A new link replaces the old, which may be dead without knowing it."""
         if old := self._link:
             old.close("the primary has connected again")
@@ -102,7 +108,7 @@ class Downlink:
                     raise Refused("it is busy with a change of role or of image")
                 self._link = channel
             try:
-                self._receive(channel, descriptor)
+                self._receive(channel, NewPrimary(descriptor.primary_term, descriptor.fork, origin))
             except Closed:
                 # A failover may follow, and would have to wait for this.
                 with contextlib.suppress(OSError), self._noting_failure(), self._replica.lock:
@@ -154,18 +160,21 @@ class Downlink:
     def _follows(self, primary_term: str) -> bool:
         return not self._seals and not self._home.local.unsettled and primary_term == self.descriptor.primary_term
 
-    def _receive(self, channel: Channel, descriptor: Descriptor) -> None:
-        greeting = Greeting(descriptor.id, descriptor.primary_term)
+    def _receive(self, channel: Channel, primary: NewPrimary) -> None:
+        greeting = Greeting(self.descriptor.id, primary.term)
         relay = Relay(self._cluster.me, self._cluster.mesh, greeting, channel, self._pacer)
         try:
             with self._noting_failure():
                 self._files.check_durable()
                 if self.failure:  # a disk that takes writes and cannot sync them must not pass for streaming
                     with self._replica.lock:
+                        self._make_room()
                         self._replica.recover()
                         self._replica.checkpoint()
-                receiver = Receiver(self._replica, descriptor.primary_term, descriptor.fork, relay.acks.reply)
-        except OSError:
+                if has_older_diverged(state := self._replica.state) and must_set_aside(state, primary):
+                    self._write_out_diverged()
+                receiver = Receiver(self._replica, primary, relay.acks.reply)
+        except (OSError, ProtocolError):
             raise VolrepError(self.failure) from None
         self._relay = relay
         endpoint.accept(channel, link.Opened(receiver.status))
@@ -186,6 +195,12 @@ class Downlink:
                         receiver.rest()
                     self.failure, rested_at = None, time.monotonic()
 
+    def _make_room(self) -> None:
+        cow = self._replica.cow
+        if self._ran_out_of_space and cow.kept_points and not cow.kept_points.required:
+            _log.warning("%s: there is no room to keep the image from before the resync", self.descriptor.name)
+            cow.drop_kept_points()
+
     @contextlib.contextmanager
     def _noting_failure(self) -> Iterator[None]:
         try:
@@ -196,6 +211,9 @@ class Downlink:
 
     def _note_failure(self, error: OSError | ProtocolError) -> None:
         failure = f"its disk fails ({describe(error)})" if isinstance(error, OSError) else str(error)
+        self._ran_out_of_space = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+        if self._ran_out_of_space and (kept := self._replica.cow.kept_points) and kept.required:
+            failure += f"; `volrep discard {self.descriptor.name} --points` there frees its image from before a resync"
         if failure != self.failure:
             _log.error("%s: %s", self.descriptor.name, failure)
         self.failure = failure

@@ -96,12 +96,12 @@ class BackupHandle:
         self.clock.compare()
         self._backup.prune()
         with self._replica.lock:
-            history, state = self._replica.cow.history, self._replica.state
-            points = [RecoveryPoint(p.number, p.time_ns, p.labels) for p in history.points] if history else []
+            cow, state = self._replica.cow, self._replica.state
+            points, size_bytes = [RecoveryPoint(p.number, p.time_ns, p.labels) for p in cow.points], cow.points_bytes
         if state.whole and (not points or points[-1].time_ns < state.time_ns):
             points.append(RecoveryPoint(None, state.time_ns))
         points = [point._replace(time_ns=self.clock.wall_ns(point.time_ns)) for point in points]
-        return points, history.size_bytes if history else 0
+        return points, size_bytes
 
     @contextlib.contextmanager
     def viewing(
@@ -149,6 +149,10 @@ class BackupHandle:
     def discard_diverged(self) -> int:
         with self._replica.lock:
             return self._replica.discard_diverged()
+
+    def discard_kept_points(self) -> int:
+        with self._replica.lock:
+            return self._replica.cow.drop_kept_points()
 
     def drop_cache(self) -> None:
         """Rot lies on the disk, where the page cache would hide it from a verify."""

@@ -13,7 +13,7 @@ from volrep.agent.rpc.call import Call
 from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.backup.pulling import pull
 from volrep.agent.volume.backup.readiness import make_ready
-from volrep.agent.volume.calls import CopyOf, Serves
+from volrep.agent.volume.calls import CopyOf, HeldBackups, Serves
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.lifecycle_terms import Claimed, TakeOver
 
@@ -24,6 +24,12 @@ _log = logging.getLogger(__name__)
 
 def primary_serves(cluster: Cluster, descriptor: Descriptor, seconds: float) -> bool:
     return any(cluster.ask_each([descriptor.primary], Serves(descriptor.name), seconds).values())
+
+
+def primary_holds(cluster: Cluster, descriptor: Descriptor, seconds: float) -> bool:
+    """Whether the primary holds back from this copy, because its image would replace most of it."""
+    answers = cluster.ask_each([descriptor.primary], HeldBackups(descriptor.name), seconds)
+    return cluster.me in answers.get(descriptor.primary, ())
 
 
 def find_later_copy(
@@ -47,6 +53,7 @@ def prepare(context: Context, backup: Backup) -> None:
     """For the target of a switchover: does the slow part of a promotion while the old primary still serves."""
     _check_promotable(backup)
     make_ready(context, backup, None)
+    backup.write_out_kept_points()
 
 
 def by_command(context: Context, backup: Backup, before: Descriptor, command: TakeOver) -> Claimed:
@@ -80,7 +87,8 @@ def unasked(context: Context, backup: Backup, before: Descriptor) -> None:
 def _claim(
     context: Context, backup: Backup, before: Descriptor, command: TakeOver, check: Callable[[Descriptor], None]
 ) -> Claimed:
-    cluster, was_current = context.cluster, False
+    # A held copy takes over from a primary that still writes, so it promises as little as a forced failover does.
+    cluster, was_current, is_forced = context.cluster, False, command.force or command.is_held
 
     def change(found: Descriptor) -> Descriptor:
         nonlocal was_current
@@ -89,7 +97,7 @@ def _claim(
         if found.primary_term != before.primary_term or cluster.me not in found.backups:
             raise VolrepError(f"{before.name} was changed meanwhile. See `volrep status`, then try again.")
         check(found)
-        if not command.force:
+        if not is_forced:
             check_current(cluster, found)
         was_current, changed = cluster.me in found.current, found.succeeded_by(cluster.me, fork)
         backups = [other for other in changed.backups if other in cluster.members.nodes]
@@ -102,11 +110,13 @@ def _claim(
         pulled = pull(cluster, command.call, backup, command.holder) if command.holder else None
         make_ready(context, backup, command.point)
         source = command.holder if pulled and command.holder else cluster.me
-        fork = fork_at(source, pulled or status_of(backup.replica), command.point, forced=command.force)
+        fork = fork_at(source, pulled or status_of(backup.replica), command.point, forced=is_forced)
+        if command.is_held and not command.force and not primary_holds(cluster, before, _TARGET_SECONDS):
+            raise Refused(f"The primary of {before.name} no longer says that it holds back. See `volrep status`.")
         command.call.confirm()
         was_forced = command.force and force_quorum(cluster)
         backup.follow(_swap(context, before, change))
-    return Claimed(command.holder if pulled else None, was_current and not was_forced)
+    return Claimed(command.holder if pulled else None, was_current and not was_forced and not command.is_held)
 
 
 def _swap(context: Context, before: Descriptor, change: Callable[[Descriptor], Descriptor]) -> Descriptor:

@@ -12,6 +12,7 @@ from volrep.agent.base.units import spell_duration
 from volrep.agent.cluster.positions import Position, ReplicaStatus
 from volrep.agent.net.channel import Channel
 from volrep.agent.replication.messages import Commit, ResyncPart
+from volrep.agent.replication.primary.hold import Verdict
 from volrep.agent.replication.primary.live_copy import live_copy
 from volrep.agent.replication.ranking import Copy
 from volrep.agent.rpc.call import Call
@@ -27,6 +28,7 @@ from volrep.agent.volume.primary.report import primary_report
 from volrep.agent.volume.reports import PrimaryReport
 
 _BYPASS_SECONDS = 3600
+_CONNECTING_SECONDS = 3
 
 
 class PrimaryHandle:
@@ -49,6 +51,46 @@ class PrimaryHandle:
     def was_bypassed(self) -> bool:
         at = self._primary.bypassed_at
         return at is not None and time.monotonic() - at < _BYPASS_SECONDS
+
+    @property
+    def held(self) -> dict[str, Verdict]:
+        """The backups to which replication holds, whether or not they are online."""
+        verdicts = {node: uplink.progress.record.verdict for node, uplink in self._primary.uplinks.items()}
+        return {node: verdict for node, verdict in verdicts.items() if verdict and verdict.holds}
+
+    def await_verdicts(self, call: Call) -> dict[str, Verdict]:
+        """Returns `held`, once the backups that are online have connected and been compared where need be."""
+        primary, deadline = self._primary, time.monotonic() + _CONNECTING_SECONDS
+        self._check_open()
+        primary.look_for_bypass()
+
+        def undecided() -> list[str]:
+            is_early = time.monotonic() < deadline
+            return [
+                node
+                for node, uplink in primary.uplinks.items()
+                if (uplink.sender and uplink.progress.assessment and not uplink.trouble)
+                or (is_early and uplink.is_connecting and primary.cluster.is_online(node))
+            ]
+
+        while not primary.await_progress(lambda: not undecided(), 0.1):
+            self._check_open()
+            report_progress(call, primary, undecided())
+        self._check_open()
+        return self.held
+
+    def allow_resync(self, held: dict[str, Verdict]) -> dict[str, Verdict]:
+        """Ends those of these holds that still stand, and returns them."""
+        source = self._primary.source
+        with source.lock:
+            self._check_open()
+            allowed = {node: verdict for node, verdict in self.held.items() if held.get(node) == verdict}
+            for node, verdict in allowed.items():
+                self._primary.uplinks[node].progress.decide(msgspec.structs.replace(verdict, is_allowed=True))
+        with contextlib.suppress(OSError):  # the resync goes on all the same, and at worst the next agent holds again
+            source.save()
+        self._primary.ring.poke()
+        return allowed
 
     def users(self) -> list[str]:
         return self._primary.frontends.users()
@@ -85,6 +127,8 @@ class PrimaryHandle:
             self._check_open()
             if not primary.descriptor.backups and not primary.descriptor.wants_backup:
                 raise VolrepError(f"{name} has no backups. Give it one with `volrep set {name} backups=NODE`.")
+            if held := [uplink for uplink in primary.uplinks.values() if uplink.state == "held"]:
+                raise VolrepError(f"Backup {primary.cluster.name_of(held[0].node)}: {held[0].hold}.")
             activity = report_progress(call, primary, unfinished())
             if time.monotonic() >= deadline:
                 waited = spell_duration(seconds or 0)
@@ -92,7 +136,12 @@ class PrimaryHandle:
         return primary.descriptor.backups
 
     def await_target(self, call: Call, target: str) -> None:
-        handover.await_target(call, self._primary, target)
+        """Refuses while any backup is held, as a new primary would hand the changed image on to it."""
+        primary = self._primary
+        for node in self.await_verdicts(call):
+            if (uplink := primary.uplinks.get(node)) and (hold := uplink.hold):
+                raise Refused(f"Backup {primary.cluster.name_of(node)}: {hold}.")
+        handover.await_target(call, primary, target)
 
     def await_streaming(self, call: Call) -> dict[str, object]:
         """Lets resyncs end, since one would pass a mark without stopping at it. The result is for `await_mark`."""

@@ -62,7 +62,7 @@ class Primary:
             path.detach() if self.frontends.are_offered else path.close(settled=False)
             raise
         self.clock = PrimaryClock(context, self.ring.stream, self.ring.now_ns)
-        self.shared = PrimaryContext(context, self.ring, self.source, self._progressed)
+        self.shared = PrimaryContext(context, self.ring, self.source, self._progressed, self.look_for_bypass)
         self.health = self.shared.health
         # A swap from before a restart may have listed any backup. In a new term none can have been made.
         listed = self.descriptor.current if term_is_new else self.descriptor.backups
@@ -123,14 +123,17 @@ class Primary:
         return offset
 
     def look_for_bypass(self) -> None:
+        """On return the source knows of every foreign write so far, even if another thread was the one to find it."""
         with self._sizing:
             if not self._path.was_bypassed():
                 return
-        if self.bypassed_at is None:
-            _log.error("%s: an image was written behind volrep's back; comparing every block", self.descriptor.name)
-        self.bypassed_at = time.monotonic()
-        self.source.distrust()
-        self.ring.poke()
+            if self.bypassed_at is None:
+                _log.error("%s: an image was written behind volrep's back; comparing every block", self.descriptor.name)
+            self.bypassed_at = time.monotonic()
+            try:
+                self.source.distrust()
+            finally:
+                self.ring.poke()
 
     def upkeep(self) -> None:
         def checkpoint() -> None:

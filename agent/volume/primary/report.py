@@ -8,6 +8,9 @@ from volrep.agent.volume.primary.uplink import Uplink
 from volrep.agent.volume.reports import BackupReport, PrimaryReport
 
 _OVERRUN_SECONDS, _LOCK_SECONDS = 5, 0.1
+_ASSESSING = (
+    "the primary's image or state was changed behind volrep's back, so nothing is sent until it has been compared"
+)
 
 
 def primary_report(primary: Primary) -> PrimaryReport:
@@ -36,6 +39,7 @@ def backup_report(primary: Primary, uplink: Uplink) -> BackupReport:
         reached = progress.applied if state == "streaming" and progress.applied is not None else record.replay_from
         replay_from, behind_since_ns, owed_bytes = record.replay_from, record.behind_since_ns, progress.owed_bytes
         is_known = bool(record.copy_id or record.since)
+        held_bytes = record.verdict.lost_bytes if record.verdict and record.verdict.holds else 0
     lag_bytes = owed_bytes + max(0, head - reached) if is_known else sum(source.disks.sizes)
     oldest_ns = behind_since_ns or (source.log.time_at(replay_from) if lag_bytes else None)
     lag_seconds = max(0.0, (primary.ring.now_ns() - oldest_ns) / 1e9) if oldest_ns else 0.0
@@ -46,6 +50,7 @@ def backup_report(primary: Primary, uplink: Uplink) -> BackupReport:
         bool(uplink.sender) and lag_seconds > _OVERRUN_SECONDS and write_rate > 0 and uplink.is_losing_ground(lag_bytes)
     )
     warning = f"the link cannot keep up: {about_size(write_rate)}/s written, {about_size(sent_rate)}/s sent"
+    clock_warning = primary.clock.warning_of(uplink.node) if uplink.sender else None
     return BackupReport(
         node=primary.cluster.name_of(uplink.node),
         state=state,
@@ -54,7 +59,7 @@ def backup_report(primary: Primary, uplink: Uplink) -> BackupReport:
         lag_bytes=lag_bytes,
         sent_bytes=uplink.sent_bytes,
         error=uplink.failure or (uplink.outage if state == "offline" else None),
-        warning=warning if overrun else primary.clock.warning_of(uplink.node) if uplink.sender else None,
+        warning=uplink.hold or (_ASSESSING if progress.assessment else warning if overrun else clock_warning),
         via=primary.cluster.name_of(via) if (via := uplink.sender and uplink.sender.via) else None,
         tail=bool((sender := uplink.sender) and sender.is_tail),
         current=uplink.node in primary.descriptor.current,
@@ -63,4 +68,5 @@ def backup_report(primary: Primary, uplink: Uplink) -> BackupReport:
         seconds_left=round(lag_bytes / gain, 1) if state in ("seeding", "catching-up") and gain > 0 else None,
         saved_by_coalescing_bytes=max(0, tally.covered_bytes - tally.coalesced_bytes),
         saved_by_compression_bytes=tally.unpacked_bytes - tally.packed_bytes,
+        held_bytes=held_bytes,
     )

@@ -1,5 +1,6 @@
 """The thread that keeps one backup supplied: connects, runs a `Sender` over the link, and connects again."""
 
+import contextlib
 import logging
 import threading
 import time
@@ -7,14 +8,16 @@ import time
 import msgspec
 
 from volrep.agent.base.errors import Refused, VolrepError, describe
+from volrep.agent.base.units import about_size
 from volrep.agent.net.backoff import Backoff
 from volrep.agent.net.channel import Channel, Closed
 from volrep.agent.net.endpoint import decode
+from volrep.agent.replication.fanout.routed_parts import Receipt
 from volrep.agent.replication.fanout.sender import Rerouted, RoutedSender
-from volrep.agent.replication.messages import ProtocolError
+from volrep.agent.replication.messages import Commit, ProtocolError, ToPrimary
 from volrep.agent.replication.primary.in_sync import Reach
 from volrep.agent.replication.primary.progress import BackupProgress
-from volrep.agent.replication.primary.sender import Tally
+from volrep.agent.replication.primary.sender import Reassess, Tally
 from volrep.agent.volume import link
 from volrep.agent.volume.primary.context import PrimaryContext
 from volrep.agent.volume.primary.meter import Meter
@@ -26,7 +29,10 @@ _log = logging.getLogger(__name__)
 
 class Uplink:
     """`outage` is why there is no link. `failure` is trouble with the backup's disk, and `own_trouble` with this
-    node's. Both last until the backup makes progress."""
+    node's. Both last until the backup makes progress.
+
+    A backup that is held keeps its link but has no `sender`, so nothing waits for it to catch up.
+    """
 
     def __init__(self, shared: PrimaryContext, node: str, progress: BackupProgress) -> None:
         self.node, self.progress = node, progress
@@ -40,6 +46,7 @@ class Uplink:
         self._shared = shared
         self._channel: Channel | None = None
         self._sent_before, self._stopped, self._logged = 0, False, ""
+        self._is_holding = False
         self._thread = threading.Thread(target=self._run, name="uplink", daemon=True)
         self._thread.start()
 
@@ -51,6 +58,8 @@ class Uplink:
     @property
     def state(self) -> str:
         record = self.progress.record
+        if self._is_holding:
+            return "held" if self.progress.is_held else "catching-up"
         if self.failure or not (self.sender or self.own_trouble):
             return "failed" if self.failure else "offline"
         if self.sender and not record.resyncing and not self.own_trouble:
@@ -59,7 +68,28 @@ class Uplink:
 
     @property
     def trouble(self) -> str | None:
-        return self.failure or (self.own_trouble and f"on the primary, {self.own_trouble}") or self.outage
+        own_trouble = self.own_trouble and f"on the primary, {self.own_trouble}"
+        return self.failure or own_trouble or self.outage or self.hold
+
+    @property
+    def hold(self) -> str | None:
+        """Why replication to this backup holds, and the ways on."""
+        if not (verdict := self.progress.record.verdict) or not verdict.holds:
+            return None
+        name, backup = self._shared.descriptor.name, self._shared.cluster.name_of(self.node)
+        return (
+            "replication holds, because the primary's image or state was changed behind volrep's back, and "
+            f"{about_size(verdict.lost_bytes)} of the backup's {about_size(verdict.data_bytes)} of data would be "
+            f"overwritten. If the backup is right, run `volrep failover {name}` on {backup}. "
+            f"If the primary is, run `volrep resync {name}`"
+        )
+
+    @property
+    def is_connecting(self) -> bool:
+        """Whether it is yet to be seen if the copy needs a verdict."""
+        if sender := self.sender:
+            return sender.is_outdated
+        return not self._is_holding and not self.failure and not self.own_trouble
 
     @property
     def run(self) -> object:
@@ -109,6 +139,9 @@ class Uplink:
             except Rerouted:
                 self.outage = "its route is changing"
                 continue
+            except Reassess:
+                self.outage = "connecting"
+                continue
             except (Closed, Refused) as reason:
                 self.outage = str(reason)
                 if not shared.cluster.is_online(self.node):
@@ -124,10 +157,11 @@ class Uplink:
 
     def _open(self) -> tuple[Channel, link.Opened]:
         shared = self._shared
-        return shared.cluster.mesh.dial(self.node, link.PURPOSE, shared.descriptor, link.Opened, _OPENING_SECONDS)
+        opening = link.Opening(**msgspec.structs.asdict(shared.descriptor), origin=shared.source.origin())
+        return shared.cluster.mesh.dial(self.node, link.PURPOSE, opening, link.Opened, _OPENING_SECONDS)
 
     def _converse(self, channel: Channel, opened: link.Opened) -> None:
-        shared, sender = self._shared, None
+        shared = self._shared
         self._channel = channel
         try:
             if opened.newer:
@@ -135,26 +169,47 @@ class Uplink:
             if self._stopped or not opened.status:
                 raise Closed("it follows another primary")
             channel.notify, channel.pacer = shared.ring.poke, shared.pacer
-            self.sender = sender = RoutedSender(
-                shared.source, self.progress, opened.status, self.tally, shared.fanout, self.node
-            )
-            self.outage, self.most_owed_bytes = None, max(self.most_owed_bytes, self.progress.owed_bytes)
-            self._announce()
-            self._pump(channel, sender)
+            sender = RoutedSender(shared.source, self.progress, opened.status, self.tally, shared.fanout, self.node)
+            try:
+                self.outage, self.most_owed_bytes = None, max(self.most_owed_bytes, self.progress.owed_bytes)
+                if not self.progress.is_held:
+                    self.sender = sender
+                    self._announce()
+                    self._pump(channel, sender)
+                self._is_holding, self.failure, self.own_trouble = True, None, None
+            finally:
+                self.sender = None
+                sender.close()
+            self._hold(channel)
         finally:
             channel.close()
-            self.sender = None
-            if sender:
-                sender.close()
+            self._is_holding = False
             self._channel, self._sent_before = None, self._sent_before + channel.sent_bytes
 
+    def _hold(self, channel: Channel) -> None:
+        shared = self._shared
+        with contextlib.suppress(OSError):  # without the verdict, the next agent compares again
+            shared.source.save()
+        self._announce()
+        while True:
+            bell = shared.ring.bell()
+            for frame in channel.receive_all():
+                _read_reply(frame)
+            if not self.progress.is_held:
+                raise Reassess
+            if channel.ended is None:
+                shared.ring.wait(bell, None, _IDLE_SECONDS)
+
     def _pump(self, channel: Channel, sender: RoutedSender) -> None:
+        """Returns if the backup comes to be held."""
         ring, began = self._shared.ring, time.monotonic()
         reading = self._shared.watchdog.watch("reading the log or the image for a backup")
         while True:
             bell = ring.bell()
             if frames := channel.receive_all():
                 self._take_replies(sender, frames)
+                if self.progress.is_held:
+                    return
                 if channel.ended is not None:  # the end came with these frames, so the bell will not ring for it
                     continue
             if (self.failure or self.own_trouble) and sender.has_progressed:
@@ -170,6 +225,10 @@ class Uplink:
                 continue
             with reading:
                 outgoing = sender.next_routed()
+            if isinstance(outgoing, Commit):
+                # The resync has read the image itself, and the commit drops the backup's way back.
+                self._shared.look_for_bypass()
+                sender.check_past()
             if outgoing:
                 channel.send(outgoing if isinstance(outgoing, bytearray) else msgspec.msgpack.encode(outgoing))
                 compression.observe(time.monotonic() - started, 0)
@@ -177,10 +236,14 @@ class Uplink:
                 ring.wait(bell, *self._what_to_wait_for(sender))
 
     def _take_replies(self, sender: RoutedSender, frames: list[memoryview]) -> None:
+        progress, was_assessing = self.progress, self.progress.assessment is not None
         for frame in frames:
-            if isinstance(message := decode(frame, link.Upward), link.Failure):
-                raise VolrepError(message.cause)
-            sender.receive_routed(message)
+            sender.receive_routed(_read_reply(frame))
+        if was_assessing and (verdict := progress.record.verdict) and verdict.differs and not verdict.holds:
+            _log.warning(
+                "%s: the changed image replaces %s of the data on %s, which is asked to keep it as a recovery point",
+                self._shared.descriptor.name, about_size(verdict.lost_bytes), self._shared.cluster.name_of(self.node),
+            )  # fmt: skip
         self._shared.source.release()
         self._announce()
 
@@ -205,3 +268,10 @@ class Uplink:
             _log.log(
                 level, "%s: backup %s is %s%s", self._shared.descriptor.name, name, state, f": {cause}" * bool(cause)
             )
+
+
+def _read_reply(frame: memoryview) -> ToPrimary | Receipt:
+    message: ToPrimary | Receipt | link.Failure = decode(frame, link.Upward)
+    if isinstance(message, link.Failure):
+        raise VolrepError(message.cause)
+    return message
