@@ -16,7 +16,7 @@ _SECTIONS = {
     "Nodes": {"start": "nodes", "stop": "nodes", "reload": "nodes", "invite": "nodes", "node": "nodes"},
     "Volumes": {"add": "volumes", "set": "volumes", "resize": "volumes", "adopt": "volumes", "remove": "volumes"},
     "Looking": {"status": "status", "wait": "volumes", "verify": "volumes", "export": "volumes", "plan": "nodes"},
-    "Recovery": dict.fromkeys(("drill", "switchover", "failover", "mark", "points", "discard"), "recovery"),
+    "Recovery": dict.fromkeys(("drill", "switchover", "failover", "resync", "mark", "points", "discard"), "recovery"),
     "This machine": {"demo": "nodes", "doctor": "service", "service": "service", "completion": "service"},
 }
 _MODULES = {name: module for section in _SECTIONS.values() for name, module in section.items()}

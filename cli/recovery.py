@@ -97,7 +97,10 @@ def failover(volume: str, force: bool, at: str | None, dry_run: bool, as_json: b
     else:
         tense, source = "would be" if dry_run else "are", f", from {loss['pulled_from']}" * bool(loss["pulled_from"])
         click.echo(f"The image of {loss['volume']} is as of {loss['time']}{source}.")
-        if loss["primary_answers"]:
+        if loss.get("is_held"):
+            aside = "would be" if dry_run else "is"
+            click.echo(f"The changed image of the primary {loss['old_primary']} {aside} set aside there.")
+        elif loss["primary_answers"]:
             click.echo(f"The primary {loss['old_primary']} is up, so `volrep switchover` would lose nothing.")
         elif loss["keeps_flushed_writes"]:
             click.echo("It has every flushed write. Only writes that were never flushed can be lost.")
@@ -106,6 +109,33 @@ def failover(volume: str, force: bool, at: str | None, dry_run: bool, as_json: b
             click.echo(f"Later writes on {loss['old_primary']}, last heard from {silence} ago, {tense} lost here.")
     if not dry_run:
         _report_primary(result, quiet=as_json)
+
+
+@command("volrep resync db --dry-run\nvolrep resync db")
+@volume_argument()
+@click.option("--dry-run", is_flag=True, help="Only show how much would go.")
+@json_option
+def resync(volume: str, dry_run: bool, as_json: bool) -> None:
+    """Let a changed primary overwrite the backups that are held.
+
+    Replication to a backup holds when the primary's image was changed behind volrep's back, and would replace most
+    of that backup's data. If the backup is the one that is right, run `volrep failover` on it instead.
+    """
+    result = call("resync", volume=volume, allow=[])
+    for held in () if as_json else result["backups"]:
+        amount = f"{about_size(held['lost_bytes'])} of the {about_size(held['data_bytes'])} of data on {held['node']}"
+        click.echo(f"The image of {result['primary']} {'would replace' if dry_run else 'replaces'} {amount}.")
+    if result["backups"] and not dry_run:
+        result = call("resync", volume=volume, allow=[held["node"] for held in result["backups"]])
+    if as_json:
+        print_json(result)
+    elif not result["backups"]:
+        click.echo(f"No backup of {result['volume']} is held.")
+    elif not dry_run:
+        click.echo(
+            f"The resync has begun, and `volrep wait {result['volume']}` waits for it. If a backup has room, it keeps "
+            "its old image for a day, as the recovery point before-resync."
+        )
 
 
 @command("volrep mark db before-upgrade")
@@ -140,9 +170,12 @@ def points(volume: str, as_json: bool) -> None:
 
 @command("volrep export db lost.img --diverged\nvolrep discard db")
 @volume_argument()
-def discard(volume: str) -> None:
-    """Drop the writes that a superseded primary set aside."""
-    discarded_bytes = call("discard", volume=volume)["discarded_bytes"]
+@click.option("--points", is_flag=True, help="Drop the before-resync recovery points instead.")
+def discard(volume: str, points: bool) -> None:
+    """Drop the writes that this node set aside for a new primary."""
+    # An agent of an earlier release, which runs until a reload, takes no such argument.
+    result = call("discard", volume=volume, points=True) if points else call("discard", volume=volume)
+    discarded_bytes = result["discarded_bytes"]
     click.echo(
         f"Discarded {about_size(discarded_bytes)}." if discarded_bytes else f"Nothing of {volume} is set aside here."
     )

@@ -12,7 +12,8 @@ GRAPH_SAMPLES = 40
 Json = dict[str, Any]
 Lags = Mapping[tuple[str, str], Sequence[float]]
 
-_COLOURS = {"streaming": "green", "seeding": "cyan", "catching-up": "yellow", "offline": "red", "failed": "red"}
+_COLOURS = {"streaming": "green", "seeding": "cyan", "catching-up": "yellow"}
+_COLOURS |= dict.fromkeys(("held", "offline", "failed"), "red")
 _BARS = "▁▂▃▄▅▆▇█"
 _INDENT = 11
 

@@ -14,10 +14,14 @@ class Position(msgspec.Struct, frozen=True, array_like=True):
 
 
 class IntentVersion(msgspec.Struct, frozen=True, array_like=True):
-    """The serial number of the primary's intent map when it sent a message, which exposes a later restore."""
+    """The serial number of the primary's intent map when it sent a message, which exposes a later restore.
+
+    The map stays the same while the same regions are written, so `saves` counts the saves of the primary's state too.
+    """
 
     stream: int
     serial: int
+    saves: int = 0
 
 
 class ReplicaStatus(msgspec.Struct, tag="standing", rename={"suspect": "doubt", "resyncing": "mending"}):

@@ -25,7 +25,8 @@ MAX_CONNECTIONS = 16
 
 _REQUEST_SECONDS, _FRESH_SECONDS = 10, 1
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
-_ROLES, _STATES = ("primary", "backup", "none"), ("seeding", "streaming", "catching-up", "offline", "failed")
+_ROLES = ("primary", "backup", "none")
+_STATES = ("seeding", "streaming", "catching-up", "held", "offline", "failed")
 _HELP = {
     "info": "The name and the version of this node.",
     "quorum": "Whether this node reaches a quorum.",

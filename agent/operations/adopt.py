@@ -29,6 +29,7 @@ class Discarded(msgspec.Struct):
 
 class Discard(Request[Discarded], method="discard"):
     volume: str
+    points: bool = False
 
 
 def adopt(agent: Agent, call: Call, request: Adopt) -> Adopted:
@@ -63,4 +64,5 @@ def adopt(agent: Agent, call: Call, request: Adopt) -> Adopted:
 
 
 def discard(agent: Agent, _call: Call, request: Discard) -> Discarded:
-    return Discarded(agent.volumes.find_backup(request.volume, "discard")[1].discard_diverged())
+    backup = agent.volumes.find_backup(request.volume, "discard")[1]
+    return Discarded(backup.discard_kept_points() if request.points else backup.discard_diverged())

@@ -80,7 +80,7 @@ def of_volume(descriptor: Descriptor, shown: VolumeStatus, report: PrimaryReport
             found.append(f"{who} is {backup.state}: {backup.error}.")
         elif not backup.promotable:
             found.append(f"{who} cannot take over until it is seeded.")
-        elif not backup.current and (settings.mode == "sync" or settings.failover == "auto"):
+        elif not backup.current and not backup.held_bytes and (settings.mode == "sync" or settings.failover == "auto"):
             found.append(f"{who} is out of date, so it takes over only with --force.")
         if backup.promotable and backup.lag_seconds > settings.rpo:
             found.append(f"{who} is {about_duration(backup.lag_seconds)} behind, which is over the rpo.")
@@ -88,7 +88,7 @@ def of_volume(descriptor: Descriptor, shown: VolumeStatus, report: PrimaryReport
             found.append(f"{who}: {backup.warning}.")
     if shown.diverged_bytes:
         found.append(
-            f"{about_size(shown.diverged_bytes)} that this node never shipped are set aside. "
+            f"{about_size(shown.diverged_bytes)} that only this node had are set aside. "
             f"See them with `volrep export {name} FILE --diverged`, then `volrep discard {name}`."
         )
     for kind, check in (("drill", shown.last_drill), ("verify", shown.last_verify)):

@@ -20,6 +20,7 @@ from volrep.agent.operations import (
     points,
     remove,
     resize,
+    resync,
     set_settings,
     status,
     stop,
@@ -43,6 +44,7 @@ def _entry(kind: type[Q], handler: Callable[[Agent, Call, Q], object]) -> Callab
 _FORWARDED = [
     _entry(mark.MakeMark, mark.mark),
     _entry(points.ListPoints, points.points),
+    _entry(resync.Resync, resync.resync),
     _entry(switchover.Switchover, switchover.switchover),
     _entry(verify.Verify, verify.verify),
     _entry(wait.Wait, wait.wait),

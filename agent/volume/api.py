@@ -6,7 +6,7 @@ backups, go through the handle of the role that is open.
 
 from volrep.agent.replication.ranking import Copy, latest
 from volrep.agent.volume.backup.handle import BackupHandle, RecoveryPoint
-from volrep.agent.volume.backup.takeover import check_current, find_later_copy, primary_serves
+from volrep.agent.volume.backup.takeover import check_current, find_later_copy, primary_holds, primary_serves
 from volrep.agent.volume.calls import CopyOf, Serves
 from volrep.agent.volume.frontends.readers import ViewBacking
 from volrep.agent.volume.hooks import HOOKS
@@ -27,5 +27,5 @@ __all__ = [
     "Home", "ImageRequest", "LocalReport", "Mark", "MoveCopy", "Phase", "Prepare", "PrimaryHandle", "PrimaryReport",
     "RecoveryPoint", "Serves", "TakeOver", "ViewBacking", "Volume", "Volumes", "check_current", "fetch_image",
     "find_later_copy", "holds_image", "inspect_image", "latest", "not_a_backup", "own_image_names", "path_to_remember",
-    "primary_serves",
+    "primary_holds", "primary_serves",
 ]  # fmt: skip

@@ -17,6 +17,12 @@ class Serves(Request[bool], method="serves"):
     volume: str
 
 
+class HeldBackups(Request[list[str]], method="held_backups"):
+    """The backups that this primary holds back from, because its image would replace most of their data."""
+
+    volume: str
+
+
 class CopyOf(Request[Copy], method="copy"):
     """Where that node's image stands. A primary of the first release answers with an error."""
 

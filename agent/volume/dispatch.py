@@ -12,7 +12,7 @@ from volrep.agent.replication.ranking import Copy
 from volrep.agent.rpc.call import Call
 from volrep.agent.volume import image_transfer, link
 from volrep.agent.volume.backup import relay
-from volrep.agent.volume.calls import CopyOf, DescriptorOf, Serves
+from volrep.agent.volume.calls import CopyOf, DescriptorOf, HeldBackups, Serves
 from volrep.agent.volume.clocks import ClockReading, ReadClock
 from volrep.agent.volume.primary import in_sync_runner
 from volrep.agent.volume.registry import Volumes
@@ -31,6 +31,7 @@ def listen(volumes: Volumes) -> dict[str, endpoint.Handler]:
     cluster.mesh.topics |= {topic: functools.partial(take, volumes) for topic, take in topics.items()}
     cluster.peers.table.add(DescriptorOf, functools.partial(_descriptor_of, volumes))
     cluster.peers.table.add(Serves, functools.partial(_serves, volumes))
+    cluster.peers.table.add(HeldBackups, functools.partial(_held_backups, volumes))
     cluster.peers.table.add(CopyOf, functools.partial(_copy_of, volumes))
     cluster.peers.table.add(ReadClock, functools.partial(_read_clock, volumes))
     purposes = {link.PURPOSE: _serve_link, relay.PURPOSE: _serve_relay, image_transfer.PURPOSE: _serve_image}
@@ -53,6 +54,11 @@ def _descriptor_of(volumes: Volumes, _call: Call, request: DescriptorOf) -> Desc
 def _serves(volumes: Volumes, _call: Call, request: Serves) -> bool:
     _, volume = volumes.find(request.volume)
     return volume is not None and volume.means_to_serve
+
+
+def _held_backups(volumes: Volumes, _call: Call, request: HeldBackups) -> list[str]:
+    _, volume = volumes.find(request.volume)
+    return list(primary.held) if volume and (primary := volume.primary) else []
 
 
 def _copy_of(volumes: Volumes, _call: Call, request: CopyOf) -> Copy:
@@ -89,7 +95,7 @@ def _serve_link(volumes: Volumes, channel: Channel, body: msgspec.Raw) -> None:
         error = volume.state.error
         raise VolrepError(error) if error else Refused("it is not ready to be a backup") from None
     backup.clock.compare_soon()
-    return backup.downlink.serve(channel, theirs)
+    return backup.downlink.serve(channel, theirs, endpoint.decode(body, link.Opening).origin)
 
 
 def _serve_relay(volumes: Volumes, channel: Channel, body: msgspec.Raw) -> None:

@@ -14,6 +14,7 @@ from volrep.agent.base.layout import Layout
 from volrep.agent.base.settings import ServiceAddress
 from volrep.agent.keeper.wire import KeeperClient
 from volrep.agent.net import netlink
+from volrep.agent.replication.backup.moments import Moment
 from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.store.disks import Disks
 from volrep.agent.store.view import overlay_in
@@ -111,8 +112,8 @@ class Host:
         replacing.accept(home, command.paths)
         return True
 
-    def write_out_diverged(self, home: Home, replica: Replica) -> None:
-        diverged.write_out(home, replica)
+    def write_out(self, home: Home, replica: Replica, moment: Moment) -> None:
+        diverged.write_out(home, replica, moment)
 
     def keep_superseded_images(self, home: Home) -> None:
         diverged.keep_superseded_images(home)

@@ -115,12 +115,16 @@ class Claimed:
 
 @dataclass(frozen=True, eq=False)
 class TakeOver(Command[Claimed]):
-    """Ends `primary_term` and no other. `holder` has a later copy to pull first; `point` is one to go back to."""
+    """Ends `primary_term` and no other. `holder` has a later copy to pull first; `point` is one to go back to.
+
+    A copy that `is_held` by its primary takes over although that one serves, and although it is not current.
+    """
 
     primary_term: str
     force: bool
     holder: str | None
     point: int | None
+    is_held: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,15 @@ import msgspec
 from volrep.agent.cluster.positions import ReplicaStatus
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.replication.fanout.routed_parts import Expect, Recall, Receipt
-from volrep.agent.replication.messages import ToBackup, ToPrimary
+from volrep.agent.replication.messages import Origin, ToBackup, ToPrimary
 
 PURPOSE = "link"
+
+
+class Opening(Descriptor, frozen=True):
+    """The primary's first message. Earlier releases send, and read, only the descriptor."""
+
+    origin: Origin | None = None
 
 
 class Opened(msgspec.Struct, rename={"status": "standing"}):

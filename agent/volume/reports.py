@@ -30,6 +30,7 @@ class BackupReport(msgspec.Struct, kw_only=True):
     seconds_left: float | None = None
     saved_by_coalescing_bytes: int = 0
     saved_by_compression_bytes: int = 0
+    held_bytes: int = 0
 
 
 class PrimaryReport(msgspec.Struct):

@@ -6,7 +6,7 @@ from volrep.agent.cluster.records import Descriptor
 from volrep.agent.replication import succession
 from volrep.agent.replication.backup import replica as replicas
 from volrep.agent.replication.backup.moments import rewind_to
-from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY
+from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY, REPLACED
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.backup.backup import Backup, new_copy_id
 from volrep.agent.volume.backup.moving import Move
@@ -15,7 +15,7 @@ from volrep.agent.volume.context import Context
 from volrep.agent.volume.local import Home
 from volrep.agent.volume.primary.primary import LOG_STORE, Primary
 
-_BACKUP_STORES = (replicas.STORE, FALLBACK, HISTORY, DIVERGED)
+_BACKUP_STORES = (replicas.STORE, FALLBACK, HISTORY, DIVERGED, REPLACED)
 _log = logging.getLogger(__name__)
 
 
@@ -37,6 +37,8 @@ def promote(context: Context, backup: Backup, descriptor: Descriptor) -> bool:
         backup.look_after_files()
         backup.files.check_in_place()
         backup.write_out_diverged()
+        if descriptor.fork and descriptor.fork.planned:  # a failover does not wait for this
+            backup.write_out_kept_points()
         with replica.lock:
             point = descriptor.fork.point if descriptor.fork else None
             point_was_lost = point is not None and not _rewind(replica, point)

@@ -34,7 +34,7 @@ def find_moment(backup: Backup, at: str | None, diverged: bool = False) -> tuple
     if at is None:
         return Moment(), clock.wall_ns(state.time_ns)
     backup.prune()
-    at, known = at.strip(), backup.replica.cow.history.points if backup.replica.cow.history else []
+    at, known = at.strip(), backup.replica.cow.points
     for point in reversed(known):
         if at in point.labels:
             return Moment(point), clock.wall_ns(point.time_ns)

@@ -12,11 +12,11 @@ from volrep.agent.net.channel import Closed
 from volrep.agent.replication import ranking
 from volrep.agent.replication.backup import applying
 from volrep.agent.replication.backup.replica import Replica
-from volrep.agent.replication.messages import Answer, Commit, Probe, ProtocolError, ResyncPart
+from volrep.agent.replication.messages import Answer, Commit, Origin, Probe, ProtocolError, ResyncPart
 from volrep.agent.replication.resync.compare import answer
-from volrep.agent.replication.succession import follow, status_of
+from volrep.agent.replication.succession import NewPrimary, follow, has_older_diverged, set_aside, status_of
 from volrep.agent.rpc.call import Call
-from volrep.agent.store.blocks import Blocks, all_blocks, thaw
+from volrep.agent.store.blocks import Blocks, all_blocks, freeze, thaw
 from volrep.agent.volume import image_transfer
 from volrep.agent.volume.backup.backup import Backup
 
@@ -35,7 +35,7 @@ def pull(cluster: Cluster, call: Call, backup: Backup, holder: str) -> ReplicaSt
     with replica.lock:
         ours = ranking.copy_of(replica)
         replica.recover()
-        follow(replica, f"pull/{time.monotonic_ns()}", None)
+        follow(replica, NewPrimary(f"pull/{time.monotonic_ns()}"))
     request = image_transfer.Request(descriptor.name, status=status_of(replica))
     with (
         contextlib.suppress(Closed, VolrepError, ProtocolError),
@@ -44,6 +44,7 @@ def pull(cluster: Cluster, call: Call, backup: Backup, holder: str) -> ReplicaSt
         # The holder's copy may have changed since it was chosen.
         offered = {holder: ranking.Copy(offer.status, 0, offer.origin)} if offer.status else {}
         if ranking.worth_pulling(ours, offered, is_current=cluster.me in descriptor.current):
+            _keep_what_it_lacks(backup, ours.status, offer.origin)
             _apply(call, replica, messages, f"pulling what {name} has", offer.total_bytes)
             return offer.status
     call.check()
@@ -60,6 +61,18 @@ def lacked_by(theirs: ReplicaStatus, replica: Replica) -> tuple[Blocks, Blocks]:
     if at and is_behind and (since := replica.changed_since(at.offset)):
         return since[1], thaw(theirs.suspect)
     return Blocks(), all_blocks(replica.state.sizes)
+
+
+def _keep_what_it_lacks(backup: Backup, ours: ReplicaStatus, theirs: Origin | None) -> None:
+    """A copy of a later generation counts as the later one, even if this one has writes that it never got."""
+    replica = backup.replica
+    if not replica.state.whole or not theirs or not theirs.past or theirs.past.includes(ours.position, ours.seen):
+        return
+    if has_older_diverged(replica.state):
+        backup.write_out_diverged()
+    with replica.lock:
+        blocks = all_blocks(replica.state.sizes)
+        replica.save(diverged=set_aside(replica, blocks), suspect=freeze(blocks))
 
 
 def _apply(call: Call, replica: Replica, messages: Iterator[ResyncPart | Commit], activity: str, total: int) -> None:

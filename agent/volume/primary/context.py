@@ -16,7 +16,10 @@ from volrep.kernel_shim.ring import Ring
 class PrimaryContext:
     """`descriptor` is the one that the primary acts on. `progressed` is called when a backup has got further."""
 
-    def __init__(self, volume: Context, ring: Ring, source: Source, progressed: Callable[[], None]) -> None:
+    def __init__(
+        self, volume: Context, ring: Ring, source: Source, progressed: Callable[[], None],
+        look_for_bypass: Callable[[], None],
+    ) -> None:  # fmt: skip
         self.cluster, self.watchdog, self.wake, self.notice = (
             volume.cluster,
             volume.watchdog,
@@ -25,6 +28,7 @@ class PrimaryContext:
         )
         self._volume, self.descriptor = volume, volume.home.local.descriptor
         self.ring, self.source, self.progressed = ring, source, progressed
+        self.look_for_bypass = look_for_bypass
         self.fanout, self.pacer = FanoutSet(source, ring.poke), Pacer()
         self.health = DiskHealth(lambda: ring.failed_io, volume.wake)
         self.is_giving_way = False

@@ -23,6 +23,7 @@ def verify(call: Call, primary: Primary, node: str, sizes: list[int], *, repair:
     found = _compare(call, primary, uplink, all_blocks(sizes))
     if not found or not repair:
         return found, found
+    primary.look_for_bypass()  # or the repair would carry a foreign write to the backup
     with primary.source.lock:
         uplink.progress.fall_back(0, primary.ring.now_ns(), dirty=found)
     primary.ring.poke()
