@@ -37,6 +37,14 @@ groups:
           summary: "{{ $labels.backup }} is {{ $value | humanizeDuration }} behind on {{ $labels.volume }}"
           description: "`volrep status {{ $labels.volume }}` says whether the link or the backup is to blame."
 
+      - alert: VolrepReplicationHeld
+        expr: max by (job, volume, backup) (volrep_backup_state{state="held"}) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The primary's image of {{ $labels.volume }} would replace most of the data on {{ $labels.backup }}"
+          description: "`volrep status {{ $labels.volume }}` says how much. Then use `volrep failover` or `volrep resync`."
+
       - alert: VolrepBackupDown
         expr: max by (job, volume, backup) (volrep_backup_state{state=~"offline|failed"}) == 1
         for: 5m

@@ -98,6 +98,7 @@ HEALTHY = {
     'volrep_backup_lag_seconds{volume="v",backup="b"}': 29,
     'volrep_backup_promotable{volume="v",backup="b"}': 1,
     'volrep_backup_state{volume="v",backup="b",state="offline"}': 0,
+    'volrep_backup_state{volume="v",backup="b",state="held"}': 0,
     'volrep_check_passed{volume="v",check="drill"}': 1,
     'volrep_check_timestamp_seconds{volume="v",check="drill"}': 0,
 }
@@ -110,7 +111,8 @@ FAULTS = {
     "VolrepRpoExceeded": ("lag_seconds", 31),
     "VolrepUnprotected": ("promotable_backups", 0),
     "VolrepWritesSetAside": ("diverged", 4096),
-    "VolrepBackupDown": ("backup_state", 1),
+    "VolrepBackupDown": ('"offline"', 1),
+    "VolrepReplicationHeld": ('"held"', 1),
     "VolrepCheckFailed": ("check_passed", 0),
     "VolrepDrillOverdue": ("timestamp", -4 * 86400),
 }
