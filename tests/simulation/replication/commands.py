@@ -51,6 +51,15 @@ class Operator:
     def failover(self, node, *, force=False, at=None):
         return self._type(node, "failover", ("failover", node.name), force=force, at=at, dry_run=False)
 
+    def resync(self, node):
+        """For the backups that are held as it is typed."""
+        primary = self._world.leader.primary
+        held = [name for name, uplink in primary.uplinks.items() if uplink.progress.is_held] if primary else []
+        for name in held:
+            self._world.nodes[name].custody.may_be_replaced = True
+        self._world.disturbances += 1
+        return self._type(node, "resync", None, allow=held)
+
     def set(self, node, **settings):
         """A value of `rpo` that no other has shows when this command takes effect."""
         settings["rpo"] = f"{3600 + self._world.new_id()}s"

@@ -1,11 +1,12 @@
 """Looking at what a backup offers, and judging it by the oracle."""
 
 from volrep.agent.replication.backup.moments import Moment, open_view, sizes_at
+from volrep.agent.store.kept_points import LABEL
 from volrep.agent.store.keyvalue import Damaged
-from volrep.kernel_shim.patches import BLOCK_BYTES, Extent, table_of
+from volrep.kernel_shim.patches import Extent, table_of
 
 from simulation.replication.machine import Violation
-from simulation.replication.oracle import digest_of
+from simulation.replication.oracle import differences, digest_of
 from simulation.replication.storage import FakeDisks, File
 
 LATEST = Moment()
@@ -13,16 +14,6 @@ LATEST = Moment()
 
 def images_of(view):
     return [bytes(view.read(table_of([Extent(0, size, disk)] if size else []))) for disk, size in enumerate(view.sizes)]
-
-
-def _differences(ours, theirs):
-    """The blocks of `ours` that `theirs` does not have."""
-    return {
-        (disk, at)
-        for disk, (image, other) in enumerate(zip(ours, theirs, strict=True))
-        for at in range(0, len(image), BLOCK_BYTES)
-        if not other[at : at + BLOCK_BYTES].ljust(BLOCK_BYTES, b"\0").startswith(image[at : at + BLOCK_BYTES])
-    }
 
 
 class Copy:
@@ -39,7 +30,7 @@ class Copy:
 
     @property
     def points(self):
-        return self.replica.cow.history.points if self.replica.cow.history else []
+        return self.replica.cow.points
 
     def view(self, moment):
         overlay = FakeDisks(self._node.machine, [File(bytes(size)) for size in sizes_at(self.replica, moment)])
@@ -69,6 +60,7 @@ class Copy:
         if state.whole and (images := self._latest_images()):
             self._digest, position = digest_of(images), None if state.suspect or state.inexact else state.position
             self._world.oracle.check_past(f"the image of {node.name}", self._digest, position)
+            node.custody.check(images, self._kept_images)
         if node.set_aside:
             self._check_set_aside(*node.set_aside)
         return self._digest
@@ -82,7 +74,7 @@ class Copy:
         if images := self.offered(Moment(point)):
             oracle, digest = self._world.oracle, digest_of(images)
             oracle.check_past(f"point {point.number} of {self._node.name}", digest)
-            if any(digest not in oracle.marks[label] for label in point.labels):
+            if any(digest not in oracle.marks[label] for label in point.labels if label != LABEL):
                 raise Violation(f"a mark among {point.labels} is not the image that was marked")
 
     def hold_view(self, moment):
@@ -102,6 +94,12 @@ class Copy:
                     if not self._node.has_had_disk_errors:
                         raise
 
+    def _kept_images(self):
+        kept_points = self.replica.cow.kept_points
+        moments = [Moment(point) for point in (kept_points.points if kept_points else ())]
+        moments += [Moment(diverged=True)] * bool(self.replica.state.diverged)
+        return [digest_of(images) for moment in moments if (images := self.offered(moment))]
+
     def _latest_images(self):
         """With nothing to lay over the files, a view would only be a slower way to read them."""
         replica = self.replica
@@ -115,7 +113,9 @@ class Copy:
         if state.diverged:
             if self.offered(Moment(diverged=True)) not in (images, None):
                 raise Violation(f"what {node.name} set aside is not the image that it had as primary")
-        elif term.first_images and not (node.has_rot or state.suspect or state.inexact):
+        elif node.has_rot:
             node.set_aside = None
-            if _differences(images, term.first_images) & _differences(images, self.offered()):
+        elif term.first_images and not (state.suspect or state.inexact):
+            node.set_aside = None
+            if differences(images, term.first_images) & differences(images, self.offered()):
                 raise Violation(f"writes that {node.name} made as primary were dropped")

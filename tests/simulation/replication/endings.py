@@ -17,6 +17,7 @@ def find_rot(world):
     peer.files[0].data[BLOCK_BYTES + 7] ^= 0x40
     # Its image is no moment of the past until it is repaired, and what it has set aside shares the rotten block.
     copy, peer.copy, peer.set_aside = peer.copy, None, None
+    peer.custody.owed = []
     asker = world.random.choice(list(world.nodes.values()))
     sees_primary = partial(asker.cluster.is_online, node.name)  # the mesh may dial again later than the links have
     if not sees_primary() and not world.run(10, sees_primary):

@@ -15,7 +15,9 @@ from volrep.agent.replication.backup.receiver import Receiver
 from volrep.agent.replication.backup.replica import Replica, create_replica
 from volrep.agent.replication.fanout.fanout_set import FanoutSet
 from volrep.agent.replication.lineage import Lineage
+from volrep.agent.replication.past import Past
 from volrep.agent.replication.primary import greeting, recovery, verification
+from volrep.agent.replication.primary.hold import Verdict
 from volrep.agent.replication.primary.in_sync import GivenLease, InSyncSet
 from volrep.agent.replication.primary.progress import BackupProgress
 from volrep.agent.replication.primary.sender import Sender
@@ -23,8 +25,9 @@ from volrep.agent.replication.primary.source import Source
 from volrep.agent.rpc.peers import Peers
 from volrep.agent.store import disks
 from volrep.agent.store.copy_on_write import CopyOnWrite
+from volrep.agent.store.kept_points import KeptPoints
 from volrep.agent.volume import copying, identity, roles
-from volrep.agent.volume.backup import points, restoring
+from volrep.agent.volume.backup import points, pulling, restoring
 from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.backup.downlink import Downlink
 from volrep.agent.volume.clocks import BackupClock, PrimaryClock
@@ -57,7 +60,10 @@ FAULTS = {
     "a view keeps no old blocks": (CopyOnWrite.write, "view.before_overwrite(blocks)", "pass"),
     "a catch-up replays nothing": (Sender._replay, "if self.cursor < self._commit_at:", "if False:"),
     "any copy is vouched for": (BackupProgress.vouches_for, "record = self.record", "return True"),
-    "a forgotten future goes unnoticed": (Lineage.accounts_for, "if seen is None or", "if True or"),
+    "a forgotten future goes unnoticed": (
+        *(Lineage.accounts_for, "if seen is None or", "if True or"),
+        *(Past.includes, "or seen is None", "or True"),
+    ),
     "verify ignores writes during its read": (verification._catch_up, "while start < end:", "while False:"),
     "a backup ahead of the fork doubts nothing": (succession.follow, "suspect | since[1]", "suspect"),
     "an old primary doubts nothing": (succession.demoted_state, "progress.owed_blocks()", "Blocks()"),
@@ -150,8 +156,8 @@ FAULTS |= {
     "copies are ranked by time": (
         *(
             ranking.continues,
-            "return origin is not None and",
-            "return (copy.time_ns or 1 << 63) > other.time_ns or 0 and",
+            "if origin and origin.past",
+            "if ours.stream != theirs.stream:\n        return (copy.time_ns or 1 << 63) > other.time_ns\n    if False",
         ),
         *(succession.demoted_state, "time_ns = min(", "time_ns = now_ns or min("),
     ),
@@ -168,6 +174,28 @@ FAULTS |= {
     "the earlier of two clocks is always right": (points._last_before, "found.latest_ns <=", "found.earliest_ns <="),
     "a leap of stream time ages the history": (BackupClock.expired_before, "timeline.expired_before(spans, ", "max("),
     "a pause moves the points before it": (BackupClock._take, "timeline.paused_after(spans, self._heard_ns)", "spans"),
+}
+
+# These destroy data that no application wrote over.
+FAULTS |= {
+    "a blank primary is not held back": (Verdict.holds.fget, "return ", "return False and "),
+    "a changed primary has no point kept": (Verdict.keep_point.fget, "if not self.differs:", "if True:"),
+    "a kept point keeps no old blocks": (CopyOnWrite.write, "self.kept_points.preserve(self.disks, blocks)", "pass"),
+    "a point forgets an unfinished resync": (KeptPoints.keep, "self._step_of(point).copy_from(overwritten)", "0"),
+    "a switchover drops kept points": (Backup.write_out_kept_points, "if not cow.kept_points or", "if True or"),
+    "a foreign write leaves the past as it was": (Source._begin_past_at, "self.past = ", ""),
+    "the past is saved only after the GAP": (Source.distrust, "self._begin_past_at(self.capture.head + 1)", "pass"),
+    "a restore passes for a power cut": (Past.includes, "or seen is None", "or True"),
+    "a restore under steady writes passes for one too": (Past.includes, " and seen.saves <= s.saves", ""),
+    "a pull takes a changed image for a later one": (ranking.continues, "if origin and origin.past", "if False"),
+    "a pull sets nothing aside": (pulling._keep_what_it_lacks, "if not replica.state.whole", "if True"),
+    "a backup ahead sets nothing aside": (succession.follow, "set_aside(replica, suspect) if suspect else ", ""),
+    "a copy outside the past is not set aside": (succession.must_set_aside, "return primary.", "return 0 and primary."),
+    "setting aside forgets an unfinished resync": (succession.set_aside, "if state.resyncing:", "if False:"),
+    "a second image replaces what was set aside": (
+        *(Downlink._receive, "self._write_out_diverged()", "self._replica.discard_diverged()"),
+    ),
+    "a copy that is not in the past is overwritten": (greeting._review, "if not status.promotable or", "if True or"),
 }
 
 

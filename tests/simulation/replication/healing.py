@@ -11,6 +11,7 @@ from simulation.replication.machine import SECOND, Violation
 
 _PATIENCE_SECONDS, _ROUND_SECONDS = 60, 0.1
 _OPERATOR_SECONDS = 6
+_LOOK_FOREIGN = {"image changed while running", "resize cut short", "clock jump"}
 
 
 def heal(world, *, for_good=True):
@@ -97,6 +98,7 @@ def converge(world):
             _check_identical(world)
             world.terms.is_split = False
             return True
+        _end_holds(world)
         stuck_rounds = stuck_rounds + 1 if _needs_operator(world) else 0
         if stuck_rounds * _ROUND_SECONDS > _OPERATOR_SECONDS:
             stuck_rounds = 0
@@ -104,6 +106,24 @@ def converge(world):
                 world.note("every copy lost")
                 return False
     raise Violation(f"after healing, {obstacle}: {describe(world)}")
+
+
+def held_backups(world):
+    uplinks = world.leader.primary.uplinks if world.leader.primary else {}
+    return [world.nodes[name] for name, uplink in uplinks.items() if uplink.state == "held"]
+
+
+def _end_holds(world):
+    """The operator takes one side or the other, with no force."""
+    if not (held := held_backups(world)) or world.operator.running:
+        return
+    if not any(node.has_rot for node in world.holders) and not world.events.keys() & _LOOK_FOREIGN:
+        raise Violation(f"{held[0].name} is held, and nothing was changed behind volrep's back")
+    world.note("hold", held[0].name)
+    if world.random.random() < 0.5 and held[0].is_awake and held[0].copy:
+        world.operator.failover(held[0])
+    elif (asker := world.random.choice(list(world.nodes.values()))).is_awake:
+        world.operator.resync(asker)
 
 
 def _accept_what_was_forgotten(world):

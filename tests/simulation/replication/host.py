@@ -5,7 +5,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from volrep.agent.base.errors import Refused
-from volrep.agent.replication.backup.moments import Moment, open_view, sizes_at
+from volrep.agent.replication.backup.moments import open_view, sizes_at
 from volrep.agent.store.disks import check_readable
 from volrep.agent.volume.host import Host
 from volrep.agent.volume.local import Home
@@ -13,6 +13,7 @@ from volrep.agent.volume.local import Home
 from simulation.replication.capture import IntentFile
 from simulation.replication.copies import Copy
 from simulation.replication.machine import Violation
+from simulation.replication.oracle import digest_of
 from simulation.replication.storage import FakeDisks, File
 from simulation.replication.write_path import FakeWritePath
 
@@ -118,8 +119,8 @@ class FakeHost:
     def scratch_disks(self, sizes):
         return FakeDisks(self._node.machine, [File(bytes(size)) for size in sizes])
 
-    def write_out_diverged(self, _home, replica):
-        node, moment = self._node, Moment(diverged=True)
+    def write_out(self, _home, replica, moment):
+        node = self._node
         try:
             with replica.lock:
                 view = open_view(replica, moment, written := self.scratch_disks(sizes_at(replica, moment)))
@@ -127,6 +128,9 @@ class FakeHost:
                 view.fill()
         except OSError as error:
             raise Refused(f"The writes that were set aside cannot be saved to a file ({error}).") from None
+        node.custody.files.add(digest_of(file.data for file in written.files))
+        if moment.point:
+            return
         if node.set_aside and [file.data for file in written.files] != node.set_aside[1]:
             raise Violation(f"what {node.name} wrote out is not the image that it had as primary")
         node.set_aside = None

@@ -93,6 +93,9 @@ class Keeper:
 
     def _record_moment(self):
         self.moment = self._world.oracle.record(self._node.files, self.capture.stream, self.capture.head)
+        self._world.descent.record(self._node.line, self.moment.digest)
+        if self._node.old_copy:
+            self._node.snapshot.image_changed(self.capture)
         if self.capture.head >= self.wake_at:
             self.wake_at = float("inf")
             self.ring_bell()
@@ -101,6 +104,7 @@ class Keeper:
         node, capture = self._node, self.capture
         self._world.clock.now_ns += 1000
         capture.mark(disk, offset, length)
+        node.line.wrote(disk, offset, length)
         written = bytes(length) if data is None else data
         node.quiet_after_ns = node.machine.wall_ns()
         node.files[disk].write(offset, written[: length // 2] if error else written, node.quiet_after_ns)

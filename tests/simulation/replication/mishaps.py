@@ -8,9 +8,11 @@ from volrep.agent.replication.backup import replica as replicas
 from volrep.agent.volume.backup import relay
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
+from simulation.replication.descent import Line, Snapshot
 from simulation.replication.machine import SECOND, Violation
 from simulation.replication.node import AGENT_KILL, KILL, POWER_CUT
 from simulation.replication.paths import replace_file, swap_disk
+from simulation.replication.storage import File
 
 
 def crash(world, node):
@@ -164,10 +166,22 @@ def tamper(world, node, *, syncs=True):
         file.write(offset, world.random.randbytes(8), node.machine.wall_ns())
         if syncs:  # or a power cut could keep the bytes and lose the time
             file.sync()
+        node.line = Line()
         _excuse(world, node, "image changed while stopped")
 
 
-def bypass(world, node):
+def replace_image(world, node, *, is_blank=None):
+    """A primary's images are lost with its machine, and made again: blank, or from some unrelated data."""
+    if node.record and node.record.role == "primary":
+        is_blank = world.random.random() < 0.6 if is_blank is None else is_blank
+        node.crash(world.random.choice([KILL, POWER_CUT]))
+        made = bytes if is_blank else world.random.randbytes
+        node.files = [File(made(len(file.data)), world.new_id(), node.machine.wall_ns()) for file in node.files]
+        node.line = Line()
+        _excuse(world, node, "image replaced")
+
+
+def bypass(world, node, *, wipes=None):
     """A write that reaches a running primary's image by another way than its frontends, and is noticed at once."""
 
     def write_and_look():
@@ -178,8 +192,13 @@ def bypass(world, node):
             return
         if machine.broken or primary._sizing.locked() or primary.source._draining.locked():
             return
-        file = world.random.choice(node.files)
-        file.write(world.random.randrange(len(file.data) - 8), world.random.randbytes(8), machine.wall_ns())
+        if world.random.random() < 0.25 if wipes is None else wipes:
+            for file in node.files:
+                file.write(0, bytes(len(file.data)), machine.wall_ns())
+        else:
+            file = world.random.choice(node.files)
+            file.write(world.random.randrange(len(file.data) - 8), world.random.randbytes(8), machine.wall_ns())
+        node.line = Line()
         node.keeper.has_unreported_change = node.keeper.was_bypassed = True
         world.thrift.excuse()
         world.note("image changed while running", node.name)
@@ -199,6 +218,7 @@ def restore(world, node):
         stores = {name: dict(records) for name, records in node.folder.stores.items()}
         if node.record.descriptor.primary != node.name or replicas.STORE not in stores:
             files = [file.clone() for file in node.files]
+            node.snapshot = Snapshot(node)
             node.old_copy = node.record, stores, dict(node.metadata), copy.copy(node.intent), files, is_at_rest
         return
     then, settings = node.old_copy[0], world.descriptor.stored_settings
@@ -218,7 +238,7 @@ def restore(world, node):
         node.intent.changed_ns = node.machine.wall_ns()
         _excuse(world, node, "state restored")
     else:
-        node.files = files
+        node.files, node.line = files, node.snapshot.line
         node.crash(POWER_CUT)
         _excuse(world, node, "machine restored")
 
@@ -260,6 +280,7 @@ WEIGHTS = {
     ruin_store: 0.7,
     fill_state: 0.7,
     tamper: 3,
+    replace_image: 0.7,
     bypass: 1,
     restore: 2,
     jump_clock: 0.5,

@@ -4,6 +4,7 @@ from volrep.agent.volume.local import Local, own_image_names
 
 from simulation.replication.agent import run_agent
 from simulation.replication.capture import IntentFile
+from simulation.replication.descent import Custody, Line
 from simulation.replication.machine import Machine
 from simulation.replication.network import Port
 from simulation.replication.oracle import digest_of
@@ -36,7 +37,7 @@ class Node:
         self.process = self.port = self.running = self.keeper = self.copy = None
         self.fate = self.fuse = self.stall_seconds = self.set_aside = self.old_copy = self.synced = None
         self.absent_since_ns = self.stalled_since_ns = None
-        self.errors_at_ns = []
+        self.errors_at_ns, self.line, self.custody, self.snapshot = [], Line(), Custody(self), None
         self.was_whole = self.has_rot = self.has_had_disk_errors = self.is_lost = self.is_paused = False
         self.is_covered = self.was_served = False
         self.paths = Paths(self)
@@ -139,6 +140,8 @@ class Node:
                 world.note("point lost")
                 self.term.promised = None
             self.synced = world.terms.promoted(self.term, digest_of(images), images, is_excused=self.has_rot)
+            self.custody.promoted(is_planned=bool(fork and fork.planned))
+            self.line = world.descent.promoted(digest_of(images))
             self.set_aside, self.copy, self.services.needs_promote = None, None, not is_point_lost
         else:
             world.note("rejoin", self.name)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import xxhash
 
+from volrep.kernel_shim.patches import BLOCK_BYTES
+
 from simulation.replication.machine import Violation
 
 
@@ -24,6 +26,16 @@ class Moment(NamedTuple):
 def digest_of(images):
     """Zeros at the end do not count, as a file grows a moment before the stream says so."""
     return tuple(xxhash.xxh3_64_intdigest(image.rstrip(b"\0")) for image in images)
+
+
+def differences(ours, theirs):
+    """The blocks of `ours` that `theirs` does not have."""
+    return {
+        (disk, at)
+        for disk, (image, other) in enumerate(zip(ours, theirs, strict=True))
+        for at in range(0, len(image), BLOCK_BYTES)
+        if not other[at : at + BLOCK_BYTES].ljust(BLOCK_BYTES, b"\0").startswith(image[at : at + BLOCK_BYTES])
+    }
 
 
 class Oracle:

@@ -177,7 +177,7 @@ def test_a_primary_is_put_back_to_before_a_write(world, a, b):
     converge(world)
 
 
-@guards("a bypass leaves no mark")
+@guards("a forgotten future goes unnoticed")
 def test_a_primary_is_put_back_to_before_a_write_that_bypassed_it(world, a, b):
     write(a, 4)
     copy_whole_machine(world, a)

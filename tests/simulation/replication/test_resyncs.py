@@ -2,6 +2,7 @@
 
 from volrep.agent.replication.backup.replica import Keeping
 from volrep.agent.replication.messages import Probe, ResyncPart
+from volrep.agent.store.blocks import all_blocks
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication.endings import find_rot
@@ -97,13 +98,13 @@ def test_a_block_matches_from_an_earlier_page_cache(world, a, b):
 
 @guards("unsynced parts of this link are compared")
 def test_a_block_matches_from_the_page_cache(world, a, b):
-    def distrust_behind_the_first_part(message):
+    def suspect_behind_the_first_part(message):
         if isinstance(message, ResyncPart):
             world.loses = None
-            a.primary.source.distrust()
+            a.primary.source.backups[b.name].fall_back(a.keeper.capture.head, 1, suspect=all_blocks(message.sizes))
 
     world.thrift.excuse()
-    world.loses = distrust_behind_the_first_part
+    world.loses = suspect_behind_the_first_part
     write(a, 4)
     a.primary.source.backups[b.name].fall_back(0, 1)
     run_until_commit(world)

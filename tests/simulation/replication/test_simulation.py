@@ -20,6 +20,7 @@ def test_random_faults_break_no_promise():
     assert {"power cut", "crash inside a method", "rot", "partition", "disk dead", "interruption"} <= events
     assert {"switchover", "failover", "automatic failover", "take-back", "quorum forced", "status healthy"} <= events
     assert {"part relayed", "rerouted", "tail commits", "recall", "pull"} <= events
+    assert {"image replaced", "hold", "failover to a staler backup", "data given up"} <= events
 
 
 def test_a_seed_repeats_exactly_in_another_process():

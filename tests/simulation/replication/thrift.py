@@ -20,7 +20,9 @@ class Thrift:
 
     def interrupted(self, name):
         """Such files look like anyone else's work."""
-        self.is_owed &= name not in self.growing
+        if name in self.growing:
+            self.is_owed = False
+            self._world.note("resize cut short", name)
 
     def primary_changes(self, before, fork):
         """A third copy is spared a whole comparison only as far as the retained groups reach."""

@@ -10,6 +10,7 @@ from simulation.replication import mishaps
 from simulation.replication.endings import ENDINGS
 from simulation.replication.healing import await_service, converge, has_heir, heal, revive, settle
 from simulation.replication.machine import SECOND, Violation
+from simulation.replication.node import KILL, POWER_CUT
 from simulation.replication.plan import random_settings
 from simulation.replication.world import World
 
@@ -59,6 +60,7 @@ class Trial:
         weights |= {befall(mishaps.stall_link): random.choice([1, 6]), self._reconnect: 3, self._interrupt: 1}
         commands = {self._switch_over: 2, self._fail_over: 3, self._grow: 1, operator.mark: 2, operator.verify: 2}
         commands |= {self._export: 1, self._change_settings: 1, operator.status: 3}
+        commands |= {operator.resync: 0.5, self._force_a_staler_backup: 1}
         optional = {typed(command): weight for command, weight in commands.items()} | {self._look: 3}
         optional |= {befall(mishap): weight for mishap, weight in mishaps.WEIGHTS.items()}
         return weights | {action: weight for action, weight in optional.items() if random.random() < 0.45}
@@ -143,6 +145,19 @@ class Trial:
             mishaps.isolate(world, world.leader)
         force = random.random() < (0.25 if len(world.nodes) > 2 else 0.7)
         self._may_interrupt(self._operator.failover(node, force=force, at=at))
+
+    def _force_a_staler_backup(self, node):
+        """The backups that are further on are down, so there is nothing to pull."""
+        world = self.world
+        if len(world.holders) > 2 and node.copy and node.copy.replica.state.whole and node is not world.leader:
+            world.disturbances += 1
+            self._fall_behind(node)
+            for other in world.holders:
+                if other is not node:
+                    other.crash(self._random.choice([KILL, POWER_CUT]))
+            if node.is_awake:
+                world.note("failover to a staler backup", node.name)
+                self._operator.failover(node, force=True)
 
     def _fall_behind(self, node):
         """The other backups get writes that this one does not, so that a failover has something to pull."""

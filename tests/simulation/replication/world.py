@@ -21,6 +21,7 @@ from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication.agent import VOLUME, WITNESS, metadata_stores
 from simulation.replication.commands import Operator
+from simulation.replication.descent import Descent
 from simulation.replication.machine import SECOND, Clock, Machine, Violation
 from simulation.replication.network import Network
 from simulation.replication.node import Node
@@ -48,6 +49,7 @@ class World:
     def __init__(self, seed, plan=None, trace=None):
         self.random, self.clock, self.oracle, self.events = Random(seed), Clock(), Oracle(), Counter()
         self.plan = plan = plan or random_plan(self.random)
+        self.descent = Descent()
         self.new_id, self._trace, self._undo = count(1).__next__, trace, ExitStack()
         self.meddling, self.spare_writes, self.disturbances, self.loses = plan.meddling, 0, 0, None
         self.healed_ns, self.clones = self.clock.now_ns, {}
@@ -138,6 +140,7 @@ class World:
             point = next((point for point in copy.points if point.number == after.fork.point), None) if copy else None
             images = point and copy.offered(Moment(point))
             self.terms.proposed(before, after, digest_of(images) if images else None)
+            node.custody.may_rewind |= after.fork.point is not None
             self.thrift.primary_changes(before, after.fork)
             if copy and copy.replica.state.resyncing:
                 self.note("failover in a catch-up")
