@@ -120,6 +120,26 @@ def test_devices_stay_in_use_through_an_upgrade_under_load(lab, installation):
     run("flock", "--nonblock", "--shared", devices[0], "true")  # the released keeper had locked it
 
 
+def test_only_a_new_primary_holds_back_and_a_point_needs_both_to_be_new(mixed):
+    primary, backup = mixed
+    image = primary.add(MIB)
+    Export(primary).put(0, b"orders")
+    primary.wait()
+    primary.stop()
+    image.write_bytes(bytes(MIB))
+    primary.start()
+    if primary.name == "new":
+        eventually(lambda: backup.backup()["state"] == "held")
+        assert "volrep resync v" in backup.volrep("status", "--check", code=1).stdout
+        assert backup.export().read_bytes().startswith(b"orders")
+        primary.volrep("resync", "v")
+    else:
+        eventually(lambda: backup.volume()["serving"])
+        assert "Upgrade" in backup.volrep("resync", "v", code=4).stderr
+    assert_same(primary, backup)
+    assert not any(point["label"] for point in backup.json("points", "v")["points"])
+
+
 def test_a_new_agent_works_under_a_released_keeper(lab, installation, built):
     a, b = lab.node("a", program=installation.program), lab.node("b")
     lab.node("w", "--witness")
