@@ -43,6 +43,36 @@ def name_of(number: int) -> str:
     return disk and f"{disk}, from sector {_read(folder / 'start')}"
 
 
+def naming_attributes(number: int) -> dict[str, str]:
+    """The attributes of its disk that its name is made from, as udev reads them. udev cannot read a binary one."""
+    folder = _folder(number)
+    disk = folder.parent if (folder / "partition").exists() else folder
+    if (disk / "loop/backing_file").exists():
+        chosen = ["loop/backing_file", "loop/offset"]
+    else:
+        chosen = [attribute for attribute, _ in _NAMES if _read(disk / attribute).strip("0-")][:1]
+    values = {attribute: _read(disk / attribute, strip=False).partition("\0")[0].rstrip() for attribute in chosen}
+    return values if all(values.values()) else {}
+
+
+def start_of(number: int) -> int | None:
+    """A partition's first sector."""
+    start = _read(_folder(number) / "start")
+    return int(start) if start else None
+
+
+def partitions_of(number: int) -> list[int]:
+    entries = sorted(_folder(number).glob("*/partition"))
+    return [os.makedev(*map(int, text.split(":"))) for entry in entries if (text := _read(entry.with_name("dev")))]
+
+
+def beneath(number: int) -> set[int]:
+    """The devices that a mapping or an array is stacked on, at any depth."""
+    texts = [_read(entry / "dev") for entry in _folder(number).glob("slaves/*")]
+    lower = {os.makedev(*map(int, text.split(":"))) for text in texts if text}
+    return lower.union(*map(beneath, lower))
+
+
 def named(name: str) -> list[int]:
     return [number for number in present() if name_of(number) == name]
 
