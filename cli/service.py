@@ -22,7 +22,6 @@ from volrep.cli.common import (
     print_json,
 )
 
-_MOUNTABLE = Path("/run/volrep/dev")
 _POLL_SECONDS = 0.2
 _ROOT = click.option(
     "--root", default="/", metavar="DIR", type=click.Path(), help="Work on the system image in DIR instead."
@@ -32,7 +31,7 @@ _ROOT = click.option(
 @command("volrep service install\nsystemctl enable --now volrep")
 @_ROOT
 def install(root: str) -> None:
-    """Put the systemd units and their environment file in place."""
+    """Put the systemd units, their options and the udev rules in place."""
     from volrep.cli import installation
 
     chosen = layout().root if "directory" in click.get_current_context().meta else None
@@ -44,7 +43,7 @@ def install(root: str) -> None:
 @command("systemctl stop volrep\nvolrep service uninstall")
 @_ROOT
 def uninstall(root: str) -> None:
-    """Remove the units. Options, state and images stay."""
+    """Remove the units and the rules. Options, state and images stay."""
     from volrep.cli import installation
 
     removed = installation.uninstall(Path(absolute(root)).resolve())
@@ -63,6 +62,7 @@ def await_(volume: str) -> None:
     """
     from volrep.agent.base.frontend_names import export_names
     from volrep.agent.keeper.leftovers import DEVICE_LINKS
+    from volrep.agent.operations.doctor.boot_tables import MOUNTABLE_LINKS
 
     found = _once_served(volume)
     for name, disk in zip(export_names(found["name"], len(found["disks"])), found["disks"], strict=True):
@@ -70,9 +70,9 @@ def await_(volume: str) -> None:
             raise VolrepError(f"{name} is served without a block device. `volrep doctor` says why.")
         if os.path.realpath(DEVICE_LINKS / name) != disk["device"]:
             raise VolrepError(f"{DEVICE_LINKS / name} is not this node's disk. Mount {disk['device']} instead.")
-    make_private(_MOUNTABLE.parent)
+    make_private(MOUNTABLE_LINKS.parent)
     with contextlib.suppress(FileExistsError):
-        _MOUNTABLE.symlink_to(DEVICE_LINKS)
+        MOUNTABLE_LINKS.symlink_to(DEVICE_LINKS)
     click.echo(f"{found['name']} is at {DEVICE_LINKS / found['name']}.")
 
 
@@ -94,7 +94,7 @@ def _once_served(volume: str) -> dict[str, Any]:
 @click.group(commands=[install, uninstall, await_], epilog="\b\nExample:\n  volrep service install")
 @directory_option
 def service() -> None:
-    """Install or remove the systemd units."""
+    """Install or remove the systemd units and the udev rules."""
 
 
 @command("volrep doctor")
@@ -106,8 +106,10 @@ def doctor(as_json: bool) -> None:
     """
     from volrep.agent.operations.doctor.examining import examine
     from volrep.cli.doctor_text import render_findings
+    from volrep.cli.installation import service_layout
 
-    findings = [finding._asdict() for finding in examine(layout())]
+    node = layout()
+    findings = [finding._asdict() for finding in examine(node, is_service=node.root == service_layout().root)]
     problems = [finding["subject"] for finding in findings if finding["level"] == "problem"]
     if as_json:
         print_json({"passed": not problems, "findings": findings})

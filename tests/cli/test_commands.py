@@ -66,11 +66,14 @@ def test_install_names_this_program_and_keeps_the_operators_options(tmp_path):
 
     assert service("install", "--dir", "my state").returncode == 0
     commands = re.findall(r"^Exec\w+=(.*)", "".join((units / unit).read_text() for unit in UNITS), re.MULTILINE)
-    assert {shlex.split(command)[0] for command in commands} == {str(program).replace("%", "%%")}
+    assert {shlex.split(command)[0] for command in commands} == {str(program).replace("%", "%%"), "/sbin/lvm"}
+    rules = tmp_path / "root/etc/udev/rules.d"
+    assert os.listdir(rules) == ["12-volrep.rules"]
     assert read_env_file(env_file) == {"VOLREP_DIR": str(tmp_path / "my state")}
     assert stat.S_IMODE(env_file.stat().st_mode) == 0o600
     env_file.write_text("VOLREP_NAME=mine\n")
     assert (service("install").returncode, service("install", "--dir", "other").returncode) == (0, 2)
     (units / "volrep-mine.service").touch()
-    assert service("uninstall").returncode == 0
+    (rules / "12-volrep-image-id-0-hash.rules").touch()
+    assert service("uninstall").returncode == 0 and os.listdir(rules) == []
     assert os.listdir(units) == ["volrep-mine.service"] and env_file.read_text() == "VOLREP_NAME=mine\n"

@@ -3,8 +3,9 @@
 import importlib.metadata
 import os
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -17,9 +18,12 @@ from volrep.agent.cluster.records import Member, Members
 from volrep.agent.keeper.launch import is_running
 from volrep.agent.net import endpoint
 from volrep.agent.net.addresses import parse_address
-from volrep.agent.operations.doctor import host
+from volrep.agent.operations.doctor import claims, host
+from volrep.agent.operations.doctor.boot_entries import check_entries
 from volrep.agent.operations.doctor.findings import Finding
+from volrep.agent.operations.doctor.images import Image, images_of
 from volrep.agent.operations.doctor.space import check_space
+from volrep.agent.operations.udev_rules import RULES_FOLDER
 from volrep.agent.rpc.client import Session
 from volrep.agent.volume.api import FILE, Home
 from volrep.kernel_shim.mounts import FILESYSTEM, mounts
@@ -27,9 +31,10 @@ from volrep.kernel_shim.mounts import FILESYSTEM, mounts
 Json = dict[str, Any]
 
 _ANSWER_SECONDS, _CONNECT_SECONDS, _SKEW_SECONDS = 10, 3, 2
+_UDEV_CONTROL = Path("/run/udev/control")
 
 
-def examine(layout: Layout) -> Iterator[Finding]:
+def examine(layout: Layout, *, is_service: bool = False) -> Iterator[Finding]:
     yield host.check_kernel(os.uname().release)
     survey = status = None
     try:
@@ -48,7 +53,9 @@ def examine(layout: Layout) -> Iterator[Finding]:
     try:
         yield from _check_running(layout, survey, status) if survey and status else _check_stopped(layout)
         yield from host.check_hooks(layout)
-        yield from check_space(layout, [Home.load(path.parent) for path in layout.volumes.glob(f"*/{FILE}")])
+        homes = [Home.load(path.parent) for path in layout.volumes.glob(f"*/{FILE}")]
+        yield from check_space(layout, homes)
+        yield from _check_images(layout, images_of(homes), is_running=bool(survey), is_service=is_service)
     except (VolrepError, OSError) as error:
         yield _failure("state", "state", error)
 
@@ -65,6 +72,16 @@ def judge_peer(peer: Json, version: str) -> Finding:
         detail = f"Its clock is {about_duration(peer['skew_seconds'])} off, which shifts the times of recovery points."
         return Finding("peer", subject, "warning", detail, "Run NTP on both.")
     return Finding("peer", subject, "ok", f"{address} answers, and runs {version}.")
+
+
+def _check_images(layout: Layout, images: Sequence[Image], *, is_running: bool, is_service: bool) -> Iterator[Finding]:
+    found = [*claims.check_claims(images, is_running=is_running), *check_entries(images), *claims.check_lvm(images)]
+    if _UDEV_CONTROL.exists():
+        found += claims.check_rules(layout, images, RULES_FOLDER, is_service=is_service)
+        found += claims.check_initramfs(images, RULES_FOLDER, Path(f"/boot/initrd.img-{os.uname().release}"))
+    yield from dict.fromkeys(found)
+    if images and not found:
+        yield Finding("claim", "images", "ok", "Nothing else uses them, or is set to at boot.")
 
 
 def _check_running(layout: Layout, survey: Json, status: Json) -> Iterator[Finding]:
