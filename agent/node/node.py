@@ -6,7 +6,8 @@ import threading
 
 from volrep.agent.base.errors import VolrepError
 from volrep.agent.cluster.records import replace
-from volrep.agent.operations import table
+from volrep.agent.node.boot_guard import BootGuard
+from volrep.agent.operations import add, adopt, remove, table
 from volrep.agent.operations.agent import Agent
 from volrep.agent.volume import dispatch
 from volrep.kernel_shim.process import return_free_memory
@@ -22,11 +23,15 @@ class Node:
         self.agent, self.cluster, self.news = agent, agent.cluster, threading.Event()
         self.handlers, self.commands = dispatch.listen(agent.volumes), table.for_operator(agent)
         self._online: dict[str, bool] = {}
+        self._boot_guard = BootGuard(agent)
+        for kind in (add.Add, adopt.Adopt, remove.Remove):
+            self.commands.after(kind, self._boot_guard.update_rules)
         table.offer_to_peers(agent)
         self.cluster.mesh.changed = self._peer_changed
 
     def start(self) -> None:
         self.agent.volumes.start()
+        self._boot_guard.start()
         threading.Thread(target=self._run, name="node", daemon=True).start()
 
     def stop(self) -> None:

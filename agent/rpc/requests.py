@@ -43,6 +43,17 @@ class Table:
     def add(self, kind: type[Q], handler: Callable[[Call, Q], object]) -> None:
         self._handlers[kind.method] = kind, handler
 
+    def after(self, kind: type[Request[Any]], action: Callable[[], None]) -> None:
+        """Runs the action after each such request that succeeds, before its answer."""
+        handler = self._handlers[kind.method][1]
+
+        def handle(call: Call, request: Request[Any]) -> object:
+            result = handler(call, request)
+            action()
+            return result
+
+        self.add(kind, handle)
+
     def run(self, call: Call, request: Request[R]) -> R:
         result: R = self._handlers[request.method][1](call, request)
         return result
