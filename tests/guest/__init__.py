@@ -1,0 +1,1 @@
+"""volrep on Debian's own kernel, systemd and udev, in an emulated machine: `make guest`."""
