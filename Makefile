@@ -11,8 +11,9 @@ TEST_PACKAGES := btrfs-progs e2fsprogs etcd-server fdisk fio git iproute2 libnbd
 	fish prometheus sqlite3 systemd-container tmux util-linux xfsprogs zsh
 BENCH_PACKAGES := qemu-system-common rsync
 SOAK_PACKAGES := clang libclang-rt-dev
+GUEST_PACKAGES := debian-archive-keyring debootstrap e2fsprogs nbdkit qemu-system-x86 util-linux
 
-.PHONY: demo test lint bench soak install compiled clean
+.PHONY: demo test lint bench soak guest install compiled clean
 
 demo: install
 	$(BIN)/volrep demo
@@ -45,6 +46,10 @@ soak: compiled
 	$(RUN) chaos --seeds 12 --mode async
 	$(RUN) system.test_packaging
 	$(RUN) system.test_minimums
+
+guest: compiled
+	.ci/install-packages $(GUEST_PACKAGES)
+	$(BIN)/pytest tests/guest -n auto --maxprocesses 4 $(ARGS)
 
 install: $(VENV)/.installed
 
