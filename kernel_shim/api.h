@@ -55,6 +55,17 @@ struct vr_image {
     int refused_modes; /* the `fallocate` modes that it has turned out not to support */
 };
 
+/* One request to a device. `result` is an offset for a seek, and otherwise 0 or a negative errno. */
+enum vr_op {
+    VR_OP_PING, VR_OP_READ, VR_OP_WRITE, VR_OP_DISCARD, VR_OP_ZERO, VR_OP_FLUSH, VR_OP_SEEK_DATA, VR_OP_SEEK_HOLE
+};
+struct vr_io {
+    uint32_t op, disk;
+    uint64_t offset, length;
+    void *buffer;
+    int64_t result;
+};
+
 /* What a frontend serves. */
 struct vr_device {
     int (*read)(void *self, void *buffer, uint64_t offset, uint64_t length, int nowait);
@@ -70,6 +81,9 @@ struct vr_device {
     /* These enclose any call on `attributes_fd` that moves its times but changes no byte. NULL without one. */
     int (*begin_touch)(void *self);
     void (*end_touch)(void *self);
+    /* Only a device that is a round trip away has this. Its `read` with `nowait` then gives -EREMOTE for one that
+     * must make that trip. */
+    void (*batch)(void *self, struct vr_io *ios, unsigned count);
 };
 
 /* volume.c: the write path. */
@@ -80,6 +94,7 @@ int vr_shared_create(int memory_fd, uint64_t disk_count, uint64_t ring_bytes, ui
 int vr_volume_open(struct vr_volume **volume, int memory_fd, int intent_fd, int note_fd,
                    const struct vr_image *images);
 struct vr_device *vr_volume_device(struct vr_volume *volume, uint32_t disk);
+uint64_t vr_volume_position(struct vr_volume *volume);
 int vr_volume_sweep(struct vr_volume *volume, int clear, uint64_t *position);
 void vr_volume_report_gap(struct vr_volume *volume, int everywhere);
 int vr_volume_grow(struct vr_volume *volume, uint32_t disk, uint64_t size_bytes);
@@ -145,8 +160,10 @@ int vr_nbd_ended(const struct vr_nbd *nbd);
 int vr_nbd_stop(struct vr_nbd *nbd);
 
 /* threads.c */
+void vr_thread_enter(void);
 int vr_may_be_flusher(void);
 int vr_lock_memory(void);
+int vr_lock_used_memory(void);
 void vr_tune_allocator(void);
 void vr_trim_allocator(void);
 int vr_die_with_parent(void);

@@ -16,7 +16,7 @@ extern "Python" int64_t view_seek(void *self, uint64_t offset, int want_hole);
 """
 
 builder = FFI()
-builder.cdef((_FOLDER / "api.h").read_text() + _CALLBACKS)
+builder.cdef("".join((_FOLDER / name).read_text() for name in ("api.h", "heads_api.h")) + _CALLBACKS)
 builder.set_source(
     "volrep.kernel_shim._native",
     '#include "shim.h"',

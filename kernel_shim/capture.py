@@ -93,6 +93,10 @@ class Capture:
         self._volume = handle[0]
         self.files = files
 
+    @property
+    def handle(self) -> Any:
+        return self._volume
+
     def device(self, disk: int) -> Any:
         if not 0 <= disk < len(self.files.images):
             raise IndexError(f"the volume has no disk {disk}")
@@ -100,6 +104,13 @@ class Capture:
 
     def sizes(self) -> list[int]:
         return [self.device(disk).size_bytes for disk in range(len(self.files.images))]
+
+    def position(self) -> int:
+        """The head of the stream, once no write is under way."""
+        return int(lib.vr_volume_position(self._volume))
+
+    def stream(self) -> int:
+        return int.from_bytes(os.pread(self.files.memory, 8, ffi.offsetof("struct vr_shared", "stream")), "little")
 
     def sweep(self, clear: bool) -> int:
         position = ffi.new("uint64_t *")

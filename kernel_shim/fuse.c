@@ -196,7 +196,7 @@ static int allocate(struct vr_device *device, const struct fuse_fallocate_in *re
     int error = 0;
     if (mode)
         error = device->zero(device->self, request->offset, length, mode == FALLOC_FL_ZERO_RANGE);
-    else if (vr_has_image_file(device))
+    else if (vr_has_image_file(device) && !device->batch) /* a head's own image is only a copy */
         error = preallocate(device, request->offset, length);
     return !error && request->fh == HANDLE_IS_SYNCHRONOUS ? flush_file(device) : error;
 }

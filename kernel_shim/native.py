@@ -1,11 +1,12 @@
-"""The C extension, and the two things every wrapper needs."""
+"""The C extension, and what its wrappers share."""
 
+import mmap
 import os
 from typing import Any
 
 from volrep.kernel_shim._native import ffi, lib
 
-__all__ = ["Buffer", "check", "ffi", "lib", "pointer", "scratch"]
+__all__ = ["Buffer", "check", "ffi", "lib", "pointer", "scratch", "shared_struct"]
 
 Buffer = bytes | bytearray | memoryview
 
@@ -27,3 +28,9 @@ def scratch(length: int) -> memoryview:
 
 def pointer(buffer: Buffer, kind: str = "char") -> Any:
     return ffi.from_buffer(f"{kind}[]", buffer)
+
+
+def shared_struct(memory_fd: int, kind: str) -> Any:
+    """A pointer to a struct in shared memory, which begins as zeros and stays mapped while it is referred to."""
+    os.ftruncate(memory_fd, max(os.fstat(memory_fd).st_size, size_bytes := ffi.sizeof(kind)))
+    return ffi.from_buffer(f"{kind} *", mmap.mmap(memory_fd, size_bytes))

@@ -57,6 +57,7 @@ static void *serve(void *argument) {
     vr_thread_enter();
     while (serve_next(nbd, &said_goodbye))
         continue;
+    vr_nbd_run_batch(nbd);
     vr_nbd_send_replies(nbd);
     vr_nbd_join_helpers(nbd);
     if (said_goodbye)
@@ -68,6 +69,7 @@ static void *serve(void *argument) {
 static void discard(struct vr_nbd *nbd) {
     vr_release_buffer(nbd->in, BUFFER_BYTES);
     vr_release_buffer(nbd->out, BUFFER_BYTES);
+    vr_release_buffer(nbd->batch.reads, BUFFER_BYTES);
     free(nbd);
 }
 
@@ -80,7 +82,9 @@ int vr_nbd_start(struct vr_nbd **result, int socket_fd, struct vr_device *device
                            .in = vr_resident_buffer(BUFFER_BYTES), .out = vr_resident_buffer(BUFFER_BYTES),
                            .sending = PTHREAD_MUTEX_INITIALIZER, .queue_lock = PTHREAD_MUTEX_INITIALIZER,
                            .queued = PTHREAD_COND_INITIALIZER};
-    int error = nbd->in && nbd->out ? vr_thread_start(&nbd->thread, "volrep-nbd", serve, nbd) : -ENOMEM;
+    nbd->batch.reads = device->batch ? vr_resident_buffer(BUFFER_BYTES) : NULL;
+    int has_buffers = nbd->in && nbd->out && (nbd->batch.reads || !device->batch);
+    int error = has_buffers ? vr_thread_start(&nbd->thread, "volrep-nbd", serve, nbd) : -ENOMEM;
     if (error)
         discard(nbd);
     else

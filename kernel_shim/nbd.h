@@ -2,6 +2,7 @@
  *
  *   nbd.c           the connection's thread: takes in as many requests as have arrived, and has them served in order
  *   nbd_requests.c  serves one, and adds its reply to the batch
+ *   nbd_batch.c     gathers reads and writes for a device on another node
  *   nbd_socket.c    moves the batches, and decides how to wait
  *
  * The connection can stop between requests with nothing buffered, and be started again. */
@@ -18,6 +19,7 @@ enum { CMD_READ, CMD_WRITE, CMD_DISC, CMD_FLUSH, CMD_TRIM, CMD_CACHE, CMD_WRITE_
 #define BUFFER_BYTES (VR_MIB + (64 << 10))
 #define MAX_HELPERS 8
 #define MAX_JOBS 64
+#define MAX_BATCH 32
 
 struct request {
     uint16_t flags, type;
@@ -31,6 +33,14 @@ struct helper {
     char *buffer;
 };
 
+struct nbd_batch {
+    struct request requests[MAX_BATCH];
+    struct vr_io ios[MAX_BATCH];
+    unsigned count;
+    char *reads; /* BUFFER_BYTES for their data, if the device takes batches */
+    size_t read_bytes;
+};
+
 struct vr_nbd {
     int fd, structured, allocation, broken, ended, stopping;
     struct vr_polling polling;
@@ -41,6 +51,7 @@ struct vr_nbd {
     pthread_t thread;
     char *in, *out;
     size_t in_begin, in_end, out_bytes;
+    struct nbd_batch batch;
 
     pthread_mutex_t sending, queue_lock;
     pthread_cond_t queued;
@@ -59,7 +70,12 @@ const char *vr_nbd_take(struct vr_nbd *nbd, size_t length, int is_header);
 
 /* nbd_requests.c */
 void vr_nbd_reply(struct vr_nbd *nbd, const struct request *request, int error);
+char *vr_nbd_reply_with_data(struct vr_nbd *nbd, const struct request *request);
 void vr_nbd_dispatch(struct vr_nbd *nbd, const struct request *request, const char *payload);
 void vr_nbd_join_helpers(struct vr_nbd *nbd);
+
+/* nbd_batch.c */
+void vr_nbd_add_to_batch(struct vr_nbd *nbd, const struct request *request, const char *payload);
+void vr_nbd_run_batch(struct vr_nbd *nbd);
 
 #endif

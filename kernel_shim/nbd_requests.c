@@ -74,6 +74,14 @@ void vr_nbd_reply(struct vr_nbd *nbd, const struct request *request, int error) 
     nbd->out_bytes = (size_t)(end - nbd->out);
 }
 
+/* Adds the reply to a read that went well, and returns where its data must be put. */
+char *vr_nbd_reply_with_data(struct vr_nbd *nbd, const struct request *request) {
+    char *at = reserve(nbd, data_header_bytes(nbd) + request->length);
+    put_data_header(nbd, at, request);
+    nbd->out_bytes += data_header_bytes(nbd) + request->length;
+    return at + data_header_bytes(nbd);
+}
+
 static int is_long_zeroing(const struct request *request) {
     return (request->type == CMD_TRIM || request->type == CMD_WRITE_ZEROES) && request->length > LONG_ZEROING_BYTES;
 }
@@ -205,6 +213,8 @@ static void serve_read(struct vr_nbd *nbd, const struct request *request) {
         put_data_header(nbd, at, request);
         nbd->cached_reply_bytes = header + request->length;
         nbd->out_bytes += nbd->cached_reply_bytes;
+    } else if (error == -EREMOTE && nbd->device->batch) {
+        vr_nbd_add_to_batch(nbd, request, NULL);
     } else if (error != -EAGAIN) {
         vr_nbd_reply(nbd, request, error);
     } else if (request->length <= HELPER_DATA_BYTES) {
@@ -270,6 +280,8 @@ void vr_nbd_dispatch(struct vr_nbd *nbd, const struct request *request, const ch
         serve_block_status(nbd, request);
     else if (is_long_zeroing(request))
         delegate(nbd, request);
+    else if (nbd->device->batch && request->type == CMD_WRITE && request->length <= VR_MIB && !request->flags)
+        vr_nbd_add_to_batch(nbd, request, payload);
     else
         serve_change(nbd, request, payload);
 }

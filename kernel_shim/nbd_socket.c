@@ -103,6 +103,7 @@ int vr_nbd_receive(struct vr_nbd *nbd, char *buffer, size_t *have, size_t need, 
 const char *vr_nbd_take(struct vr_nbd *nbd, size_t length, int is_header) {
     size_t have = nbd->in_end - nbd->in_begin;
     if (have < length) {
+        vr_nbd_run_batch(nbd);
         memmove(nbd->in, nbd->in + nbd->in_begin, have);
         nbd->in_begin = 0, nbd->in_end = have;
         size_t room = vr_min(BUFFER_BYTES, length + (64 << 10));

@@ -18,6 +18,12 @@ def lock_memory() -> bool:
     return bool(lib.vr_lock_memory() == 0)
 
 
+def join_data_path() -> None:
+    """For a Python thread that writeback depends on. Whatever this process has used so far stays in memory."""
+    lib.vr_thread_enter()
+    lib.vr_lock_used_memory()
+
+
 def tune_allocator() -> None:
     lib.vr_tune_allocator()
 

@@ -44,12 +44,36 @@ int vr_count_failure(struct vr_shared *shared, int error) {
     return error;
 }
 
+int vr_has_lease(struct vr_shared *shared) {
+    uint64_t until = LOAD(shared->lease_until_ns);
+    return !until || vr_now_ns(CLOCK_BOOTTIME) < until;
+}
+
+/* Whether this node has any lease that it needs and, in sync mode, the backups hold the stream up to `position`. */
+int vr_is_permitted(struct vr_shared *shared, uint64_t position) {
+    return (LOAD(shared->held) >= position || !LOAD(shared->sync_flushes)) && vr_has_lease(shared);
+}
+
+/* In sync mode, has the agent send the stream up to `position` at once. */
+void vr_ask_backups(struct vr_shared *shared, uint64_t position) {
+    if (!LOAD(shared->sync_flushes) || LOAD(shared->held) >= position)
+        return;
+    uint64_t wanted = LOAD(shared->flush_wanted);
+    while (wanted < position &&
+           !__atomic_compare_exchange_n(&shared->flush_wanted, &wanted, position, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST))
+        continue;
+    vr_ring_bell(&shared->agent_bell);
+}
+
 void vr_ring_append(struct vr_shared *shared, char *ring, uint32_t disk, uint32_t kind, uint64_t offset,
-                    uint64_t length, const void *data) {
+                    uint64_t length, const void *data, uint64_t *end) {
     uint64_t size = shared->ring_bytes, head = shared->head, tail = LOAD(shared->tail);
     uint64_t room = size - (head - tail);
-    if (shared->gap_end == head && tail < head)
+    if (shared->gap_end == head && tail < head) {
+        if (end)
+            STORE(*end, head);
         return;
+    }
     if (kind == VR_DATA && vr_record_span(kind, length) + size / 16 > room)
         kind = VR_STALE;
     if (room < 2 * sizeof(struct vr_record))
@@ -68,6 +92,8 @@ void vr_ring_append(struct vr_shared *shared, char *ring, uint32_t disk, uint32_
     }
     if (kind == VR_GAP)
         shared->gap_end = head + span;
+    if (end)
+        STORE(*end, head + span);
     STORE(shared->head, head + span);
     if (kind == VR_STALE || kind == VR_GAP)
         STORE(shared->hole_end, head + span);

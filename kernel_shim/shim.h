@@ -12,6 +12,7 @@
 #include <time.h>
 
 #include "api.h"
+#include "heads_api.h"
 
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
 #error "records and tables are stored and sent as they lie in memory, which must be little-endian"
@@ -35,6 +36,8 @@ static inline uint64_t vr_record_span(uint32_t kind, uint64_t length) {
     return sizeof(struct vr_record) + (kind == VR_DATA ? (length + 31) & ~31ull : 0);
 }
 
+static inline int vr_op_changes(uint32_t op) { return op == VR_OP_WRITE || op == VR_OP_DISCARD || op == VR_OP_ZERO; }
+
 static inline uint64_t vr_now_ns(clockid_t clock) {
     struct timespec now;
     clock_gettime(clock, &now);
@@ -53,7 +56,6 @@ void vr_polling_end(struct vr_polling *polling);
 
 /* threads.c */
 int vr_thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
-void vr_thread_enter(void);
 void vr_thread_interrupt_and_join(pthread_t thread);
 void *vr_resident_buffer(size_t length);
 void vr_release_buffer(void *buffer, size_t length);
@@ -67,9 +69,24 @@ int vr_image_write(const struct vr_image *image, const void *buffer, uint64_t of
 int vr_image_zero(struct vr_image *image, uint64_t offset, uint64_t length, int keep_allocated, char *scratch);
 uint64_t vr_image_zero_step(const struct vr_image *image, uint64_t offset, uint64_t length, int keep_allocated);
 
-/* ring.c. Appending needs the volume's lock. */
+/* volume.c, for a head's requests. None of these waits for a lease or a backup.
+ * Before the last record of a change is published, it
+ * stores where that ends and, if it failed, its `counter`. */
+struct vr_outcome {
+    uint64_t *end, *failed_counter, counter;
+};
+struct vr_shared *vr_volume_shared(struct vr_volume *volume);
+int vr_volume_change(struct vr_volume *volume, const struct vr_head_request *request, const void *data,
+                     const struct vr_outcome *outcome);
+int vr_volume_sync(struct vr_volume *volume, uint32_t disk, uint64_t *position);
+void vr_volume_read_ahead(struct vr_volume *volume, uint32_t disk, uint64_t offset, uint64_t length);
+
+/* ring.c. Appending needs the volume's lock; `end` may be NULL. */
 void vr_ring_append(struct vr_shared *shared, char *ring, uint32_t disk, uint32_t kind, uint64_t offset,
-                    uint64_t length, const void *data);
+                    uint64_t length, const void *data, uint64_t *end);
+int vr_has_lease(struct vr_shared *shared);
+int vr_is_permitted(struct vr_shared *shared, uint64_t position);
+void vr_ask_backups(struct vr_shared *shared, uint64_t position);
 void vr_await_bell(uint32_t *bell, uint32_t seen, int timeout_ms);
 int vr_count_failure(struct vr_shared *shared, int error) __attribute__((cold));
 

@@ -92,6 +92,9 @@ int vr_may_be_flusher(void) { return prctl(PR_GET_IO_FLUSHER, 0, 0, 0, 0) >= 0; 
 
 int vr_lock_memory(void) { return mlockall(MCL_CURRENT) ? -errno : 0; }
 
+/* Unlike the above, this does not fill the stacks of Python's threads. Without the privilege it does nothing. */
+int vr_lock_used_memory(void) { return mlockall(MCL_CURRENT | MCL_ONFAULT) ? -errno : 0; }
+
 /* Batches are megabytes. Taking each from the kernel afresh costs more in page faults than copying it. */
 void vr_tune_allocator(void) {
 #ifdef __GLIBC__

@@ -50,11 +50,6 @@ uint64_t vr_ring_offset(uint64_t disk_count) {
     return (VR_SHARED_BYTES + 2 * disk_count * VR_INTENT_BYTES + 4095) / 4096 * 4096;
 }
 
-static int has_lease(struct vr_shared *shared) {
-    uint64_t until = LOAD(shared->lease_until_ns);
-    return !until || vr_now_ns(CLOCK_BOOTTIME) < until;
-}
-
 /* Waits until this node may act as primary and, in sync mode, the backups hold the stream up to `position`. */
 static int await_permission(struct vr_volume *volume, uint64_t position) {
     struct vr_shared *shared = volume->shared;
@@ -62,7 +57,7 @@ static int await_permission(struct vr_volume *volume, uint64_t position) {
         uint32_t bell = LOAD(shared->shim_bell);
         if (LOAD(shared->fenced))
             return -EIO;
-        if ((LOAD(shared->held) >= position || !LOAD(shared->sync_flushes)) && has_lease(shared))
+        if (vr_is_permitted(shared, position))
             return 0;
         if (LOAD(volume->closing))
             return -EIO;
@@ -114,8 +109,9 @@ static void end_change(struct disk *disk) {
     STORE(volume->shared->ended, volume->shared->begun);
 }
 
-/* `data` is NULL except for WRITE. The caller holds the lock. */
-static int change_locked(struct disk *disk, enum action action, const void *data, uint64_t offset, uint64_t length) {
+/* `data` is NULL except for WRITE, and `outcome` except for a head. The caller holds the lock. */
+static int change_locked(struct disk *disk, enum action action, const void *data, uint64_t offset, uint64_t length,
+                         const struct vr_outcome *outcome) {
     struct vr_volume *volume = disk->volume;
     struct vr_shared *shared = volume->shared;
     int error = vr_intent_set(&volume->intent, disk->number, offset, length);
@@ -127,9 +123,11 @@ static int change_locked(struct disk *disk, enum action action, const void *data
         error = vr_image_zero(&disk->image, offset, length, action == ZERO_ALLOCATED, volume->scratch);
     if (error)
         vr_count_failure(shared, error);
+    if (error && outcome)
+        STORE(*outcome->failed_counter, outcome->counter);
     /* A failed write may have changed part of its range. */
     uint32_t kind = error ? VR_STALE : data ? VR_DATA : VR_ZERO;
-    vr_ring_append(shared, volume->ring, disk->number, kind, offset, length, data);
+    vr_ring_append(shared, volume->ring, disk->number, kind, offset, length, data, outcome ? outcome->end : NULL);
     __atomic_store_n(&shared->written_bytes, shared->written_bytes + (data ? length : 0), __ATOMIC_RELAXED);
     end_change(disk);
     return error;
@@ -140,7 +138,7 @@ static int write_in_order(struct disk *disk, const void *data, uint64_t offset, 
     if (error || !length)
         return error;
     lock(disk->volume);
-    error = change_locked(disk, WRITE, data, offset, length);
+    error = change_locked(disk, WRITE, data, offset, length, NULL);
     unlock(disk->volume);
     /* The process may have been frozen past its lease in the meantime. */
     return error ? error : await_permission(disk->volume, 0);
@@ -158,10 +156,10 @@ static int disk_write(void *self, const void *buffer, uint64_t offset, uint64_t 
 }
 
 /* Each step has its own record, so the stream holds every state that a write or a reader could meet between them. */
-static int disk_zero(void *self, uint64_t offset, uint64_t length, int keep_allocated) {
-    struct disk *disk = self;
+static int zero_in_steps(struct disk *disk, uint64_t offset, uint64_t length, int keep_allocated,
+                         const struct vr_outcome *outcome) {
     struct vr_volume *volume = disk->volume;
-    int error = await_permission(volume, 0);
+    int error = 0;
     for (uint64_t done = 0; !error && done < length;) {
         lock_for_step(volume);
         uint64_t step = vr_image_zero_step(&disk->image, offset + done, length - done, keep_allocated);
@@ -169,14 +167,32 @@ static int disk_zero(void *self, uint64_t offset, uint64_t length, int keep_allo
         if (!done && step < length)
             error = vr_intent_set(&volume->intent, disk->number, offset, length);
         if (!error)
-            error = change_locked(disk, keep_allocated ? ZERO_ALLOCATED : DISCARD, NULL, offset + done, step);
+            error = change_locked(disk, keep_allocated ? ZERO_ALLOCATED : DISCARD, NULL, offset + done, step,
+                                  done + step == length ? outcome : NULL);
         if ((done += step) < length)
             unlock_and_give_way(volume);
         else
             unlock(volume);
-        if (!error)
+        if (!error && !outcome)
             error = done < length && LOAD(volume->closing) ? -EIO : await_permission(volume, 0);
     }
+    return error;
+}
+
+static int disk_zero(void *self, uint64_t offset, uint64_t length, int keep_allocated) {
+    struct disk *disk = self;
+    int error = await_permission(disk->volume, 0);
+    return error ? error : zero_in_steps(disk, offset, length, keep_allocated, NULL);
+}
+
+int vr_volume_change(struct vr_volume *volume, const struct vr_head_request *request, const void *data,
+                     const struct vr_outcome *outcome) {
+    struct disk *disk = &volume->disks[request->disk];
+    if (request->op != VR_OP_WRITE)
+        return zero_in_steps(disk, request->offset, request->length, request->op == VR_OP_ZERO, outcome);
+    lock(volume);
+    int error = change_locked(disk, WRITE, data, request->offset, request->length, outcome);
+    unlock(volume);
     return error;
 }
 
@@ -215,7 +231,7 @@ void vr_volume_report_gap(struct vr_volume *volume, int everywhere) {
     lock(volume);
     for (uint32_t number = 0; everywhere && number < volume->shared->disk_count; number++)
         vr_intent_set(&volume->intent, number, 0, LOAD(volume->disks[number].image.size_bytes));
-    vr_ring_append(volume->shared, volume->ring, 0, VR_GAP, 0, 0, NULL);
+    vr_ring_append(volume->shared, volume->ring, 0, VR_GAP, 0, 0, NULL, NULL);
     unlock(volume);
 }
 
@@ -251,20 +267,38 @@ static int sync_image(struct disk *disk) {
 
 static int disk_is_gated(void *self) {
     struct vr_shared *shared = ((struct disk *)self)->volume->shared;
-    return LOAD(shared->sync_flushes) || !has_lease(shared);
+    return LOAD(shared->sync_flushes) || !vr_has_lease(shared);
+}
+
+/* `position` becomes that of the writes which the sync covers. The backups work on them meanwhile. */
+int vr_volume_sync(struct vr_volume *volume, uint32_t disk, uint64_t *position) {
+    *position = LOAD(volume->shared->head);
+    vr_ask_backups(volume->shared, *position);
+    return sync_image(&volume->disks[disk]);
 }
 
 static int disk_flush(void *self) {
     struct disk *disk = self;
-    struct vr_shared *shared = disk->volume->shared;
-    uint64_t position = LOAD(shared->head);
-    if (LOAD(shared->sync_flushes) && LOAD(shared->held) < position) {
-        STORE(shared->flush_wanted, position);
-        vr_ring_bell(&shared->agent_bell);
-    }
-    int error = sync_image(disk);
+    uint64_t position;
+    int error = vr_volume_sync(disk->volume, disk->number, &position);
     return error ? error : await_permission(disk->volume, position);
 }
+
+void vr_volume_read_ahead(struct vr_volume *volume, uint32_t disk, uint64_t offset, uint64_t length) {
+    const struct vr_image *image = &volume->disks[disk].image;
+    if (image->direct_fd < 0)
+        posix_fadvise(image->fd, (off_t)offset, (off_t)length, POSIX_FADV_WILLNEED);
+}
+
+/* Waits for a write that has begun, so the position covers every write of which any byte could be read before. */
+uint64_t vr_volume_position(struct vr_volume *volume) {
+    lock(volume);
+    uint64_t position = volume->shared->head;
+    unlock(volume);
+    return position;
+}
+
+struct vr_shared *vr_volume_shared(struct vr_volume *volume) { return volume->shared; }
 
 int vr_shared_create(int memory_fd, uint64_t disk_count, uint64_t ring_bytes, uint64_t stream, uint64_t start,
                      int64_t clock_offset_ns) {
@@ -328,7 +362,7 @@ int vr_volume_open(struct vr_volume **result, int memory_fd, int intent_fd, int 
                               .syncing = PTHREAD_MUTEX_INITIALIZER};
         disk->device = (struct vr_device){disk_read, disk_write, disk_zero, disk_flush, disk_seek,
                                           disk, disk->image.size_bytes, 0, disk->image.fd, disk_is_gated,
-                                          disk_begin_touch, disk_end_touch};
+                                          disk_begin_touch, disk_end_touch, NULL};
         STORE(volume->shared->size_bytes[number], disk->image.size_bytes);
         if (disk->image.direct_fd >= 0 && !volume->bounce && !(volume->bounce = vr_resident_buffer(VR_MIB)))
             error = -ENOMEM;
@@ -366,7 +400,7 @@ static int grow(struct disk *disk, uint64_t size_bytes) {
         return vr_count_failure(volume->shared, error);
     lock(volume);
     STORE(volume->shared->size_bytes[disk->number], size_bytes);
-    error = change_locked(disk, ALREADY_ZEROED, NULL, before, size_bytes - before);
+    error = change_locked(disk, ALREADY_ZEROED, NULL, before, size_bytes - before, NULL);
     if (!error)
         STORE(disk->device.size_bytes, size_bytes);
     unlock(volume);
