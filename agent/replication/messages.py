@@ -5,6 +5,7 @@ import enum
 import msgspec
 
 from volrep.agent.cluster.positions import IntentVersion, Position
+from volrep.agent.replication.counters import Counter
 from volrep.agent.replication.past import Past
 from volrep.agent.store.packing import Packed
 
@@ -34,7 +35,7 @@ class KeepPoint(enum.Enum):
 class Group(msgspec.Struct, tag="group", rename={"intent_version": "stamp"}, omit_defaults=True):
     """Part `index` of the atomic group that leads from offset `start` to `end`. Parts do not overlap.
 
-    Only the first group of a link carries the `origin`.
+    Only the first group of a link carries the `origin`, and only a last part the heads' `counters` at `end`.
     """
 
     start: int
@@ -46,6 +47,7 @@ class Group(msgspec.Struct, tag="group", rename={"intent_version": "stamp"}, omi
     sizes: list[int]
     patch: Packed
     origin: Origin | None = None
+    counters: list[Counter] | None = []
 
 
 class ResyncPart(msgspec.Struct, tag="mend", rename={"intent_version": "stamp"}):
@@ -65,6 +67,7 @@ class Commit(msgspec.Struct, tag="commit", rename={"intent_version": "stamp"}):
     intent_version: IntentVersion
     sizes: list[int]
     origin: Origin | None = None
+    counters: list[Counter] | None = []
 
 
 class Probe(msgspec.Struct, tag="probe"):

@@ -174,6 +174,7 @@ def promote(replica: Replica, store: Store, backups: list[str]) -> None:
     dirty_map = formats.encode(DirtyMap(suspect=freeze(changed | recent[1])))
     saved = SourceState(lineage, start, start, dict.fromkeys(backups, record), time_ns=state.time_ns)
     saved.fingerprints, saved.past = replica.disks.fingerprints(), _past_of(state, position)
+    saved.counters = None if changed else state.counters
     maps = {MAP_PREFIX + node.encode(): dirty_map for node in backups}
     store.commit({STATE_KEY: formats.encode(saved), **maps})
 
@@ -217,4 +218,5 @@ def demoted_state(source: Source, fork: Fork | None, copy_id: int, primary_term:
     return ReplicaState(
         copy_id, sizes, position, time_ns, whole=True, suspect=frozen, primary_term=primary_term, inexact=inexact,
         diverged=Diverged(sizes, bytes_in(suspect), unshipped) if unshipped else None, origin=source.origin(),
+        counters=source.counters.at(position.offset) if position else None,
     )  # fmt: skip

@@ -100,6 +100,7 @@ def commit(replica: Replica, commit: Commit | Point) -> None:
             "time_ns": commit.time_ns,
             "seen": commit.intent_version,
             "origin": commit.origin,
+            "counters": commit.counters,
         }
     replica.grow(commit.sizes)
     replica.checkpoint()

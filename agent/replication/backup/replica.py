@@ -15,6 +15,7 @@ from typing import Any
 import msgspec
 
 from volrep.agent.replication.backup.assembly import Assembly, reach
+from volrep.agent.replication.backup.clean_reads import CleanReads
 from volrep.agent.replication.backup.replica_state import STATE_KEY, ReplicaState, Trust, judge
 from volrep.agent.replication.backup.staged_groups import changed_since, read_part
 from volrep.agent.replication.messages import Group, ProtocolError, ResyncPart
@@ -71,7 +72,7 @@ class Replica:
         self.lock = threading.RLock()
         self.disks, self.keeping = disks, keeping
         self.state = formats.require(folder.open(STORE), STATE_KEY, ReplicaState)
-        self.cow = CopyOnWrite(folder, disks)
+        self.cow, self.clean_reads = CopyOnWrite(folder, disks), CleanReads()
         self.unsynced_bytes = 0
         self.parts = self.state.parts
         self._staging, self._wall_clock_ns = Staging(folder.open(STORE)), wall_clock_ns
@@ -101,6 +102,7 @@ class Replica:
         """Records that the image now contains everything that `state` describes."""
         state, self._unfinished = self.state, None
         self._applied, self._applied_time_ns, self._applied_sizes = state.staged, state.time_ns, state.sizes
+        self.offer_clean_reads()
         # After a resync, the stream's time may be earlier than before it.
         self._point_due_ns = min(self._point_due_ns, state.time_ns + self.keeping.point_spacing_ns)
 
@@ -111,6 +113,7 @@ class Replica:
     def distrust(self, reason: str, *, still_whole: bool) -> None:
         """Has every block compared with the primary. Unless `still_whole`, the position and history are dropped too."""
         _log.warning("%s, so every block will be compared with the primary", reason)
+        self.clean_reads.suspend()
         if still_whole:
             self.cow.sync()
             self.save(suspect=freeze(all_blocks(self.state.sizes)), fingerprints=self.disks.fingerprints())
@@ -142,10 +145,12 @@ class Replica:
             position=made.position, time_ns=made.time_ns, staged=made.staged, sizes=made.sizes,
             seen=groups[-1].intent_version, quiet=False,
             origin=next((g.origin for g in groups if g.origin), state.origin),
+            counters=next((g.counters for g in reversed(groups) if g.last), state.counters),
         )  # fmt: skip
         encoded = {number: formats.encode_large(group) for number, (group, _) in received.items()}
         self._staging.commit({STATE_KEY: formats.encode(changed)}, encoded)
         self.state, self._unfinished = changed, made if made.parts else None
+        self.clean_reads.note_staged([(patch, group.end) for group, patch in received.values()], made.position)
         return [(number, group, patch) for number, (group, patch) in received.items()]
 
     def apply(self, at_hand: Iterable[tuple[int, Group, Patch]]) -> None:
@@ -159,13 +164,20 @@ class Replica:
                 raise ProtocolError(str(error)) from error
             if group.index == 0 and patch.table and group.time_ns >= self._point_due_ns:
                 self.add_point(first_part=number, next_time_ns=group.time_ns)
-            self.write(patch)
+            self._write(patch)
             if group.sizes != self._applied_sizes:
                 self._applied_sizes = reach(patch, self._applied_sizes)
             if group.last:
                 self._applied, self._applied_time_ns = number + 1, max(self._applied_time_ns, group.time_ns)
+        self.offer_clean_reads()
         if self.unsynced_bytes >= self.keeping.unsynced_bytes:
             self.checkpoint()
+
+    def offer_clean_reads(self) -> None:
+        """Lets a head on this node read the images, if they are exactly the primary's at the copy's position."""
+        state = self.state
+        if state.position and self.is_up_to_date() and not (state.inexact or state.touched or self._unfinished):
+            self.clean_reads.note_applied(state.position)
 
     def unpack(self, message: Group | ResyncPart) -> Patch:
         if len(message.sizes) != len(self.state.sizes):
@@ -176,6 +188,11 @@ class Replica:
             raise ProtocolError(str(error)) from error
 
     def write(self, patch: Patch, *, in_history: bool = True) -> None:
+        """For any change but a group as it comes from the stream."""
+        self.clean_reads.suspend()
+        self._write(patch, in_history=in_history)
+
+    def _write(self, patch: Patch, *, in_history: bool = True) -> None:
         self._mark_writing()
         self.unsynced_bytes += len(patch.data) + len(patch.table) + 4096
         self.cow.write(patch, in_history=in_history)
@@ -234,6 +251,7 @@ class Replica:
         self.state = changed
 
     def unstage_all(self, **changes: Any) -> None:
+        self.clean_reads.suspend()
         self.checkpoint()
         self.save(self._staging.numbers(), **changes)
 

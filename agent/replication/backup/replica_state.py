@@ -5,6 +5,7 @@ import enum
 import msgspec
 
 from volrep.agent.cluster.positions import IntentVersion, Position
+from volrep.agent.replication.counters import Counter
 from volrep.agent.replication.messages import Origin
 from volrep.agent.store.disks import Fingerprint, last_modified_ns
 
@@ -38,7 +39,8 @@ class ReplicaState(
     process has. `successors` are the fingerprints of exact copies that are about to replace the images.
 
     An `inexact` image differs from its position not only in the `suspect` blocks, but also in blocks that only the
-    primary of its `primary_term` knows. `has_kept_point` is for the resync that is under way.
+    primary of its `primary_term` knows. `has_kept_point` is for the resync that is under way. `counters` are the
+    heads', at `position`.
     """
 
     copy_id: int
@@ -63,6 +65,7 @@ class ReplicaState(
     inexact: bool = False
     origin: Origin | None = None
     has_kept_point: bool = False
+    counters: list[Counter] | None = []
 
 
 class Trust(enum.Enum):

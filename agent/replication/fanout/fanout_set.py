@@ -14,8 +14,8 @@ from volrep.agent.replication.fanout.members import LATE_NS, FanoutMember, Route
 from volrep.agent.replication.fanout.penalty import Penalty
 from volrep.agent.replication.fanout.routed_parts import Arrived, Committed, Held, Recall, Receipt, RouteLabel, wrap
 from volrep.agent.replication.fanout.routes import PRIMARY, Router
-from volrep.agent.replication.messages import Ack, Group, Label
-from volrep.agent.replication.primary.groups import Cutter, Part, due_at_ns, is_backlog
+from volrep.agent.replication.messages import Ack, Label
+from volrep.agent.replication.primary.groups import Cutter, Part, due_at_ns, group_of, is_backlog
 from volrep.agent.replication.primary.source import Source
 from volrep.agent.store.log import DamagedChunk, Trimmed
 
@@ -164,7 +164,7 @@ class FanoutSet:
         order = [node for node in source.backups if node in self.members and self.members[node].active]
         route = self.router.route(order or [member.node for member in active], len(packed.data), queued_bytes, now_ns)
         sizes = list(source.disks.sizes)
-        group = Group(part.start, part.end, part.index, part.last, part.time_ns, source.intent_version(), sizes, packed)
+        group = group_of(source, part, sizes, packed)
         self.tail = self.router.tail(route, now_ns)
         frame = wrap(RouteLabel(self._number, route, self.tail), group)
         routed = RoutedPart(self._number, route, self.tail, frame, part.without_data(), len(packed.data), {})

@@ -7,8 +7,10 @@ A window wider than memory is indexed first and then read again, one part for ea
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from volrep.agent.replication.messages import Group, Origin
 from volrep.agent.replication.primary.source import Source
 from volrep.agent.store.log import DamagedChunk, Log
+from volrep.agent.store.packing import Packed
 from volrep.kernel_shim.patches import Patch
 from volrep.kernel_shim.records import HEADER, BadRecord, Scan, Survivors, scan, span_of
 
@@ -38,6 +40,11 @@ class _Slice:
     start: int
     found: Scan
     records: memoryview | None
+
+
+def group_of(source: Source, part: Part, sizes: list[int], patch: Packed, origin: Origin | None = None) -> Group:
+    version, counters = source.intent_version(), source.counters.at(part.end) if part.last else []
+    return Group(part.start, part.end, part.index, part.last, part.time_ns, version, sizes, patch, origin, counters)
 
 
 def due_at_ns(source: Source, cursor: int, head: int) -> int | None:

@@ -61,12 +61,13 @@ def open_source(
             state.lineage = state.lineage.continued_by(capture.stream, ended)
     if state is not None and torn:
         # The new stream reuses the offsets of the records that were lost with the ring.
-        state.labels = []
+        state.labels, state.counters = [], None
         for record in state.backups.values():
             record.replay_from = min(record.replay_from, capture.tail)
     if state is None:
         _sync_untracked_writes(disks, capture)
         state = SourceState(Lineage(capture.stream), capture.tail, capture.tail, fingerprints=disks.fingerprints())
+        state.counters = None
     if resumed and state.syncing:
         capture.report_gap()
     log = Log(store, capture, chunks, policy.slice_bytes)

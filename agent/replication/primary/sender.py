@@ -27,7 +27,7 @@ from volrep.agent.replication.messages import (
 )
 from volrep.agent.replication.primary.copier import Copier
 from volrep.agent.replication.primary.greeting import greet
-from volrep.agent.replication.primary.groups import Cutter, Part, due_at_ns, is_backlog
+from volrep.agent.replication.primary.groups import Cutter, Part, due_at_ns, group_of, is_backlog
 from volrep.agent.replication.primary.progress import BackupProgress
 from volrep.agent.replication.primary.source import Source
 from volrep.agent.replication.primary.verification import Verification
@@ -186,9 +186,7 @@ class Sender:
         patch = self._pack(part.patch)
         sizes = list(source.disks.sizes)
         origin = source.origin() if part.start == part.end else None
-        return Group(
-            part.start, part.end, part.index, part.last, part.time_ns, source.intent_version(), sizes, patch, origin
-        )
+        return group_of(source, part, sizes, patch, origin)
 
     def _copy(self) -> ResyncPart | Probe | None:
         step = self._copier.next(self._parts + 1)
@@ -210,7 +208,8 @@ class Sender:
             return self._as_resync_part(part.patch)
         position = Position(source.capture.stream, self.cursor)
         time_ns = source.log.time_at(self.cursor) or source.capture.now_ns()
-        self._commit = Commit(position, time_ns, source.intent_version(), self._commit_sizes, source.origin())
+        version, counters = source.intent_version(), source.counters.at(self.cursor)
+        self._commit = Commit(position, time_ns, version, self._commit_sizes, source.origin(), counters)
         return self._commit
 
     def _as_resync_part(self, patch: Patch) -> ResyncPart:

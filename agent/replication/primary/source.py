@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 from volrep.agent.base.errors import describe
 from volrep.agent.cluster.positions import IntentVersion
+from volrep.agent.replication.counters import CounterSource, Inherited
 from volrep.agent.replication.messages import Label, Origin
 from volrep.agent.replication.past import Past
 from volrep.agent.replication.primary.folding import fold_slice
@@ -47,6 +48,7 @@ class Source:
     ) -> None:  # fmt: skip
         self.disks, self.capture, self.log, self.policy = disks, capture, log, policy
         self.lineage, self.past, self.labels = state.lineage, state.known_past(), state.labels
+        self.counters: CounterSource = Inherited(state.counters, capture.head)
         self.lock = threading.RLock()
         self.backups: dict[str, BackupProgress] = {}
         self.guests: list[BackupProgress] = []
@@ -331,4 +333,5 @@ class Source:
             self._syncing,
             self.past,
             self._saves + 1,
+            counters=self.counters.at(self.capture.head),
         )

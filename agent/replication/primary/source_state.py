@@ -2,6 +2,7 @@
 
 import msgspec
 
+from volrep.agent.replication.counters import Counter
 from volrep.agent.replication.lineage import Lineage
 from volrep.agent.replication.messages import Label
 from volrep.agent.replication.past import Past
@@ -15,7 +16,8 @@ STATE_KEY, MAP_PREFIX, PROBE_KEY = b"source", b"map/", b"probe"
 class SourceState(msgspec.Struct, rename={"backups": "followers"}):
     """The durable state of a primary. When it was saved, the stored log was complete from `log_start` to `logged`.
 
-    While `syncing`, the images may have lost pages without a GAP record to say so.
+    While `syncing`, the images may have lost pages without a GAP record to say so. `counters` are the heads', as
+    of the last write before the save.
     """
 
     lineage: Lineage
@@ -30,6 +32,7 @@ class SourceState(msgspec.Struct, rename={"backups": "followers"}):
     syncing: bool = False
     past: Past | None = None
     saves: int = 0
+    counters: list[Counter] | None = []
 
     def known_past(self) -> Past:
         return self.past or Past.of(self.lineage)
