@@ -50,7 +50,8 @@ _log = logging.getLogger("volrep.agent")
 def run(layout: Layout, keeper: KeeperClient, report: StopReport) -> None:
     keeper_pid, greeting, must_stop = os.getppid(), keeper.call("hello"), threading.Event()
     request: dict[str, Any] = greeting["request"] or {}
-    if is_under_io := bool(greeting["volumes"]) and not request:  # then even a stop needs the start to be finished
+    if is_under_io := bool(greeting["volumes"] or greeting.get("heads")) and not request:
+        # Even a stop then needs the start to be finished.
         _on_sigterm(must_stop.set)
     layout.reserve.make_room()
     options = load_options(layout, request.get("options", {}))
@@ -92,7 +93,9 @@ def run(layout: Layout, keeper: KeeperClient, report: StopReport) -> None:
 
 def _users_of(keeper: KeeperClient, volume: str) -> Any:
     """A keeper of the first release dies of a call about a volume that it does not hold."""
-    return keeper.call("users", volume=volume) if volume in keeper.call("hello")["volumes"] else {"nbd_pids": []}
+    if volume in (held := keeper.call("hello")).get("heads", ()):
+        return keeper.call("head_users", volume=volume)
+    return keeper.call("users", volume=volume) if volume in held["volumes"] else {"nbd_pids": []}
 
 
 def _close_control(server: ControlServer) -> None:

@@ -15,6 +15,7 @@ from volrep.cli.terminal import guard_output, plain
 _SECTIONS = {
     "Nodes": {"start": "nodes", "stop": "nodes", "reload": "nodes", "invite": "nodes", "node": "nodes"},
     "Volumes": {"add": "volumes", "set": "volumes", "resize": "volumes", "adopt": "volumes", "remove": "volumes"},
+    "Heads": {"attach": "heads", "detach": "heads"},
     "Looking": {"status": "status", "wait": "volumes", "verify": "volumes", "export": "volumes", "plan": "nodes"},
     "Recovery": dict.fromkeys(("drill", "switchover", "failover", "resync", "mark", "points", "discard"), "recovery"),
     "This machine": {"demo": "nodes", "doctor": "service", "service": "service", "completion": "service"},

@@ -19,6 +19,7 @@ from volrep.cli.common import (
     volume_argument,
     warn,
 )
+from volrep.cli.heads import move_with
 from volrep.cli.progress import ProgressBar
 
 _AT = click.option("--at", metavar="POINT", help="A mark, a timestamp or an age such as 5m.")
@@ -74,12 +75,18 @@ def drill(volume: str, check: str | None, at: str | None, if_backup: bool, as_js
         raise VolrepError(f"The drill of {volume} failed. `volrep verify {volume}` tells whether the copy is to blame.")
 
 
-@command("volrep switchover db --to b")
+@command(
+    "volrep switchover db --to b\nvolrep switchover vm --to b --with 'virsh migrate --live vm qemu+ssh://b/system'"
+)
 @volume_argument()
 @click.option("--to", required=True, metavar="NODE", shell_complete=complete_node, help="The backup to become primary.")
-def switchover(volume: str, to: str) -> None:
+@click.option("--live", is_flag=True, help="Under running I/O: the volume stays open where it is.")
+@click.option("--with", "move", metavar="CMD", help="Open it on both nodes while CMD moves the application there.")
+def switchover(volume: str, to: str, live: bool, move: str | None) -> None:
     """Move the primary to a backup, losing nothing."""
-    _report_primary(call("switchover", volume=volume, to=to))
+    if move is not None:
+        return _report_primary(move_with(volume, to, move))
+    return _report_primary(call("switchover_live" if live else "switchover", volume=volume, to=to))
 
 
 @command("volrep failover db --dry-run\nvolrep failover db")
@@ -185,6 +192,8 @@ def _report_primary(result: dict[str, Any], *, quiet: bool = False) -> None:
     volume = result["volume"]
     if not quiet:
         role = f"the primary of {volume['name']}, generation {volume['generation']}"
-        click.echo(f"{volume['primary']} is {role}, at {frontends_of(volume)}.")
+        heads = volume.get("heads", [volume["primary"]])
+        place = f"at {frontends_of(volume)}" if heads == [volume["primary"]] else f"open on {', '.join(heads)}"
+        click.echo(f"{volume['primary']} is {role}, {place}.")
     if result["warning"]:
         raise VolrepError(result["warning"])

@@ -55,6 +55,8 @@ def _volume(volume: Json, width: int, lags: Lags) -> Iterator[str]:
         places = dict.fromkeys(filter(None, [disk["device"], disk["file"], disk["image"], disk["nbd"]]))
         label = f"disk {number}" if len(volume["disks"]) > 1 else "disk"
         yield from _row(label, [about_size(disk["size_bytes"]), *places], width, "  ")
+    if (heads := volume.get("heads", [volume["primary"]])) != [volume["primary"]]:
+        yield from _row("heads", heads, width)
     if volume["serving"]:
         written = [about_size(volume["written_bytes"]), f"now {about_size(volume['write_bytes_per_second'])}/s"]
         yield from _row(

@@ -39,6 +39,7 @@ class Settings:
     failover: str
     address: ServiceAddress | None
     sector_size: int
+    writers: str
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,7 @@ _SETTINGS = {
     "failover": _choice("manual", "auto"),
     "address": _optional("none", _NOTHING, _read_address, str),
     "sector-size": _Setting("512", _read_sector_size),
+    "writers": _choice("one", "many"),
 }
 
 

@@ -43,6 +43,7 @@ class Cluster:
         self.peers = Peers(mesh)
         self.peers.table.add(Ping, lambda _call, _request: True)
         self.volumes: dict[str, Descriptor] = {}
+        self.has_been_fresh = False
         self.members_changed: Callable[[], None] = lambda: None
         self._lock = threading.Lock()
         self._decoded: dict[str, tuple[bytes, Descriptor]] = {}
@@ -75,6 +76,7 @@ class Cluster:
     def refresh(self, seconds: float = QUORUM_SECONDS) -> None:
         with self._needing_quorum():
             self.metadata.read(seconds)
+        self.has_been_fresh = True
 
     def try_refresh(self, seconds: float) -> bool:
         try:

@@ -1,6 +1,8 @@
 """The records that the nodes agree on: one list of members, and a descriptor for each volume."""
 
 import functools
+import secrets
+from collections.abc import Collection
 from typing import TypeVar
 
 import msgspec
@@ -43,6 +45,9 @@ class Descriptor(msgspec.Struct, frozen=True):
 
     A switchover lists the old primary, which has every write, in `current` and in `handed_over_by`. The new primary
     clears `handed_over_by` before it serves. Until then, the old one may take the volume back.
+
+    `heads` has the number of each head's attachment, and the first holds the service address. A session lasts only as
+    long as its number. With none, the primary is the head. `moving_to` is a head for as long as a migration runs.
     """
 
     id: str
@@ -57,6 +62,8 @@ class Descriptor(msgspec.Struct, frozen=True):
     fork: Fork | None = None
     wants_backup: bool = False
     handed_over_by: str | None = None
+    heads: dict[str, int] = {}
+    moving_to: str | None = None
 
     @property
     def settings(self) -> Settings:
@@ -75,16 +82,59 @@ class Descriptor(msgspec.Struct, frozen=True):
     def holders(self) -> list[str]:
         return [self.primary, *self.backups]
 
+    @property
+    def head_nodes(self) -> list[str]:
+        return list(self.heads) or [self.primary]
+
+    @property
+    def nodes(self) -> list[str]:
+        return list(dict.fromkeys([*self.holders, *self.heads]))
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the primary is its own only head, so that nothing is forwarded."""
+        return self.head_nodes == [self.primary]
+
+    @property
+    def writes_through(self) -> bool:
+        """Whether a head gets no answer that reflects a write before every current backup holds that."""
+        return self.settings.writers == "many" and self.rules == Rules(sync=True, lease=True)
+
+    def with_head(self, node: str, *, alone: bool = False) -> "Descriptor":
+        heads = {} if alone else self.heads or {self.primary: _new_attachment()}
+        return replace(self, heads=heads | {node: heads.get(node) or _new_attachment()})
+
+    def without_heads(self, nodes: Collection[str]) -> "Descriptor":
+        heads = {node: attachment for node, attachment in self.heads.items() if node not in nodes}
+        return replace(self, heads=heads, moving_to=self.moving_to if heads == self.heads else None)
+
     def succeeded_by(self, node: str, fork: Fork | None) -> "Descriptor":
+        """A primary that is its own only head takes that along. Other heads stay where they are."""
         backups = [holder for holder in self.holders if holder != node]
         changed = replace(self, primary=node, backups=backups, generation=self.generation + 1, fork=fork)
+        if self.is_direct and not self.handed_over_by:
+            changed = replace(changed, heads={})
+        elif not self._keeps_every_write(node, fork):
+            changed = changed.after_lost_writes()
         return replace(changed, current=[], handed_over_by=None)
+
+    def after_lost_writes(self) -> "Descriptor":
+        """A head knows how far it has seen the stream, but not what another has told its applications. So several all
+        lose their sessions."""
+        return replace(self, heads={n: number + 1 for n, number in self.heads.items()}) if len(self.heads) > 1 else self
+
+    def _keeps_every_write(self, node: str, fork: Fork | None) -> bool:
+        if fork is None or fork.point is not None:
+            return False
+        is_current = self.writes_through and node in self.current and not fork.forced
+        return fork.planned or node == self.handed_over_by or is_current
 
     def caught_up_with(self, acted_on: "Descriptor") -> "Descriptor":
         """Puts back a change of primary that the metadata store has lost, as after a voter was restored from a copy."""
         if self.generation >= acted_on.generation or acted_on.primary not in self.holders:
             return self
-        return replace(self.succeeded_by(acted_on.primary, acted_on.fork), generation=acted_on.generation)
+        changed = self.succeeded_by(acted_on.primary, acted_on.fork)
+        return replace(changed, generation=acted_on.generation, heads=acted_on.heads, moving_to=acted_on.moving_to)
 
 
 replace = msgspec.structs.replace
@@ -116,7 +166,12 @@ def merge(key: str, winning: bytes, losing: bytes) -> bytes:
     if ours.generation < theirs.generation and not (ours.fork and ours.fork.forced):
         return losing
     merged = replace(ours, generation=theirs.generation + 1, fork=None, current=[], handed_over_by=None)
-    return formats.encode(replace(merged, revision=revision))
+    return formats.encode(replace(merged.after_lost_writes(), revision=revision))
+
+
+def _new_attachment() -> int:
+    """Not a revision, which a forced quorum can use again."""
+    return secrets.randbits(52) + 1
 
 
 @functools.lru_cache(maxsize=MAX_VOLUMES)

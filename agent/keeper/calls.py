@@ -14,6 +14,8 @@ from concurrent.futures import Future
 from typing import Any
 
 from volrep.agent.keeper import wire
+from volrep.agent.keeper.frontends import OpenFrontends
+from volrep.agent.keeper.head_calls import OF_THE_LINK, HeadCalls
 from volrep.agent.keeper.lanes import Lanes
 from volrep.agent.keeper.notify import notify
 from volrep.agent.keeper.served import Served
@@ -53,7 +55,7 @@ class Calls:
 
     def __init__(self, request: dict[str, Any] | None, volumes: dict[str, Served]) -> None:
         self.request, self.volumes, self.lanes = request, volumes, Lanes()
-        self.agent_is_ready = False
+        self.heads, self.agent_is_ready = HeadCalls(self._served), False
 
     def answer(self, line: AgentLine) -> None:
         """Takes one packet, and sends one reply now or later. Raises only if the connection fails."""
@@ -84,7 +86,7 @@ class Calls:
     def held_or_busy(self) -> list[str]:
         """Also the volumes that are being opened or closed."""
         busy = [lane for lane in self.lanes.busy() if isinstance(lane, str)]
-        return list(dict.fromkeys([*busy, *self.volumes.copy()]))
+        return list(dict.fromkeys([*busy, *self.volumes.copy(), *self.heads.sessions.copy()]))
 
     def may_wait(self) -> bool:
         """Whether a request to any volume can be held back until an agent lets it go."""
@@ -92,11 +94,19 @@ class Calls:
             with contextlib.suppress(OSError):  # it has just been closed
                 if served.capture.may_wait():
                     return True
-        return False
+        return bool(self.heads.sessions)
 
     def close(self, volume: str, settled: bool = False) -> None:
         if volume in self.volumes:
             self.volumes.pop(volume).close(settled)
+
+    def frontends(self) -> dict[str, OpenFrontends]:
+        """By volume. A primary that forwards has no direct ones."""
+        return {key: held.frontends for key, held in (self.volumes.copy() | self.heads.sessions.copy()).items()}
+
+    def close_all_of(self, volume: str) -> None:
+        self.heads.close(volume)
+        self.close(volume)
 
     def _call(self, method: str, fds: list[int], /, **arguments: Any) -> tuple[Any, list[int]]:
         """The result, and descriptors to send with it."""
@@ -111,13 +121,17 @@ class Calls:
         if method in own:
             return own[method](**arguments), []
         if method in ("offer", "users", "withdraw"):
-            return getattr(self._served(arguments.pop("volume")), method)(**arguments), []
+            if method == "offer" and arguments["volume"] in self.heads.sessions:
+                raise OSError(errno.EEXIST, "the volume has frontends that forward")
+            return getattr(self._served(arguments.pop("volume")).frontends, method)(**arguments), []
         if method in ("sweep", "report_gap", "grow", "abort_waits"):
             return getattr(self._served(arguments.pop("volume")).capture, method)(**arguments), []
+        if result := self.heads.call(method, fds, **arguments):
+            return result
         raise OSError(errno.ENOSYS, f"the running keeper has no call {method!r:.80}; stop and start the node")
 
     def _hello(self) -> dict[str, Any]:
-        return {"request": self.request, "volumes": list(self.volumes)}
+        return {"request": self.request, "volumes": list(self.volumes), "heads": list(self.heads.sessions)}
 
     def _ready(self) -> None:
         self.request, self.agent_is_ready = None, True
@@ -128,10 +142,11 @@ class Calls:
             raise OSError(errno.EEXIST, f"the keeper holds volume {volume} already")
         self.volumes[volume] = Served.open(fds, **arguments)
 
-    def _attach(self, volume: str) -> tuple[dict[str, bool] | None, list[int]]:
+    def _attach(self, volume: str) -> tuple[dict[str, Any] | None, list[int]]:
         if not (served := self.volumes.get(volume)):
             return None, []
-        return {"offered": served.is_offered()}, [served.capture.files.memory, *served.capture.files.images]
+        files, fds = served.frontends.files, [served.capture.files.memory, *served.capture.files.images]
+        return {"offered": files is not None, "files": files}, fds
 
     def _served(self, volume: str) -> Served:
         if volume not in self.volumes:
@@ -144,7 +159,7 @@ def _lane_for(packet: wire.Packet) -> str | tuple[str, str] | None:
     with contextlib.suppress(OSError, KeyError, TypeError):
         message = packet.message()
         if isinstance(volume := message["arguments"]["volume"], str):
-            return (volume, "users") if message["method"] == "users" else volume
+            return (volume, "users") if message["method"] in ("users", *OF_THE_LINK) else volume
     return None
 
 

@@ -21,10 +21,10 @@ _log = logging.getLogger("volrep.keeper")
 
 def close_volumes(layout: Layout, calls: Calls, report: StopReport, tick: Callable[[], object]) -> None:
     """A stalled volume is reported, and then given more time, as only its own close leaves its image plain."""
-    volumes = calls.volumes.copy()
-    names = {key: served.name or key for key, served in volumes.items()}
-    write_out(layout, report, {names[key]: served.users for key, served in volumes.items()}, tick)
-    closes = {key: calls.lanes.submit(key, functools.partial(calls.close, key)) for key in calls.held_or_busy()}
+    frontends = calls.frontends()
+    names = {key: offered.name or key for key, offered in frontends.items()}
+    write_out(layout, report, {names[key]: offered.users for key, offered in frontends.items()}, tick)
+    closes = {key: calls.lanes.submit(key, functools.partial(calls.close_all_of, key)) for key in calls.held_or_busy()}
     stalled = unfinished(closes, _CLOSE_SECONDS, tick)
     _tidy(layout, calls, tick)
     for key in stalled:

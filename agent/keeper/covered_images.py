@@ -33,7 +33,7 @@ def _images(layout: Layout) -> Iterator[str]:
     for folder in sorted(layout.volumes.glob("*")):
         with contextlib.suppress(OSError, ValueError, KeyError, TypeError, RecursionError):
             record = json.loads((folder / "volume.json").read_bytes())
-            yield from _paths(folder, record["images"])
+            yield from _paths(folder, [*record["images"], *record.get("former_images", ())])
             # A link may have been pointed elsewhere since the image was covered.
             yield from _paths(folder, [known["place"] for known in record["identities"] if known])
         yield from map(str, sorted(folder.glob("*.img")))

@@ -61,7 +61,7 @@ class Keeper:
         was_cut_short = code not in (0, UNCLEAN_EXIT_CODE) or not self._calls.agent_is_ready
         if was_cut_short and self._calls.request is None and self._calls.may_wait():
             # What the volume's users have cached can be written out only with a backup's answer or a lease.
-            _log.info("starting the agent once more, to close the volumes with mode=sync or failover=auto")
+            _log.info("starting the agent once more, to close the volumes that need other nodes")
             code = self._run_agent()
         close_volumes(self._layout, self._calls, self._report, _ping)
         return code if code > 0 else self._report.exit_code()

@@ -31,8 +31,9 @@ def reload_trouble(agent_pid: int) -> str | None:
 def hand_over(calls: Calls, execute: Callable[[dict[str, Any]], None]) -> None:
     """Pauses the volumes and gives their state to `execute`. If that returns or raises, they go on as they were."""
     if calls.may_wait():
-        # A request that waits for a lease or a backup cannot be paused, and only an agent can end its wait.
-        _log.info("a volume has mode=sync or failover=auto, so the data path stays as it is until the next start")
+        # A request that waits for a lease, a backup or a primary cannot be paused, and only an agent can end its wait.
+        cause = "this node is a head" if calls.heads.sessions else "a volume has mode=sync or failover=auto"
+        _log.info("%s, so the data path stays as it is until a later reload or start", cause)
         return
     lanes, volumes = calls.lanes, calls.volumes
     # A write that is known to be stalled need not cost the other volumes a pause.
@@ -62,13 +63,13 @@ def resume(paused: dict[str, Any]) -> dict[str, Served]:
 
 def _await_write(volumes: dict[str, Served], key: str) -> None:
     if served := volumes.get(key):
-        served.capture.grow(0, 0)  # this changes nothing, but takes the lock that every write holds
+        served.capture.position()
 
 
 def _any_stalled(results: dict[str, Future[Any]], volumes: dict[str, Served]) -> bool:
     stalled = unfinished(results, _PAUSE_SECONDS)
     for key in stalled:
-        name = served.name if (served := volumes.get(key)) else None
+        name = served.frontends.name if (served := volumes.get(key)) else None
         _log.warning("%s is stalled, so the data path stays as it is until the next reload", name or key)
     return bool(stalled)
 

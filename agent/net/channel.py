@@ -22,6 +22,7 @@ SILENCE_SECONDS = 10.0
 
 _PING_SECONDS = _LONGEST_POLL_SECONDS = 1.0
 _FAREWELL_SECONDS = 1.0
+_CLOSED, _DETACHED = "closed by this node", "given up to its owner"
 _INBOX_BYTES, _ROOM_BYTES, _TURN_BYTES, _RECORD_BYTES = 8 << 20, 1 << 20, 1 << 20, 16384
 
 
@@ -56,6 +57,7 @@ class Channel:
         self._send_at = 0.0
         self._heard_at = self._spoke_at = time.monotonic()
         self._leave_by: float | None = None
+        self._is_intact = self._has_left = False
         self._wake = os.eventfd(0, os.EFD_NONBLOCK)
         connection.setblocking(False)
         threading.Thread(target=self._run, name="channel", daemon=True).start()
@@ -104,7 +106,7 @@ class Channel:
             raise Closed("no answer came in time")
         return frames[0]
 
-    def close(self, reason: str = "closed by this node", *, flush: bool = False) -> None:
+    def close(self, reason: str = _CLOSED, *, flush: bool = False) -> None:
         """With `flush`, queued frames get a short time to be sent."""
         with self._state:
             if self.ended is None:
@@ -112,6 +114,15 @@ class Channel:
                 self._inbox.clear()
                 os.eventfd_write(self._wake, 1)
                 self._state.notify_all()
+
+    def detach(self) -> ssl.SSLSocket:
+        """Sends what is queued, and gives up the connection to the caller. The other side must be waiting for that."""
+        self.close(_DETACHED, flush=True)
+        with self._state:
+            self._state.wait_for(lambda: self._has_left)
+        if not self._is_intact:
+            raise Closed("the connection has ended")
+        return self._connection
 
     def _run(self) -> None:
         reason = "an internal error"
@@ -121,11 +132,13 @@ class Channel:
             reason = explain(error)
         finally:
             with self._state:
-                self.ended = self.ended or reason
+                self._is_intact = (self.ended, reason) == (_DETACHED, _CLOSED) and not self._outbox
+                self.ended, self._has_left = self.ended or reason, True
                 self._outbox.clear()
                 self._state.notify_all()
                 os.close(self._wake)
-            self._connection.close()
+            if not self._is_intact:
+                self._connection.close()
             self.notify()
 
     def _serve(self) -> str:
@@ -135,7 +148,7 @@ class Channel:
         while True:
             busy, now = False, time.monotonic()
             if self._leave_by is not None and (now >= self._leave_by or not self._outbox):
-                return "closed by this node"
+                return _CLOSED
             listening = self._inbox_bytes < _INBOX_BYTES
             if listening and readable:
                 if (more := self._read()) is None:

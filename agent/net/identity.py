@@ -7,7 +7,6 @@ nothing expires and no clock matters.
 import datetime
 import functools
 import hashlib
-import os
 import ssl
 from collections.abc import Iterable
 
@@ -15,6 +14,8 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+
+from volrep.agent.net import tls
 
 SEED_BYTES = 32
 ID_BYTES = 16
@@ -73,27 +74,21 @@ class Identity:
         self.id = id_of(self.certificate)
 
     def client_context(self) -> ssl.SSLContext:
-        """The handshake proves that the server holds its key. The caller must then compare ids."""
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
-        return self._equip(context)
+        return tls.client_context(self.credentials())
 
     def server_context(self, trusted: Iterable[bytes]) -> ssl.SSLContext:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
         context.verify_mode, context.num_tickets = ssl.CERT_REQUIRED, 0
         context.verify_flags = ssl.VerifyFlags(_X509_V_FLAG_NO_CHECK_TIME)
         context.load_verify_locations(cadata=b"".join({self.certificate, *trusted}))
-        return self._equip(context)
+        return tls.equip(context, self.credentials())
 
-    def _equip(self, context: ssl.SSLContext) -> ssl.SSLContext:
-        context.minimum_version = ssl.TLSVersion.TLSv1_3
+    def credentials(self) -> str:
+        """The certificate and the private key, in PEM."""
         key = self._key.private_bytes(
             serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         )
-        with open(os.memfd_create("volrep-key"), "wb", buffering=0) as memory:  # OpenSSL reads keys only from files
-            memory.write(ssl.DER_cert_to_PEM_cert(self.certificate).encode() + key)
-            context.load_cert_chain(f"/proc/self/fd/{memory.fileno()}")
-        return context
+        return ssl.DER_cert_to_PEM_cert(self.certificate) + key.decode()
 
 
 def _name_of(key: Ed25519PublicKey) -> x509.Name:

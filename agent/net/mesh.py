@@ -7,7 +7,7 @@ import contextlib
 import threading
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 
@@ -54,6 +54,16 @@ class Return(msgspec.Struct, tag="return", array_like=True):
 _Message: Any = Note | Invoke | Return
 
 
+class Route(NamedTuple):
+    """All that another process of this node needs to open a connection. `hello` is its first frame, in hex."""
+
+    host: str
+    port: int
+    peer: str
+    credentials: str
+    hello: str
+
+
 class _Peer:
     def __init__(self, address: Address) -> None:
         self.address = address
@@ -82,6 +92,9 @@ class Mesh:
         """Addresses to try when the usual one fails. `set_peers` counts these nodes as peers too."""
         self.places = Places()
         self.handlers: dict[str, endpoint.Handler] = {PURPOSE: self._serve, CLONE_PURPOSE: self._serve_clone}
+        self.ticketless: set[str] = set()
+        """The purposes of connections that are opened by a `Route`."""
+        self._identity = identity
         self._me, self._context, self._own_address = identity.id, identity.client_context(), own_address
         self._open: list[Channel] = []
         self._lock = threading.Lock()
@@ -126,6 +139,13 @@ class Mesh:
             raise Closed("it is not a member")
         return self._dial_at(peer.usual_address, node, purpose, body, kind, seconds)
 
+    def route_to(self, node: str, purpose: str, body: object) -> Route | None:
+        """Such a connection has no ticket. So there is a route only to a peer that has let this agent in."""
+        if (peer := self._peers.get(node)) is None or not peer.channels or peer.usual_address.is_wildcard():
+            return None
+        hello = msgspec.msgpack.encode(endpoint.Hello(endpoint.PROTOCOL, purpose, endpoint.raw(body)))
+        return Route(*peer.usual_address, node, self._identity.credentials(), hello.hex())
+
     def tell(self, node: str, topic: str, payload: bytes) -> None:
         """Never blocks, and may be lost."""
         channel = self.channel_to(node)
@@ -143,7 +163,7 @@ class Mesh:
             return None
         if not self._track(channel):
             raise Refused("a clone of it answers at its address")
-        if (peer := self._peers.get(channel.peer)) is None:
+        if (peer := self._peers.get(channel.peer)) is None or purpose in self.ticketless:
             return None
         deadline = time.monotonic() + _ADMISSION_SECONDS
         while (seconds := deadline - time.monotonic()) > 0:

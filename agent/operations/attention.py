@@ -97,6 +97,21 @@ def of_volume(descriptor: Descriptor, shown: VolumeStatus, report: PrimaryReport
     return found
 
 
+def of_heads(agent: Agent, descriptor: Descriptor) -> list[str]:
+    cluster, name, found = agent.cluster, descriptor.name, []
+    if descriptor.moving_to:
+        found.append(
+            f"It is open on {cluster.names_of(descriptor.heads)} for a move. If `volrep switchover --with` is no "
+            f"longer running, run `volrep detach {name}` on the node that does not use it."
+        )
+    if len(descriptor.heads) == 1 and not descriptor.is_direct and not cluster.is_online(descriptor.head_nodes[0]):
+        found.append(
+            f"Its only head {cluster.names_of(descriptor.heads)} is offline. "
+            f"If that is lost, run `volrep attach {name} --force` on the node that is to use it."
+        )
+    return found
+
+
 def _hangs(overdue: list[tuple[str, float]]) -> list[str]:
     step = "Check its disks. If they are sound, `volrep reload` restarts its agent."
     return [f"This node has been {activity} for {about_duration(age)}. {step}" for activity, age in overdue]

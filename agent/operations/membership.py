@@ -50,12 +50,17 @@ def remove_nodes(agent: Agent, call: Call, request: RemoveNodes) -> Expelled:
             f"That would remove the primary of {', '.join(orphans)}. "
             "Move it first with `volrep switchover`, or with `volrep failover` if the node is lost."
         )
+    for found in () if force else cluster.volumes.values():
+        if heads := [node for node in found.heads if node in doomed and cluster.is_online(node)]:
+            raise Refused(
+                f"{found.name} is open on {cluster.names_of(heads)}. Run `volrep detach {found.name}` there first."
+            )
     alone = len(set(cluster.members.storage_nodes()) - doomed) <= 1
 
     def without_them(found: Descriptor) -> Descriptor:
         backups = [backup for backup in found.backups if backup not in doomed]
         current = [backup for backup in found.current if backup not in doomed]
-        return replace(found, backups=backups, current=current)
+        return replace(found.without_heads(doomed), backups=backups, current=current)
 
     def expel(members: Members) -> Members:
         nodes = {key: member for key, member in members.nodes.items() if key not in doomed}
@@ -63,9 +68,9 @@ def remove_nodes(agent: Agent, call: Call, request: RemoveNodes) -> Expelled:
 
     call.confirm()
     weakened = [found for found in cluster.volumes.values() if doomed & set(found.backups)]
-    for descriptor in weakened:
+    for descriptor in [found for found in cluster.volumes.values() if doomed & {*found.backups, *found.heads}]:
         cluster.change_volume(descriptor, without_them)
-        agent.spread(descriptor.name, descriptor.holders)
+        agent.spread(descriptor.name, descriptor.nodes)
     cluster.retire(doomed)
     cluster.change_members(expel)
     for descriptor in weakened if alone else ():

@@ -2,6 +2,7 @@
 
 import msgspec
 
+from volrep.agent.base.errors import Refused
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.operations.agent import LONG_SECONDS, Agent
 from volrep.agent.rpc.call import Call
@@ -20,6 +21,12 @@ class Remove(Request[Removed], method="remove"):
 def remove(agent: Agent, call: Call, request: Remove) -> Removed:
     def delete(found: Descriptor | None) -> Descriptor | None:
         call.check()
+        if found and found.id == descriptor.id and not found.is_direct:
+            others = agent.cluster.names_of(set(found.heads) - {found.primary})
+            raise Refused(
+                f"{found.name} is open on {others}, which would lose it. Run `volrep detach {found.name}` there, "
+                f"or `volrep attach {found.name} --force` on the primary if that node is lost."
+            )
         return None if found and found.id == descriptor.id else found
 
     descriptor, volume = agent.volumes.find(request.volume)

@@ -42,6 +42,7 @@ def resize(agent: Agent, call: Call, request: Resize) -> Resized:
     sizes = [wanted if index == number else size_bytes for index, size_bytes in enumerate(descriptor.sizes)]
     agent.cluster.ask(descriptor.primary, GrowImages(descriptor.name, sizes), 60, call)
     agent.cluster.change_volume(descriptor, lambda found: replace(found, sizes=list(map(max, found.sizes, sizes))))
+    agent.spread(descriptor.name, descriptor.heads)
     return Resized(number, wanted)
 
 

@@ -33,7 +33,7 @@ def set_settings(agent: Agent, call: Call, request: Set) -> dict[str, str]:
         return replace(changed, current=[backup for backup in current if backup in changed.backups])
 
     after = agent.cluster.change_volume(before, change)
-    agent.spread(after.name, [*before.holders, *after.holders])
+    agent.spread(after.name, [*before.nodes, *after.nodes])
     return changes
 
 
@@ -51,6 +51,11 @@ def read_backups(agent: Agent, primary: str, text: str) -> list[str]:
 
 def check_settings(agent: Agent, descriptor: Descriptor, changes: Mapping[str, str]) -> None:
     count = len(agent.cluster.members.nodes)
+    if changes.get("writers") == "one" and len(descriptor.heads) > 1:
+        raise Refused(
+            f"{descriptor.name} is open on {agent.cluster.names_of(descriptor.heads)}. "
+            f"Run `volrep detach {descriptor.name}` on all but one of them first."
+        )
     if "failover" in changes and descriptor.settings.failover == "auto" and count < _VOTERS_FOR_AUTO:
         raise Refused(
             f"failover=auto needs {_VOTERS_FOR_AUTO} voters to tell a dead primary from a cut link, and the "

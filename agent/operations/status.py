@@ -1,6 +1,7 @@
 """`status`: one structure, which the command line shows as text or JSON, and the metrics as numbers."""
 
 import os
+from collections.abc import Sequence
 
 from volrep.agent.base.clock import iso_time
 from volrep.agent.base.frontend_names import Frontend
@@ -115,12 +116,14 @@ def _volume(agent: Agent, descriptor: Descriptor, volume: Volume | None, told: P
         last_drill=last.get("drill"),
         last_verify=last.get("verify"),
         waiting_for=local.waiting_for if local else None,
+        heads=sorted(map(cluster.name_of, descriptor.head_nodes)),
     )
     if cluster.is_clone:  # it hears from nobody, so its advice would be to fail over a volume that is well
         return shown
     shown.attention = [
         *attention.of_this_copy(agent, descriptor, local),
         *attention.of_volume(descriptor, shown, report),
+        *attention.of_heads(agent, descriptor),
     ]
     return shown
 
@@ -129,7 +132,8 @@ def _disks(descriptor: Descriptor, local: LocalReport | None) -> list[DiskStatus
     if local is None:
         return [DiskStatus(size_bytes, None, None, None, None) for size_bytes in descriptor.sizes]
     frontends = local.frontends or [Frontend()] * len(local.sizes)
-    disks = zip(local.sizes, local.images, frontends, strict=True)
+    images: Sequence[str | None] = local.images or [None] * len(local.sizes)
+    disks = zip(local.sizes, images, frontends, strict=True)
     return [DiskStatus(size_bytes, image, way.file, way.device, way.nbd) for size_bytes, image, way in disks]
 
 

@@ -31,6 +31,7 @@ class VolumeStatus(msgspec.Struct):
     last_verify: Check | None
     waiting_for: str | None
     attention: list[str] = []
+    heads: list[str] = []
 
 
 class NodeStatus(msgspec.Struct):

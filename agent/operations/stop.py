@@ -43,9 +43,7 @@ def reload(_agent: Agent, call: Call, _request: Reload) -> int:
 def _refuse_if_in_use(agent: Agent) -> None:
     lanes = Lanes()
     for volume in agent.volumes:
-        if not (primary := volume.primary):
-            continue
-        answer = lanes.submit(volume.id, primary.users)
+        answer = lanes.submit(volume.id, volume.users)
         if unfinished({volume.id: answer}, _ASKING_SECONDS):
             raise Refused(f"{volume.name} is stalled, and may be in use. See `volrep status`, or use --force.")
         if users := answer.result():

@@ -2,12 +2,11 @@
 
 import contextlib
 
-import msgspec
-
 from volrep.agent.base.errors import BadValue, Refused, VolrepError
+from volrep.agent.operations import heads
 from volrep.agent.operations.agent import LONG_SECONDS, Agent, Refresh, refresh
+from volrep.agent.operations.heads import Opened
 from volrep.agent.operations.status import describe_here
-from volrep.agent.operations.status_types import VolumeStatus
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.peers import NoSuchMethod
 from volrep.agent.rpc.requests import Request
@@ -16,15 +15,25 @@ from volrep.agent.volume.api import HandOver, Prepare, Volume
 _OPENING_SECONDS, _REOPENING_SECONDS = 120, 5
 
 
-class Opened(msgspec.Struct):
-    volume: VolumeStatus
-    warning: str | None
-
-
 class Switchover(Request[Opened], method="switchover"):
     volume: str
     to: str
     forwarded: bool = False
+
+
+class LiveSwitchover(Request[Opened], method="switchover_live"):
+    """A method of its own, so that an earlier release refuses it rather than closing the volume."""
+
+    volume: str
+    to: str
+    forwarded: bool = False
+
+
+class ReadyTarget(Request[bool], method="ready_target"):
+    """Has the primary wait until a backup could take over at once."""
+
+    volume: str
+    to: str
 
 
 class PrepareTarget(Request[bool], method="prepare"):
@@ -45,7 +54,7 @@ class AwaitOpened(Request[Opened], method="opened"):
     volume: str
 
 
-def switchover(agent: Agent, call: Call, request: Switchover) -> Opened:
+def switchover(agent: Agent, call: Call, request: Switchover | LiveSwitchover) -> Opened:
     cluster = agent.cluster
     cluster.refresh()
     cluster.check_writable()
@@ -56,7 +65,9 @@ def switchover(agent: Agent, call: Call, request: Switchover) -> Opened:
                 f"The primary {cluster.name_of(elsewhere.primary)} is offline, so it cannot hand over. "
                 f"If it is lost, run `volrep failover {elsewhere.name}` on {request.to}."
             )
-        return agent.forward(call, elsewhere, Switchover(elsewhere.name, request.to, forwarded=True))
+        if isinstance(request, LiveSwitchover):
+            heads.require_heads(agent, elsewhere)
+        return agent.forward(call, elsewhere, type(request)(elsewhere.name, request.to, forwarded=True))
     volume = agent.volumes.find_primary(request.volume)
     primary = volume.await_primary(call)
     if target == cluster.me:
@@ -64,8 +75,14 @@ def switchover(agent: Agent, call: Call, request: Switchover) -> Opened:
     if target not in volume.descriptor.backups:
         name = volume.name
         raise BadValue(f"{request.to} is not a backup of {name}. Make it one with `volrep set {name} backups=...`.")
+    if live := isinstance(request, LiveSwitchover) or not volume.descriptor.is_direct:
+        heads.require_heads(agent, volume.descriptor)
     primary.await_target(call, target)
-    _hand_over(call, volume, HandOver(call, target, accepts=_prepare(agent, call, volume, target)))
+    accepts = _prepare(agent, call, volume, target)
+    if live and not (before := volume.descriptor).heads:  # it is the head by name from now on, so it stays the head
+        heads.change_heads(agent, before, before.with_head(cluster.me))
+        volume.await_descriptor(_REOPENING_SECONDS)
+    _hand_over(call, volume, HandOver(call, target, accepts, live))
     try:
         opened = cluster.ask(target, AwaitOpened(volume.name), _OPENING_SECONDS)
     except VolrepError as error:
@@ -77,6 +94,14 @@ def switchover(agent: Agent, call: Call, request: Switchover) -> Opened:
     with contextlib.suppress(VolrepError):
         volume.await_backup("switchover")
     return opened
+
+
+def ready_target(agent: Agent, call: Call, request: ReadyTarget) -> bool:
+    volume, target = agent.volumes.find_primary(request.volume), agent.cluster.node_named(request.to)
+    if target != agent.cluster.me:
+        volume.await_primary(call).await_target(call, target)
+        _prepare(agent, call, volume, target)
+    return True
 
 
 def prepare(agent: Agent, call: Call, request: PrepareTarget | PrepareToAccept) -> bool:

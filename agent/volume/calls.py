@@ -27,3 +27,10 @@ class CopyOf(Request[Copy], method="copy"):
     """Where that node's image stands. A primary of the first release answers with an error."""
 
     volume: str
+
+
+class SetLabel(Request[int], method="set_label"):
+    """Has the primary name the head of its stream, for the head that makes a mark. Returns the offset."""
+
+    volume: str
+    label: str

@@ -28,7 +28,7 @@ class Context:
     @property
     def is_listed(self) -> bool:
         known = self.cluster.volumes.get(self._latest.name)
-        return known is not None and known.id == self._latest.id and self.cluster.me in self.descriptor.holders
+        return known is not None and known.id == self._latest.id and self.cluster.me in self.descriptor.nodes
 
     def notice(self, told: Descriptor) -> None:
         """Takes a peer's word for a later generation. Within one, only the metadata store counts."""
@@ -43,5 +43,8 @@ class Context:
             latest = self._latest
             if known is None or known is latest or known.id != latest.id or known.generation < latest.generation:
                 return
+            is_older = (known.generation, known.revision) < (latest.generation, latest.revision)
+            if is_older and known.heads != latest.heads and not self.cluster.has_been_fresh:
+                return  # what the store had saved before a restart must not bring back a head that was fenced
             if known is self.cluster.volumes.get(latest.name):  # another thread may have taken a newer one meanwhile
                 self._latest = known

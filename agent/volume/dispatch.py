@@ -4,17 +4,20 @@ import functools
 
 import msgspec
 
+from volrep.agent.base.clock import boot_time_ns
 from volrep.agent.base.errors import Refused, VolrepError, describe
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.net import endpoint
 from volrep.agent.net.channel import Channel, Closed
+from volrep.agent.replication.counters import Session
 from volrep.agent.replication.ranking import Copy
 from volrep.agent.rpc.call import Call
 from volrep.agent.volume import image_transfer, link
 from volrep.agent.volume.backup import relay
-from volrep.agent.volume.calls import CopyOf, DescriptorOf, HeldBackups, Serves
+from volrep.agent.volume.calls import CopyOf, DescriptorOf, HeldBackups, Serves, SetLabel
 from volrep.agent.volume.clocks import ClockReading, ReadClock
-from volrep.agent.volume.primary import in_sync_runner
+from volrep.agent.volume.primary import head_link, in_sync_runner
+from volrep.agent.volume.primary.admissions import Greeting
 from volrep.agent.volume.registry import Volumes
 
 _READY_SECONDS = 5
@@ -32,9 +35,12 @@ def listen(volumes: Volumes) -> dict[str, endpoint.Handler]:
     cluster.peers.table.add(DescriptorOf, functools.partial(_descriptor_of, volumes))
     cluster.peers.table.add(Serves, functools.partial(_serves, volumes))
     cluster.peers.table.add(HeldBackups, functools.partial(_held_backups, volumes))
+    cluster.peers.table.add(SetLabel, functools.partial(_label, volumes))
     cluster.peers.table.add(CopyOf, functools.partial(_copy_of, volumes))
     cluster.peers.table.add(ReadClock, functools.partial(_read_clock, volumes))
     purposes = {link.PURPOSE: _serve_link, relay.PURPOSE: _serve_relay, image_transfer.PURPOSE: _serve_image}
+    purposes[head_link.PURPOSE] = _serve_head
+    cluster.mesh.ticketless.add(head_link.PURPOSE)
     return {purpose: functools.partial(serve, volumes) for purpose, serve in purposes.items()}
 
 
@@ -96,6 +102,21 @@ def _serve_link(volumes: Volumes, channel: Channel, body: msgspec.Raw) -> None:
         raise VolrepError(error) if error else Refused("it is not ready to be a backup") from None
     backup.clock.compare_soon()
     return backup.downlink.serve(channel, theirs, endpoint.decode(body, link.Opening).origin)
+
+
+def _serve_head(volumes: Volumes, channel: Channel, body: msgspec.Raw) -> None:
+    ticket, greeting = boot_time_ns(), endpoint.decode(body, Greeting)
+    session = endpoint.decode(channel.receive(endpoint.CONNECT_SECONDS), Session)
+    if (volume := volumes.get(greeting.volume)) and volume.descriptor.revision < greeting.revision:
+        volumes.cluster.try_refresh(1)
+        volume.wake()
+    if not volume or not (primary := volume.await_opening(greeting.primary_term, _READY_SECONDS)):
+        raise Refused("it is not ready to be the primary")
+    primary.serve_head(channel, greeting, session, ticket)
+
+
+def _label(volumes: Volumes, call: Call, request: SetLabel) -> int:
+    return volumes.find_primary(request.volume).await_primary(call).label(request.label)
 
 
 def _serve_relay(volumes: Volumes, channel: Channel, body: msgspec.Raw) -> None:

@@ -22,6 +22,7 @@ from volrep.agent.volume import hooks, stalls
 from volrep.agent.volume.backup import diverged, moving
 from volrep.agent.volume.backup.copy_files import CopyFiles
 from volrep.agent.volume.frontends.readers import ReaderFrontend
+from volrep.agent.volume.head.path import HeadPath
 from volrep.agent.volume.lifecycle_terms import MoveCopy
 from volrep.agent.volume.local import FILE, Home, Local
 from volrep.agent.volume.primary import replacing
@@ -36,7 +37,8 @@ class Host:
         self._layout, self._keeper = layout, keeper
         self._lock = threading.Lock()
         self._allowances: dict[str, Allowance] = {}
-        self._is_restart = keeper.call("hello")["request"] is None
+        greeting = keeper.call("hello")
+        self._is_restart, self.keeper_has_heads = greeting["request"] is None, "heads" in greeting
 
     def load_homes(self) -> tuple[list[Home], dict[str, str]]:
         """The volumes in the state directory, and by id why any could not be read."""
@@ -78,12 +80,15 @@ class Host:
         with self._lock:
             self._allowances.pop(home.local.descriptor.id, None)
 
+    def head_path(self, home: Home) -> HeadPath:
+        return HeadPath(self._layout, self._keeper, home)
+
     def stalled_on(self, home: Home) -> str:
         return stalls.stalled_on(home.path, home.images)
 
     def has_lost_images(self, home: Home) -> bool:
         """Whether the images were volrep's own and are all gone, so that a former primary has nothing to set aside."""
-        return all(home.owns(image) and not os.path.lexists(image) for image in home.given_images)
+        return not home.beneath and all(home.owns(image) and not os.path.lexists(image) for image in home.given_images)
 
     def release_images(self, home: Home, images: Sequence[str], *, delete_own: bool = False) -> None:
         """Leaves them as plain files."""

@@ -127,7 +127,7 @@ class ImageWatch:
             return error.errno in _NOT_THE_PATH
         try:
             ours = os.fstat(self._fds[disk])
-            if self._is_primary and self._is_frontend(disk, fd):
+            if self._is_frontend(disk, fd):
                 return ours.st_nlink > 0
             return os.path.samestat(os.fstat(fd), ours)
         except OSError as error:

@@ -7,7 +7,7 @@ import os
 import shlex
 import stat
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from volrep.agent.base.errors import BadValue, Refused, VolrepError, describe
@@ -51,16 +51,19 @@ def inspect_image(path: str, *, may_be_empty: bool = False) -> int:
 
 
 @contextlib.contextmanager
-def claimed(paths: Sequence[str], *, exclusive: bool = False) -> Iterator[list[int]]:
+def claimed(
+    paths: Sequence[str], *, exclusive: bool = False, beneath: Mapping[str, int] | None = None
+) -> Iterator[list[int]]:
     """Descriptors that keep other nodes out for as long as any copy of them is open.
 
     A file is locked. A device is opened with O_EXCL and not locked, because udev skips a disk that is.
-    With `exclusive`, a process or a mount that already uses an image is refused too.
+    With `exclusive`, a process or a mount that already uses an image is refused too. A file that lies `beneath` this
+    node's own frontend is reached by the descriptor given, and nothing else can have opened it since.
     """
     with contextlib.ExitStack() as opened:
         fds = []
         for path in paths:
-            fds.append(_claim(path, exclusive))
+            fds.append(_claim_beneath(beneath[path]) if beneath and path in beneath else _claim(path, exclusive))
             opened.callback(os.close, fds[-1])
         yield fds
 
@@ -138,6 +141,16 @@ def _claim(path: str, exclusive: bool) -> int:
         if isinstance(error, Refused):
             raise
         raise Refused(f"{path} is already replicated, or locked by {_list(users)}. Stop that first.") from None
+    return fd
+
+
+def _claim_beneath(reader: int) -> int:
+    fd = reopen(reader, os.O_RDWR)
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        os.close(fd)
+        raise
     return fd
 
 

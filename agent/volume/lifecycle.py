@@ -12,6 +12,7 @@ from volrep.agent.base.errors import VolrepError, describe
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.rpc.call import Cancelled
 from volrep.agent.volume.lifecycle_duties import HOOK_STEPS, Address, Hooks
+from volrep.agent.volume.lifecycle_head import HEAD_STEPS, SIDE_STEPS, HeadDuty
 from volrep.agent.volume.lifecycle_tables import (
     ADDRESS_PHASES,
     COMMAND_PHASES,
@@ -33,6 +34,7 @@ from volrep.agent.volume.lifecycle_terms import (
     MoveCopy,
     Phase,
     Prepare,
+    Release,
     Signal,
     Step,
     TakeOver,
@@ -54,6 +56,7 @@ class Lifecycle:
 
     def __init__(self, me: str, *, is_new: bool = False) -> None:
         self.phase, self.hooks, self.address = Phase.CLOSED, Hooks(), Address()
+        self.head = HeadDuty(me, self.hooks, self.address)
         self.step: Step | None = None
         self.error: str | None = None
         self.waiting_for: str | None = None
@@ -87,8 +90,23 @@ class Lifecycle:
     # What to do in each phase, when no step is running.
 
     def _when_closed(self) -> None:
-        if not self._run_command(MoveCopy, Step.MOVE_COPY) and not self._settles() and not self._checks_listing():
-            self._try(Step.OPEN)
+        """The role is tried first, so that a head's files can lie over its images."""
+        facts = self._facts
+        if facts.must_find_head:
+            self._tends_head()
+        elif facts.record.role == "head":
+            self._enter(Phase.WITHOUT_COPY)
+        elif self._run_command(MoveCopy, Step.MOVE_COPY) or self._settles() or self._checks_listing():
+            return
+        elif not self._drops_copy() and not self._try(Step.OPEN):
+            self._tends_head()
+
+    def _when_without_copy(self) -> None:
+        if self._checks_listing() or self._tends_head():
+            return
+        if self._me in self._facts.descriptor.holders:
+            self._try(Step.TAKE_COPY)
+        self._start_mark()
 
     def _when_confirming(self) -> None:
         facts = self._facts
@@ -111,15 +129,20 @@ class Lifecycle:
         facts, turn = self._facts, self._turn
         if self._checks_listing() or self._leaves_service():
             return
-        if facts.descriptor != self._applied and self._try(Step.SERVE):
+        if facts.is_fenced:  # its direct frontends have been closed for another head
+            self._enter(Phase.CONFIRMING)
             return
-        if self._run_command(Grow, Step.GROW):
+        lacks_frontends = facts.descriptor.is_direct and not facts.is_offered and not facts.head
+        if (facts.descriptor != self._applied or lacks_frontends) and self._try(Step.SERVE):
+            return
+        if self._run_command(Grow, Step.GROW) or self._tends_head():
             return
         self._start_mark()
-        if self.hooks.is_idle(turn) and (command := self._next(HandOver)):
+        if self.hooks.is_idle(turn) and self.head.is_idle and (command := self._next(HandOver)):
             self._command = command
             self._enter(Phase.QUIESCING)
-            self.hooks.start(turn, Step.DEMOTE_HOOK, command)
+            if not self._is_live:
+                self.hooks.start(turn, Step.DEMOTE_HOOK, command)
         elif self.unconfirmed and turn.is_due(self._ask_at):
             self._start(Step.ASK_PEERS)
         else:
@@ -150,7 +173,7 @@ class Lifecycle:
             self._enter(Phase.CONFIRMING)
         elif self._handover is None:
             self._start(Step.DRAIN, self._command)
-        elif self.address.is_released(self._turn):
+        elif self._is_live or self.address.is_released(self._facts):
             self._enter(Phase.SWAPPING)
             self.step = self._turn.run(Step.SWAP, self._command, self._handover)
 
@@ -168,12 +191,13 @@ class Lifecycle:
         facts = self._facts
         if self._checks_listing() or (facts.descriptor != self._applied and self._try(Step.FOLLOW)):
             return
+        self._start_mark()
         if facts.descriptor == self._applied and not self._is_superseded:
             self._enter(Phase.PROMOTING)
         elif (command := self._next(TakeOver)) or self._should_claim():
             self._enter(Phase.CLAIMING)
             self._start(Step.CLAIM, command)
-        elif self._run_command(Prepare, Step.PREPARE) or self._run_command(MoveCopy, Step.MOVE_COPY):
+        elif self._runs_backup_command() or self._drops_copy() or self._tends_head():
             return
         elif self._turn.is_due(self._upkeep_at):
             self._start(Step.UPKEEP)
@@ -197,12 +221,15 @@ class Lifecycle:
             self._try(Step.PROMOTE)
 
     def _when_removed(self) -> None:
+        if self._facts.head:  # its session fails by itself
+            self._tends_head()
+            return
         is_ready = self._has_stopped_users() if self._is_superseded else self.hooks.is_idle(self._turn)
         if is_ready and not self.address.is_busy:
             self._try(Step.RETIRE)
 
     def _when_stopping(self) -> None:
-        if self.hooks.is_idle(self._turn) and self.address.is_released(self._turn):
+        if self.hooks.is_idle(self._turn) and self.address.is_released(self._facts):
             self._start(Step.CLOSE)
 
     # Decisions that several phases share.
@@ -221,6 +248,24 @@ class Lifecycle:
         elif self._turn.is_due(self._check_listing_at):
             self._start(Step.CONFIRM_REMOVAL)
         return self.step is not None
+
+    def _tends_head(self) -> bool:
+        head, facts = self.head, self._facts
+        if head.is_idle and self.hooks.is_idle(self._turn) and isinstance(command := self._next(Release), Release):
+            head.release = command
+        is_serving = self.phase is Phase.SERVING and facts.descriptor == self._applied
+        if step := None if facts.is_clone else head.next_step(self._turn, is_serving=is_serving):
+            self._turn.run(step, head.release)
+            head.side_step, self.step = (step, None) if step in SIDE_STEPS else (None, step)
+        return self.step is not None
+
+    def _runs_backup_command(self) -> bool:
+        return self._run_command(Prepare, Step.PREPARE) or self._run_command(MoveCopy, Step.MOVE_COPY)
+
+    def _drops_copy(self) -> bool:
+        facts = self._facts
+        is_only_a_head = facts.is_listed and self._me not in facts.descriptor.holders
+        return is_only_a_head and facts.record.role == "backup" and self._try(Step.DROP_COPY)
 
     def _leaves_service(self) -> bool:
         if self._is_superseded:
@@ -267,14 +312,16 @@ class Lifecycle:
         if self.phase is Phase.STOPPED or self.step in (Step.RETIRE, Step.CLOSE):
             return
         facts, is_primary = self._facts, not self._is_superseded and not self._facts.is_clone
+        forwards = self.head.is_open(facts) and not facts.is_clone and not self._is_stopping
+        is_in_service = forwards or (is_primary and facts.is_offered and self.phase in ADDRESS_PHASES)
         self.address.advance(
             self._turn,
-            is_serving=is_primary and facts.is_offered and self.phase in ADDRESS_PHASES,
-            may_resume=is_primary and self.phase in RESUMING_PHASES,
+            is_serving=is_in_service and self.head.holds_address(facts),
+            may_resume=facts.must_find_head or (is_primary and self.phase in RESUMING_PHASES),
         )
         if self.phase is not Phase.CLOSED or self.error:  # a hook is told of the frontends, if they can be found
-            is_serving = self.phase is Phase.SERVING and is_primary and not self._must_stop
-            self.hooks.pay_debts(self._turn, may_promote=is_serving and self.address.is_in_place(self._turn))
+            is_serving = (forwards or (is_in_service and self.phase is Phase.SERVING)) and not self._must_stop
+            self.hooks.pay_debts(self._turn, may_promote=is_serving and self.head.may_promote(facts))
 
     # Events.
 
@@ -293,6 +340,14 @@ class Lifecycle:
             self.hooks.finished(self._turn, event)
             if event.error and event.step is Step.DEMOTE_HOOK and self.phase is Phase.QUIESCING:
                 self._answer(error=event.error)
+            elif event.error and event.step is Step.DEMOTE_HOOK and self.head.release and not self.head.release.force:
+                self.head.answer(self._turn, event.error)
+        elif isinstance(event, Finished) and event.step in HEAD_STEPS:
+            self.head.finished(self._turn, event)
+            if event.step not in SIDE_STEPS:
+                self.step = None
+            if event.step in (Step.FORWARD, Step.CLOSE_HEAD) and self.phase is Phase.SERVING:
+                self._applied = None  # other heads may be admitted now
         elif isinstance(event, Finished):
             self.step = None
             self._finished(event)
@@ -330,7 +385,8 @@ class Lifecycle:
             self._enter(Phase.STOPPED)
         if not event.error:
             self._succeeded(step, event.value)
-        if self._facts.open_role is None and self.phase not in (Phase.CLOSED, Phase.REMOVED, Phase.STOPPED):
+        needs_no_role = self.phase is Phase.WITHOUT_COPY and self._facts.record.role == "head"
+        if not (self._facts.open_role or needs_no_role or self.phase in (Phase.CLOSED, Phase.REMOVED, Phase.STOPPED)):
             self._enter(Phase.CLOSED)
 
     def _succeeded(self, step: Step, value: Any) -> None:
@@ -383,6 +439,10 @@ class Lifecycle:
         return self._facts.descriptor.primary != self._me
 
     @property
+    def _is_live(self) -> bool:
+        return isinstance(self._command, HandOver) and self._command.live
+
+    @property
     def _is_stopping(self) -> bool:
         return self.phase in (Phase.STOPPING, Phase.STOPPED)
 
@@ -397,6 +457,8 @@ class Lifecycle:
         if phase not in (Phase.QUIESCING, Phase.DRAINING, Phase.SWAPPING):
             self._answer(error=self._refusal(phase))
             self._handover = None
+        if phase not in COMMAND_PHASES[Release]:
+            self.head.answer(self._turn, self._refusal(phase))
         if Phase.CLAIMING not in (phase, self.phase):
             self._entered_at = self._facts.now
         self.phase, self.waiting_for = phase, None
@@ -451,6 +513,7 @@ _DECISIONS: dict[Phase, Callable[[Lifecycle], None]] = {
     Phase.FOLLOWING: Lifecycle._when_following,
     Phase.CLAIMING: Lifecycle._when_claimed,
     Phase.PROMOTING: Lifecycle._when_promoting,
+    Phase.WITHOUT_COPY: Lifecycle._when_without_copy,
     Phase.REMOVED: Lifecycle._when_removed,
     Phase.STOPPING: Lifecycle._when_stopping,
     Phase.STOPPED: lambda _: None,

@@ -4,13 +4,14 @@ from typing import Any
 
 from volrep.agent.base.errors import describe
 from volrep.agent.base.settings import ServiceAddress
-from volrep.agent.volume.lifecycle_terms import Answer, Command, Finished, HeldAddress, Step, Turn
+from volrep.agent.volume.lifecycle_terms import Answer, Command, Facts, Finished, HeldAddress, Step, Turn
 
 HOOK_STEPS = {Step.PROMOTE_HOOK: "promote", Step.DEMOTE_HOOK: "demote", Step.MARK: "freeze", Step.THAW_HOOK: "thaw"}
 
 _MARK_STEPS = (Step.MARK, Step.THAW_HOOK)
 _LIFETIME_SECONDS, _AUTO_LIFETIME_SECONDS = 10.5, 2.5
 _RENEWAL_SECONDS, _AUTO_RENEWAL_SECONDS = 2.0, 0.4
+_HEAD_LEASE_SECONDS = 8.0  # from its last answered request; the primary waits `LOST_SECONDS`
 
 
 class Hooks:
@@ -72,7 +73,8 @@ class Hooks:
 class Address:
     """The address has a lifetime, so a node that is killed or frozen loses it.
 
-    With `failover=auto` it is held no longer than the lease, so it is gone before a successor claims it.
+    With `failover=auto` it is held no longer than the lease, so it is gone before a successor claims it. The
+    lease of a head that forwards is the time that the primary allows it to be silent.
     """
 
     def __init__(self) -> None:
@@ -82,12 +84,12 @@ class Address:
         self._renew_at, self._was_auto = 0.0, False
         self._keep_until: float | None = None
 
-    def is_released(self, turn: Turn) -> bool:
-        return not self.is_busy and self._held is None and turn.facts.record.address is None
+    def is_released(self, facts: Facts) -> bool:
+        return not self.is_busy and self._held is None and facts.record.address is None
 
-    def is_in_place(self, turn: Turn) -> bool:
+    def is_in_place(self, facts: Facts) -> bool:
         """Whether the address has been set or has failed, or there is none. A service may need it to start."""
-        return not self.is_busy and self._held == turn.facts.descriptor.settings.address
+        return not self.is_busy and self._held == facts.descriptor.settings.address
 
     def advance(self, turn: Turn, *, is_serving: bool, may_resume: bool) -> None:
         """An agent that `may_resume` serving leaves the address of the agent before it alone, for one lifetime."""
@@ -98,7 +100,10 @@ class Address:
             return
         is_auto = settings.failover == "auto"
         until = facts.now + (_AUTO_LIFETIME_SECONDS if is_auto else _LIFETIME_SECONDS)
-        until = until if facts.lease_ends is None else min(until, facts.lease_ends)
+        if facts.head and is_auto:
+            until = min(until, facts.head.contact_at + _HEAD_LEASE_SECONDS)
+        elif not facts.head and facts.lease_ends is not None:
+            until = min(until, facts.lease_ends)
         wanted = settings.address if is_serving else None
         if wanted and until - facts.now >= 1:
             if wanted != self._held or is_auto != self._was_auto or turn.is_due(self._renew_at):

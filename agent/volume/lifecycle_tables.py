@@ -2,12 +2,24 @@
 
 from typing import Any
 
-from volrep.agent.volume.lifecycle_terms import Command, Grow, HandOver, Mark, MoveCopy, Phase, Prepare, Step, TakeOver
+from volrep.agent.volume.lifecycle_terms import (
+    Command,
+    Grow,
+    HandOver,
+    Mark,
+    MoveCopy,
+    Phase,
+    Prepare,
+    Release,
+    Step,
+    TakeOver,
+)
 
 _NEXT = {
-    Phase.CLOSED: {Phase.CONFIRMING, Phase.FOLLOWING, Phase.REMOVED},
+    Phase.CLOSED: {Phase.CONFIRMING, Phase.FOLLOWING, Phase.WITHOUT_COPY, Phase.REMOVED},
+    Phase.WITHOUT_COPY: {Phase.CLOSED, Phase.REMOVED},
     Phase.CONFIRMING: {Phase.SERVING, Phase.STEPPING_DOWN, Phase.REMOVED},
-    Phase.SERVING: {Phase.QUIESCING, Phase.GIVING_WAY, Phase.STEPPING_DOWN, Phase.REMOVED},
+    Phase.SERVING: {Phase.CONFIRMING, Phase.QUIESCING, Phase.GIVING_WAY, Phase.STEPPING_DOWN, Phase.REMOVED},
     Phase.GIVING_WAY: {Phase.STEPPING_DOWN, Phase.CONFIRMING, Phase.REMOVED},
     Phase.QUIESCING: {Phase.DRAINING, Phase.SERVING, Phase.GIVING_WAY, Phase.STEPPING_DOWN},
     Phase.DRAINING: {Phase.SWAPPING, Phase.CONFIRMING},
@@ -28,7 +40,8 @@ _IN_SWITCHOVER = {Phase.QUIESCING, Phase.DRAINING, Phase.SWAPPING}
 
 COMMAND_PHASES: dict[type[Command[Any]], set[Phase]] = {
     HandOver: {Phase.SERVING},
-    Mark: {Phase.SERVING, Phase.QUIESCING},
+    Mark: {Phase.SERVING, Phase.QUIESCING, Phase.FOLLOWING, Phase.WITHOUT_COPY},
+    Release: {Phase.SERVING, Phase.FOLLOWING, Phase.CLAIMING, Phase.WITHOUT_COPY, Phase.CLOSED},
     Grow: {Phase.SERVING, *_IN_SWITCHOVER},
     TakeOver: {Phase.FOLLOWING, Phase.CLAIMING},
     Prepare: {Phase.FOLLOWING, Phase.CLAIMING},

@@ -1,6 +1,7 @@
 """What goes into a volume's lifecycle, and what comes out. Times are seconds of CLOCK_BOOTTIME."""
 
 import enum
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Generic, Literal, TypeVar
 
@@ -25,6 +26,7 @@ class Phase(enum.Enum):
     FOLLOWING = "following"  # open as backup
     CLAIMING = "claiming"  # a failover: pulling, and changing the descriptor
     PROMOTING = "promoting"  # still open as backup, but the descriptor names this node
+    WITHOUT_COPY = "a head without a copy"
     REMOVED = "removed"  # no longer replicated here, but maybe still in use
     STOPPING = "stopping"
     STOPPED = "stopped"
@@ -53,7 +55,20 @@ class Step(enum.Enum):
     CONFIRM_REMOVAL = "asking the quorum whether the volume was removed"
     RETIRE = "letting go of the volume"
     CLOSE = "closing the volume"
-    # One of these may run beside one of those above.
+    DROP_COPY = "letting go of the copy"
+    TAKE_COPY = "becoming a backup too"
+    FIND_HEAD = "asking the keeper for its session"
+    OPEN_HEAD = "becoming a head"
+    MOUNT_HEAD = "opening the frontends of the head"
+    FORWARD = "making the frontends forward"
+    BYPASS = "making the frontends direct"
+    LEAVE = "striking this node off the heads"
+    CLOSE_HEAD = "closing the frontends of the head"
+    REPLACE_HEAD = "moving the volume away from a silent head"
+    # These may wait for a primary, so one of them runs beside one of those above.
+    FIT_HEAD = "setting up the devices of the head"
+    CHECK_UNUSED = "looking for users of the volume"
+    # And one of these.
     PROMOTE_HOOK = "running the promote hook"
     DEMOTE_HOOK = "running the demote hook"
     # And one of these.
@@ -61,6 +76,17 @@ class Step(enum.Enum):
     THAW_HOOK = "running the thaw hook"
     # And this.
     SET_ADDRESS = "setting the service address"
+
+
+@dataclass(frozen=True)
+class HeadFacts:
+    """Of a session. It `is_linked` to the primary that the descriptor names, and `failure` is why it has ended."""
+
+    attachment: int
+    is_linked: bool
+    has_frontends: bool
+    failure: str | None
+    contact_at: float
 
 
 @dataclass(frozen=True)
@@ -78,7 +104,10 @@ class Facts:
     open_role: Literal["primary", "backup"] | None = None
     changed_hooks: tuple[str, ...] = ()  # since they last failed
     is_clone: bool = False
-    # Of a primary. `lease_ends` is None if it needs no lease.
+    head: HeadFacts | None = None
+    must_find_head: bool = False
+    # Of a primary. It `is_offered` if it has direct frontends. `lease_ends` is None if it needs no lease.
+    heads_heard_at: Mapping[str, float] = field(default_factory=dict)
     is_offered: bool = False
     is_fenced: bool = False
     lease_ends: float | None = None
@@ -99,10 +128,22 @@ class Command(Generic[R]):
 
 @dataclass(frozen=True, eq=False)
 class HandOver(Command[None]):
-    """A target of the first release does not `accept`, and does not wait for this node from its first write on."""
+    """A target of the first release does not `accept`, and does not wait for this node from its first write on.
+
+    One that is `live` pauses the heads and leaves them where they are.
+    """
 
     target: str
     accepts: bool
+    live: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Release(Command[None]):
+    """This node stops being a head, and `successor` becomes one. With `force`, its users are cut off."""
+
+    successor: str | None
+    force: bool
 
 
 @dataclass(frozen=True)

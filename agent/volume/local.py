@@ -26,10 +26,14 @@ class Local(msgspec.Struct, frozen=True):
     them. `sizes` are a primary's. While `unsettled`, a swap that decides who is primary may or may not have taken
     effect, and neither a frontend nor a link opens until a later one has. `was_served` means that applications may
     know the images' paths. `clocks` turn stream times into wall times.
+
+    The role is "head" on a node without a copy. `attachment` is that of the session with which this node forwards, in
+    any role. It `is_incoming` until a migration has brought the service here. `former_images` are no longer a copy,
+    but still have the frontends mounted over them.
     """
 
     descriptor: Descriptor
-    role: Literal["primary", "backup"]
+    role: Literal["primary", "backup", "head"]
     generation: int
     images: list[str]
     sizes: list[int]
@@ -41,13 +45,20 @@ class Local(msgspec.Struct, frozen=True):
     was_served: bool = False
     clocks: list[Span] = []
     identities: list[Identity | None] = []
+    attachment: int = 0
+    is_incoming: bool = False
+    former_images: list[str] = []
 
 
 class Home:
+    """`beneath` has a descriptor for each image that lies under a head's frontend, by its path. Anything that asks that
+    path for its attributes may wait until the head has a primary, and so must not be part of becoming one."""
+
     def __init__(self, path: Path, local: Local) -> None:
         self.path, self.local = path, local
         self.folder: LmdbFolder = LmdbFolder(path)
         self._saved, self._places = local, list[str]()
+        self.beneath: dict[str, int] = {}
         self._saving = threading.Lock()
 
     @classmethod

@@ -15,6 +15,7 @@ from volrep.agent.base.watchdog import Watchdog
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.lifecycle import Lifecycle
 from volrep.agent.volume.lifecycle_duties import HOOK_STEPS
+from volrep.agent.volume.lifecycle_head import SIDE_STEPS
 from volrep.agent.volume.lifecycle_terms import (
     Answer,
     Cancel,
@@ -34,7 +35,8 @@ from volrep.agent.volume.steps import Steps
 R = TypeVar("R")
 
 _LONGEST_WAIT_SECONDS = 5.0
-_UNTIMED_STEPS = (*HOOK_STEPS, Step.DRAIN, Step.CLAIM, Step.PREPARE, Step.MOVE_COPY)  # these may rightly take long
+# These may rightly take long.
+_UNTIMED_STEPS = (*HOOK_STEPS, *SIDE_STEPS, Step.DRAIN, Step.CLAIM, Step.PREPARE, Step.MOVE_COPY)
 _POINT_LOST = (
     "The recovery point was lost, so this node took over with its latest image, and has not run the promote hook. "
     "Check the image before you use it; `volrep reload` then ends this warning."
@@ -48,9 +50,11 @@ class State:
 
     phase: Phase = Phase.CLOSED
     is_busy: bool = True
+    is_head: bool = False
     is_running_hook: bool = False
     has_duties: bool = False
     error: str | None = None
+    head_error: str | None = None
     warning: str | None = None
     address_error: str | None = None
     waiting_for: str | None = None
@@ -152,12 +156,16 @@ class Owner:
 
     def _publish(self, facts: Facts, effects: list[Effect], taken: int) -> None:
         lifecycle, before = self._lifecycle, self.state
+        is_head = lifecycle.head.has_devices(facts) or facts.is_offered
+        is_incoming = facts.record.is_incoming and facts.descriptor.moving_to is not None
         state = State(
             lifecycle.phase,
             is_busy=lifecycle.step is not None or lifecycle.address.is_busy,
+            is_head=is_head,
             is_running_hook=lifecycle.hooks.step is not None,
-            has_duties=lifecycle.address.is_busy or facts.record.owes_promote,
+            has_duties=lifecycle.address.is_busy or (is_head and facts.record.owes_promote and not is_incoming),
             error=lifecycle.error,
+            head_error=lifecycle.head.error,
             warning=_POINT_LOST if lifecycle.point_was_lost else " ".join(lifecycle.hooks.warnings.values()) or None,
             address_error=lifecycle.address.error,
             waiting_for=lifecycle.waiting_for,
@@ -173,7 +181,11 @@ class Owner:
     def _log_changes(self, before: State, state: State) -> None:
         if state.phase is not before.phase:
             _log.debug("%s: %s", self._name, state.phase.value)
-        for was, now in ((before.error, state.error), (before.warning, state.warning)):
+        for was, now in (
+            (before.error, state.error),
+            (before.head_error, state.head_error),
+            (before.warning, state.warning),
+        ):
             if now and now != was:
                 _log.error("%s: %s", self._name, now)
         if state.unconfirmed and not before.unconfirmed:

@@ -22,8 +22,8 @@ _log = logging.getLogger(__name__)
 def claimed_images(home: Home, *, exclusive: bool = False, is_restart: bool = False) -> Iterator[list[int]]:
     """Sets `home.images` to where they are. `is_restart` means that the node ran on while its agent was replaced."""
     was_just_held = _is_first_sight(home) and is_restart
-    places = [_find(home, disk, was_just_held) for disk in range(len(home.given_images))]
-    with claimed(places, exclusive=exclusive) as fds:
+    places = [at if at in home.beneath else _find(home, disk, was_just_held) for disk, at in enumerate(home.images)]
+    with claimed(places, exclusive=exclusive, beneath=home.beneath) as fds:
         for disk, (fd, place) in enumerate(zip(fds, places, strict=True)):
             if not is_own(home, disk, fd, place, was_just_held=was_just_held):
                 raise VolrepError(f"{place} changed while it was being opened. It will be tried again.")

@@ -38,6 +38,10 @@ class Volumes:
     def __iter__(self) -> Iterator[Volume]:
         return (volume for volume in self._held.values() if not volume.state.is_gone)
 
+    @property
+    def keeper_has_heads(self) -> bool:
+        return self._host.keeper_has_heads
+
     def start(self) -> None:
         while self._unstarted:
             self._unstarted.pop(0).start()
@@ -85,22 +89,26 @@ class Volumes:
         return volume, volume.await_backup(command)
 
     def take_on(self, descriptor: Descriptor) -> Volume | None:
-        """The volume, which gets a home if it is a new backup. Its place is never another node's to choose."""
-        if (volume := self.get(descriptor.id)) or self.cluster.me not in descriptor.backups:
+        """The volume, which gets a home if it is a new backup or head. Its place is never another node's to choose."""
+        if (volume := self.get(descriptor.id)) or self.cluster.me not in (*descriptor.backups, *descriptor.heads):
             return volume
         with self._lock:
             if (volume := self.get(descriptor.id)) or self._is_stopping:
                 return volume
             if not descriptor.id.isalnum() or "/" in descriptor.name or self._host.has_home(descriptor.id):
                 return None
+            if self.cluster.me == descriptor.primary:  # it has lost its record, and so its images
+                return None
             local = Local(descriptor, "backup", descriptor.generation, own_image_names(len(descriptor.sizes)), [])
+            if self.cluster.me not in descriptor.backups:
+                local = Local(descriptor, "head", descriptor.generation, [], [])
             try:
                 volume = Volume(self.cluster, self._host, self._host.make_home(local))
             except OSError as error:
                 self.homeless = self.homeless | {descriptor.id: f"its disk fails ({describe(error)})"}
                 return None
             self.homeless = {key: cause for key, cause in self.homeless.items() if key != descriptor.id}
-            _log.info("%s: backup of %s", descriptor.name, self.cluster.name_of(descriptor.primary))
+            _log.info("%s: %s of %s", descriptor.name, local.role, self.cluster.name_of(descriptor.primary))
             self._held = self._held | {volume.id: volume}
             volume.start()
             return volume

@@ -12,7 +12,7 @@ from volrep.agent.volume.backup.backup import Backup, new_copy_id
 from volrep.agent.volume.backup.moving import Move
 from volrep.agent.volume.backup.salvage import note_sizes
 from volrep.agent.volume.context import Context
-from volrep.agent.volume.local import Home
+from volrep.agent.volume.local import Home, own_image_names
 from volrep.agent.volume.primary.primary import LOG_STORE, Primary
 
 _BACKUP_STORES = (replicas.STORE, FALLBACK, HISTORY, DIVERGED, REPLACED)
@@ -20,9 +20,10 @@ _log = logging.getLogger(__name__)
 
 
 def clear_other_role(home: Home) -> None:
-    for store in _BACKUP_STORES if home.local.role == "primary" else [LOG_STORE]:
+    for store in () if home.local.role == "backup" else _BACKUP_STORES:
         home.folder.delete(store)
-    if home.local.role == "backup":
+    if home.local.role != "primary":
+        home.folder.delete(LOG_STORE)
         home.drop_intent()
 
 
@@ -47,7 +48,7 @@ def promote(context: Context, backup: Backup, descriptor: Descriptor) -> bool:
             succession.promote(replica, home.folder.open(LOG_STORE), descriptor.backups)
             home.save(
                 role="primary", descriptor=descriptor, generation=descriptor.generation, sizes=replica.state.sizes,
-                unsettled=False, owes_promote=not point_was_lost,
+                unsettled=False, owes_promote=home.local.owes_promote if home.local.attachment else not point_was_lost,
             )  # fmt: skip
     return point_was_lost
 
@@ -74,7 +75,23 @@ def demote(home: Home, primary: Primary, descriptor: Descriptor) -> None:
     if state.diverged:
         note_sizes(home.folder, state.diverged)
     replicas.create_replica(home.folder, primary.source.disks, state)
-    home.save(role="backup", generation=descriptor.generation, unsettled=False, owes_promote=False, was_served=True)
+    owes_promote = bool(home.local.attachment) and home.local.owes_promote
+    home.save(
+        role="backup", generation=descriptor.generation, unsettled=False, owes_promote=owes_promote, was_served=True
+    )
+
+
+def drop_copy(home: Home, descriptor: Descriptor) -> None:
+    """A backup that has been dropped goes on as a head. No role is open, and the images stay."""
+    former = [*home.local.former_images, *(image for image in home.images if image in home.beneath)]
+    home.save_images([], [], role="head", descriptor=descriptor, former_images=former, unsettled=False)
+    clear_other_role(home)
+
+
+def take_copy(home: Home, descriptor: Descriptor) -> None:
+    """A head without a copy has been made a backup."""
+    images = own_image_names(len(descriptor.sizes))
+    home.save(role="backup", descriptor=descriptor, generation=descriptor.generation, images=images)
 
 
 def move_copy(home: Home, paths: list[str], move: Move, descriptor: Descriptor) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from volrep.agent.base.clock import boot_time_seconds
-from volrep.agent.base.errors import VolrepError, describe
+from volrep.agent.base.errors import Refused, VolrepError, describe
 from volrep.agent.base.settings import read_settings
 from volrep.agent.cluster.cluster import QuorumLost
 from volrep.agent.cluster.records import Descriptor, replace
@@ -15,8 +15,9 @@ from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume import roles
 from volrep.agent.volume.backup import takeover
 from volrep.agent.volume.backup.backup import Backup
-from volrep.agent.volume.calls import DescriptorOf
+from volrep.agent.volume.calls import DescriptorOf, SetLabel
 from volrep.agent.volume.context import Context
+from volrep.agent.volume.head.steps import HeadSteps
 from volrep.agent.volume.lifecycle_terms import (
     Facts,
     Fence,
@@ -32,10 +33,12 @@ from volrep.agent.volume.lifecycle_terms import (
 from volrep.agent.volume.primary import handover
 from volrep.agent.volume.primary.primary import Primary
 
-_SWAP_SECONDS = 2
+_SWAP_SECONDS, _LABEL_SECONDS = 2, 20
 # A full state directory must not stop these steps. The first kind can be run again after failing for lack of space.
-_REPEATED_WITH_RESERVE = (Step.OPEN, Step.SERVE, Step.FOLLOW, Step.DRAIN, Step.PREPARE, Step.CLAIM, Step.PROMOTE)
-_GIVEN_ROOM = (Step.OPEN, Step.DEMOTE_HOOK, Step.SWAP, Step.STEP_DOWN, Step.CLOSE)
+_REPEATED_WITH_RESERVE = (
+    Step.OPEN, Step.SERVE, Step.FOLLOW, Step.DRAIN, Step.PREPARE, Step.CLAIM, Step.PROMOTE, Step.OPEN_HEAD,
+)  # fmt: skip
+_GIVEN_ROOM = (Step.OPEN, Step.DEMOTE_HOOK, Step.WITHDRAW, Step.FORWARD, Step.SWAP, Step.STEP_DOWN, Step.CLOSE)
 _log = logging.getLogger(__name__)
 
 
@@ -47,7 +50,7 @@ class Steps:
         self.backup: Backup | None = None
         self._context, self._cluster, self._host, self._home = context, context.cluster, context.host, context.home
         self._name = context.home.local.descriptor.name
-        self._term_is_new = is_new
+        self._term_is_new, self.heads = is_new, HeadSteps(context, self)
         self._failed_versions: dict[str, object] = {}
         self._hook_versions: dict[str, object] = {}
         self._address_lapses, self._announced_term = 0.0, ""
@@ -62,6 +65,7 @@ class Steps:
             of_role = {
                 "open_role": "primary",
                 "is_offered": primary.frontends.are_offered,
+                "heads_heard_at": primary.admissions.heard_at() if descriptor.heads else {},
                 "is_fenced": primary.ring.is_fenced,
                 "lease_ends": None if lease_ends_ns is None else lease_ends_ns / 1e9,
                 "disk_is_suspect": primary.health.is_suspect,
@@ -74,9 +78,11 @@ class Steps:
                 "given_lease_ends": backup.downlink.lease.ends_ns / 1e9,
                 "has_given_lease": backup.downlink.lease.was_renewed,
             }
+        head = self.heads.head  # after the primary's frontends, which may be becoming its own
         return Facts(
             boot_time_seconds(), descriptor, self._home.local, self._context.is_listed,
-            self._cluster.metadata.has_quorum(), changed_hooks=changed, is_clone=self._cluster.is_clone, **of_role,
+            self._cluster.metadata.has_quorum(), changed_hooks=changed, is_clone=self._cluster.is_clone,
+            head=head.facts() if head else None, must_find_head=self.heads.must_find, **of_role,
         )  # fmt: skip
 
     def fence(self, fence: Fence) -> None:
@@ -99,7 +105,7 @@ class Steps:
         roles.clear_other_role(home)
         if home.local.role == "backup":
             host.close_write_path(home)
-            self.backup = Backup(self._context)
+            self.backup = Backup(self._context, offers_readers=self.heads.head is None)
         else:
             self.primary, self._term_is_new = Primary(self._context, term_is_new=self._term_is_new), False
 
@@ -136,7 +142,9 @@ class Steps:
 
     def _serve(self, run: Run) -> Descriptor:
         self._home.remember(run.descriptor)
-        self._the_primary.serve(run.descriptor)
+        if self._cluster.me not in run.descriptor.head_nodes:
+            self._home.save_if_possible(owes_promote=True)  # for when the volume comes back
+        self._the_primary.serve(run.descriptor, has_session=self.heads.head is not None)
         return run.descriptor
 
     def _follow(self, run: Run) -> Descriptor:
@@ -157,6 +165,12 @@ class Steps:
             raise VolrepError(
                 f"The primary cannot grow its image ({describe(error)}). Make room there first."
             ) from None
+
+    def _withdraw(self, run: Run) -> None:
+        if (command := run.command_as(HandOver)).live:
+            handover.pause(self._the_primary, command, lambda: self.heads.forward(run))
+        else:
+            handover.withdraw(self._the_primary, command)
 
     def _step_down(self, run: Run) -> None:
         """If this fails, the write path stays fenced in the keeper, and the next try begins with opening it."""
@@ -185,6 +199,8 @@ class Steps:
 
     def _move_copy(self, run: Run) -> None:
         command, home, backup = run.command_as(MoveCopy), self._home, self.backup
+        if home.beneath:
+            raise Refused(f"{self._name} is open on this node, over its copy. Run `volrep detach {self._name}` first.")
         is_named, was_primary = run.descriptor.primary == self._cluster.me, home.local.role == "primary"
         if was_primary and self._host.accept_images(home, command, is_superseded=not is_named):
             return
@@ -197,6 +213,15 @@ class Steps:
         before = home.images
         roles.move_copy(home, command.paths, move, run.descriptor)
         self._host.release_images(home, [image for image in before if image not in move.places], delete_own=True)
+
+    def _drop_copy(self, run: Run) -> None:
+        if self.backup:
+            self.backup.write_out_diverged()
+        self._close_role()
+        self._host.close_write_path(self._home)
+        self._host.release_images(self._home, self._home.images)
+        roles.drop_copy(self._home, run.descriptor)
+        _log.info("%s: no longer a backup, but still a head; its images are left as plain files", self._name)
 
     def _confirm_removal(self, _: Run) -> bool:
         return self._cluster.try_refresh(1) and not self._context.is_listed
@@ -223,10 +248,10 @@ class Steps:
 
     def _close(self, _: Run) -> None:
         try:
-            try:
-                self._close_role()
-            finally:
-                self._host.release_images(self._home, self._home.images)
+            with contextlib.ExitStack() as closing:
+                closing.callback(lambda: self._host.release_images(self._home, self._home.images))
+                closing.callback(self._close_role)
+                self.heads.stop()
         except (OSError, Damaged) as error:
             _log.error("%s: not stopped cleanly, so its next start recovers as from a kill: %s", self._name, error)
         self._home.folder.close()
@@ -237,6 +262,7 @@ class Steps:
             role.close()
 
     def _promote_hook(self, _: Run) -> None:
+        self._home.save_if_possible(is_incoming=False)
         try:
             self._run_hook("promote")
         finally:
@@ -251,10 +277,14 @@ class Steps:
 
     def _mark(self, run: Run) -> int:
         command = run.command_as(Mark)
+        if not (frontends := self.heads.frontends) or not frontends.are_offered:
+            raise VolrepError(f"{self._name} is not open on this node, so no mark is made. See `volrep status`.")
         self._home.save(owes_thaw=True)
         self._run_hook("freeze")
         command.call.confirm()
-        return self._the_primary.mark(command.label)
+        if not frontends.flush():
+            raise VolrepError(f"A flush of {self._name} does not return, so no mark is made. See `volrep status`.")
+        return self._cluster.ask(run.descriptor.primary, SetLabel(self._name, command.label), _LABEL_SECONDS)
 
     def _thaw_hook(self, _: Run) -> None:
         try:
@@ -263,9 +293,9 @@ class Steps:
             self._home.save_if_possible(owes_thaw=False)
 
     def _run_hook(self, hook: str) -> None:
-        primary, version = self.primary, self._host.hook_version(hook)
+        frontends, version = self.heads.frontends, self._host.hook_version(hook)
         try:
-            self._host.run_hook(hook, self._name, primary.frontends.find() if primary else [])
+            self._host.run_hook(hook, self._name, frontends.find() if frontends else [])
         except (VolrepError, OSError):
             self._hook_versions[hook] = version
             self._failed_versions = self._failed_versions | {hook: version}
@@ -307,7 +337,7 @@ _STEPS: dict[Step, Callable[[Steps, Run], Any]] = {
     Step.UPKEEP: Steps._upkeep,
     Step.PROBE: lambda steps, _: steps._the_primary.probe(),
     Step.GROW: Steps._grow,
-    Step.WITHDRAW: lambda steps, run: handover.withdraw(steps._the_primary, run.command_as(HandOver)),
+    Step.WITHDRAW: Steps._withdraw,
     Step.DRAIN: lambda steps, run: handover.drain(steps._the_primary, run.command_as(HandOver)),
     Step.SWAP: lambda steps, run: handover.swap(steps._context, run.command_as(HandOver), run.detail),
     Step.STEP_DOWN: Steps._step_down,
@@ -318,6 +348,18 @@ _STEPS: dict[Step, Callable[[Steps, Run], Any]] = {
     Step.CONFIRM_REMOVAL: Steps._confirm_removal,
     Step.RETIRE: Steps._retire,
     Step.CLOSE: Steps._close,
+    Step.DROP_COPY: Steps._drop_copy,
+    Step.TAKE_COPY: lambda steps, run: roles.take_copy(steps._home, run.descriptor),
+    Step.FIND_HEAD: lambda steps, run: steps.heads.find(run),
+    Step.OPEN_HEAD: lambda steps, run: steps.heads.open(run),
+    Step.MOUNT_HEAD: lambda steps, run: steps.heads.mount(run),
+    Step.FIT_HEAD: lambda steps, run: steps.heads.fit(run),
+    Step.FORWARD: lambda steps, run: steps.heads.forward(run),
+    Step.BYPASS: lambda steps, run: steps.heads.bypass(run),
+    Step.CHECK_UNUSED: lambda steps, run: steps.heads.check_unused(run),
+    Step.LEAVE: lambda steps, run: steps.heads.leave(run),
+    Step.CLOSE_HEAD: lambda steps, run: steps.heads.close(run),
+    Step.REPLACE_HEAD: lambda steps, run: steps.heads.replace_lost(run),
     Step.PROMOTE_HOOK: Steps._promote_hook,
     Step.DEMOTE_HOOK: Steps._demote_hook,
     Step.MARK: Steps._mark,

@@ -76,7 +76,7 @@ class Volume:
     def serving(self) -> PrimaryHandle | None:
         primary = self.primary
         is_serving = self.state.phase in _SERVING_PHASES and self.descriptor.primary == self._cluster.me
-        return primary if primary and is_serving and primary.frontends else None
+        return primary if primary and is_serving and primary.is_serving else None
 
     @property
     def backup(self) -> BackupHandle | None:
@@ -95,7 +95,16 @@ class Volume:
     def overdue(self) -> list[tuple[str, float]]:
         return self._watchdog.overdue()
 
+    @property
+    def forwards(self) -> bool:
+        return self._steps.heads.head is not None
+
+    def users(self) -> list[str]:
+        return frontends.users() if (frontends := self._steps.heads.frontends) else []
+
     def wake(self) -> None:
+        if head := self._steps.heads.head:
+            head.wake()
         self._owner.post(Signal.LOOK)
 
     def notice(self, told: Descriptor) -> None:
@@ -131,12 +140,41 @@ class Volume:
             self._owner.wait(functools.partial(operator.ne, state), _POLL_SECONDS)
         return primary
 
+    def await_opening(self, primary_term: str, seconds: float) -> PrimaryHandle | None:
+        """Waits until this node is open as the primary of that term, whether or not it serves yet."""
+
+        def is_settled(_: State) -> bool:
+            return self._steps.primary is not None or self.descriptor.primary_term != primary_term
+
+        self._owner.wait(is_settled, seconds)
+        return self.primary if self.descriptor.primary_term == primary_term else None
+
+    def await_head(self, seconds: float) -> None:
+        """Waits until this node's frontends are open."""
+
+        def is_settled(state: State) -> bool:
+            return state.is_head or bool(state.head_error) or self._cluster.me not in self.descriptor.head_nodes
+
+        self._owner.wait(is_settled, seconds, self._owner.post(Signal.RETRY))
+        if not (state := self.state).is_head:
+            cause = state.head_error or state.error or " ".join(self._head_warnings()) or "It is no longer a head."
+            raise VolrepError(f"{self.name} has not opened on {self._cluster.name_of(self._cluster.me)}. {cause}")
+
+    def await_no_head(self, seconds: float) -> None:
+        """Waits until this node's frontends have closed."""
+
+        def is_closed(_: State) -> bool:
+            return not (frontends := self._steps.heads.frontends) or not (frontends.are_offered or self.forwards)
+
+        self._owner.wait(is_closed, seconds, self._owner.post(Signal.LOOK))
+
     def await_duties(self, call: Call) -> None:
-        """Waits until a primary has set its address and run its hooks, unless it waits for a lease to do so."""
+        """Waits until a head has set its address and run its hooks, unless it waits for a lease to do so."""
 
         def is_done(state: State) -> bool:
             is_due = state.has_duties and time.monotonic() < deadline
-            return state.phase is not Phase.SERVING or not (state.is_running_hook or is_due)
+            is_in_service = state.phase is Phase.SERVING or (state.is_head and self.forwards)
+            return not is_in_service or not (state.is_running_hook or is_due)
 
         looked, deadline = self._owner.post(Signal.LOOK), time.monotonic() + _LEASE_SECONDS
         while not self._owner.wait(is_done, _POLL_SECONDS, looked) and self.state.phase is not Phase.STOPPED:
@@ -155,20 +193,32 @@ class Volume:
         self._home.save_if_possible(checks=self._home.local.checks | {kind: outcome})
 
     def report(self) -> LocalReport:
-        state, primary, backup = self.state, self.primary, self.backup
+        state, primary, backup, head = self.state, self.primary, self.backup, self._steps.heads.head
         return LocalReport(
             images=self.images,
-            frontends=primary.frontends if primary else backup.frontends if backup else [],
+            frontends=head.frontends.open
+            if head
+            else primary.frontends
+            if primary
+            else backup.frontends
+            if backup
+            else [],
             sizes=primary.sizes if primary else self.descriptor.sizes,
             checks=self._home.local.checks,
             waiting_for=self._waiting_for(state),
-            warnings=[text for text in (state.error, state.warning, state.address_error) if text],
+            warnings=[
+                *filter(None, (state.error, state.head_error, state.warning, state.address_error)),
+                *self._head_warnings(),
+            ],
             overdue=self._watchdog.overdue(),
             is_removed=self.is_removed,
             unconfirmed=state.unconfirmed,
             was_bypassed=primary is not None and primary.was_bypassed,
             copy=backup.report() if backup else None,
         )
+
+    def _head_warnings(self) -> list[str]:
+        return [warning] if (head := self._steps.heads.head) and (warning := head.warning()) else []
 
     def _waiting_for(self, state: State) -> str | None:
         if state.waiting_for or self.descriptor.primary != self._cluster.me:

@@ -8,6 +8,7 @@ import time
 
 from volrep.agent.base.clock import boot_time_seconds
 from volrep.agent.base.errors import describe
+from volrep.agent.base.frontend_names import Frontend
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.replication.backup import replica as replicas
 from volrep.agent.replication.backup.moments import Moment
@@ -21,6 +22,8 @@ from volrep.agent.volume.backup.downlink import Downlink
 from volrep.agent.volume.backup.salvage import find_diverged
 from volrep.agent.volume.clocks import BackupClock
 from volrep.agent.volume.context import Context
+from volrep.agent.volume.frontends.readers import ReaderFrontend
+from volrep.kernel_shim.clean_blocks import CleanBlocks
 
 _RETAINED_BYTES, _UNSYNCED_BYTES = 64 << 20, 1 << 30
 _AGEING_SECONDS = 60
@@ -38,9 +41,10 @@ def keeping_for(descriptor: Descriptor) -> Keeping:
 
 
 class Backup:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, *, offers_readers: bool = True) -> None:
         host, home, self._context = context.host, context.home, context
         self.descriptor, self._aged_at = home.local.descriptor, boot_time_seconds()
+        self._is_closed = False
         with contextlib.ExitStack() as opened:
             self.files = host.open_copy(home, lambda: home.folder.delete(replicas.STORE))
             opened.callback(self.files.close)
@@ -51,9 +55,27 @@ class Backup:
             self.disks.take_note()
             self.clock = BackupClock(context, self.replica)
             self.downlink = Downlink(context, self.descriptor, self.replica, self.files, self.write_out_diverged)
-            self._readers = host.open_readers(self.descriptor.name, self.replica, self._is_current)
-            self.frontends = self._readers.frontends
+            self._readers: ReaderFrontend | None = None
+            self.offer_readers(offers_readers)
             opened.pop_all()
+
+    @property
+    def frontends(self) -> list[Frontend]:
+        return readers.frontends if (readers := self._readers) else []
+
+    def offer_readers(self, are_wanted: bool) -> None:
+        """A head on this node needs their socket."""
+        if are_wanted and not self._readers:
+            self._readers = self._context.host.open_readers(self.descriptor.name, self.replica, self._is_current)
+            self._readers.offers_live = self.descriptor.settings.mode == "sync"
+        elif not are_wanted and (readers := self._readers):
+            self._readers = None
+            readers.close()
+
+    def share_clean_blocks(self, blocks: CleanBlocks | None) -> None:
+        with self.replica.lock:
+            self.replica.clean_reads.share(None if self._is_closed else blocks)
+            self.replica.offer_clean_reads()
 
     def is_touched(self) -> bool:
         if not self.replica.lock.acquire(blocking=False):
@@ -68,7 +90,8 @@ class Backup:
     def follow(self, descriptor: Descriptor) -> None:
         self.downlink.follow(descriptor)
         self.descriptor, self.replica.keeping = descriptor, keeping_for(descriptor)
-        self._readers.offers_live = descriptor.settings.mode == "sync"
+        if self._readers:
+            self._readers.offers_live = descriptor.settings.mode == "sync"
 
     def upkeep(self) -> None:
         """Prunes the history, and syncs what a stream that never rests has applied."""
@@ -151,8 +174,10 @@ class Backup:
                 cow.drop_kept_points()
 
     def close(self) -> None:
-        self._readers.close()
+        self.offer_readers(False)
         self.downlink.close()
+        self._is_closed = True
+        self.share_clean_blocks(None)
         self.clock.save()
         with self.replica.lock:
             self.files.look_after(self.replica)

@@ -4,7 +4,7 @@ import contextlib
 import errno
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from volrep.agent.base.errors import Refused, VolrepError, describe
@@ -36,7 +36,7 @@ class CopyFiles:
         self._home, self._name, self._obstacle = home, home.local.descriptor.name, ""
         self._begun: dict[int, Identity] = {}
         for image in home.given_images:
-            if home.owns(image) and not os.path.lexists(image):
+            if home.owns(image) and image not in home.beneath and not os.path.lexists(image):
                 forget_state()
                 create_image(image, 0)
         with contextlib.ExitStack() as opened:
@@ -59,6 +59,16 @@ class CopyFiles:
             with contextlib.suppress(OSError):
                 os.fdatasync(fd)
 
+    @contextlib.contextmanager
+    def for_reading(self) -> Iterator[list[int]]:
+        """Descriptors that carry no claim, and may be kept after the copy has closed."""
+        with contextlib.ExitStack() as opened:
+            fds = []
+            for claim in self._claims:
+                fds.append(reopen(claim, os.O_RDONLY))
+                opened.callback(os.close, fds[-1])
+            yield fds
+
     def drop_cache(self) -> None:
         for fd in self.disks.fds:
             with contextlib.suppress(OSError):
@@ -66,7 +76,7 @@ class CopyFiles:
 
     def check_unused(self) -> None:
         for image in self._home.images:
-            if users := users_of(image, is_claimed=True):
+            if image not in self._home.beneath and (users := users_of(image, is_claimed=True)):
                 raise Refused(f"The copy {image} is in use by {', '.join(users)}. Stop or unmount that first.")
 
     def check_in_place(self) -> None:

@@ -134,11 +134,12 @@ class BackupHandle:
             ask = functools.partial(image_transfer.ask, channel)
             for patch in differences(view, dirty, suspect & all_blocks(sizes), ask):
                 yield ResyncPart(version, sizes, compression.pack(patch, None))
-            yield Commit(ours.status.position or Position(0, 0), sent_time_ns, version, sizes, ours.origin)
+            yield Commit(ours.status.position or Position(0, 0), sent_time_ns, version, sizes, ours.origin, counters)
 
         with contextlib.ExitStack() as opened:
             with self._replica.lock:
                 (view, time_ns), ours = opened.enter_context(self.viewing(request.at, wanted)), self.copy()
+                counters = self._replica.state.counters
                 dirty, suspect = (
                     lacked_by(request.status, self._replica) if request.status else (data_blocks(view), Blocks())
                 )

@@ -1,4 +1,4 @@
-"""The ways into a primary's disks: a file, a loop device and NBD. The keeper serves them; the agent arranges them."""
+"""The ways into a head's disks: a file, a loop device and NBD. The keeper serves them; the agent arranges them."""
 
 import contextlib
 import logging
@@ -23,17 +23,24 @@ _log = logging.getLogger(__name__)
 
 
 class Frontends:
-    """Beneath the mount on each image lies a cover, so the path is read-only whenever it is not served."""
+    """Beneath the mount on each image lies a cover, so the path is read-only whenever it is not served.
 
-    def __init__(self, layout: Layout, keeper: KeeperClient, home: Home, threads: int, *, offered: bool) -> None:
+    `files` are the keeper's, if it has the frontends open already. Those that `are_forwarding` are a session's, and the
+    others the write path's.
+    """
+
+    def __init__(
+        self, layout: Layout, keeper: KeeperClient, home: Home, threads: int, *, files: list[str] | None,
+        are_forwarding: bool = False,
+    ) -> None:  # fmt: skip
         descriptor = home.local.descriptor
         self.open: list[Frontend] = []
-        self._keeper, self._layout, self._volume, self._images = keeper, layout, descriptor.id, home.images
-        self._exports = export_names(descriptor.name, len(self._images))
-        self._socket = layout.nbd_socket(descriptor.name)
-        self._offered, self._sector_bytes, self._threads = offered, 512, threads
-        self._files = [self._file_for(*pair) for pair in zip(self._images, self._exports, strict=True) if can_mount()]
-        if not offered:
+        self.threads = threads
+        self._keeper, self._layout, self._volume, self._home = keeper, layout, descriptor.id, home
+        self._exports = export_names(descriptor.name, len(descriptor.sizes))
+        self._socket, self._are_forwarding = layout.nbd_socket(descriptor.name), are_forwarding
+        self._offered, self._sector_bytes, self._files = files is not None, 512, files or []
+        if files is None:
             self._cover()
 
     @property
@@ -41,21 +48,33 @@ class Frontends:
         """Also by the keeper alone, from before the agent restarted."""
         return self._offered
 
+    def mount(self, images: Sequence[int] = ()) -> None:
+        """Has the keeper open the files and the socket. Those that forward lie over the images only if given them."""
+        own = self._home.images if images or not self._are_forwarding else []
+        self._files = files_for(self._layout, own, self._exports)
+        for file in self._stand_ins():
+            make_private(file.parent)
+            file.touch(0o600)
+        self._keeper.exchange(
+            "offer_head" if self._are_forwarding else "offer", images, volume=self._volume, files=self._files,
+            label=self._layout.label, threads=self.threads, nbd=str(self._socket), exports=self._exports,
+        )  # fmt: skip
+        self._offered = True
+
     def offer(self, sector_bytes: int) -> None:
+        """Mounts them if need be, and gives each file its device."""
         if is_new := not self._offered:
-            for file in self._stand_ins():
-                make_private(file.parent)
-                file.touch(0o600)
-            self._keeper.call(
-                "offer", volume=self._volume, files=self._files, label=self._layout.label, threads=self._threads,
-                nbd=str(self._socket), exports=self._exports,
-            )  # fmt: skip
-            self._offered = True
+            self.mount()
         self._sector_bytes = sector_bytes
         self.open = self._describe(self._device_for)
-        for frontend, image in zip(self.open, self._images, strict=True):
+        for frontend, image in zip(self.open, self._home.images, strict=False):
             if is_new and frontend.device:
                 discards.fit_to_image(frontend.device, image)
+
+    def take_over(self, other: "Frontends") -> None:
+        """The keeper has moved them from the write path to a session, or back."""
+        self.open, self._files, self._sector_bytes, self._offered = other.open, other._files, other._sector_bytes, True
+        other.open, other._offered = [], False
 
     def find(self) -> list[Frontend]:
         """Those that are open, also if an earlier agent has opened them."""
@@ -90,11 +109,14 @@ class Frontends:
         return not flusher.is_alive()
 
     def withdraw(self) -> None:
-        """Whoever still uses a frontend gets errors from now on. The ring is fenced, so no request is waiting."""
+        """Whoever still uses a frontend gets errors from now on. No request is waiting, as the ring is fenced or
+        the session has failed. A session ends with its frontends."""
+        if not self._offered and not self._are_forwarding:
+            return
         self.open = []
         for device in (found := self._devices()):
             devices.release(self._layout, device)
-        self._keeper.call("withdraw", volume=self._volume)
+        self._keeper.call("close_head" if self._are_forwarding else "withdraw", volume=self._volume)
         self._offered = False
         if len(found) < len(self._files):  # one may have lost both its mount and its link
             devices.detach_dead(self._layout, is_running=True)
@@ -111,17 +133,18 @@ class Frontends:
         ]
 
     def _cover(self) -> None:
-        for image in self._images:
+        for image in self._home.images:
             covers.cover(image)
 
     def _stand_ins(self) -> list[Path]:
-        """The files from which block devices are served."""
-        return [Path(file) for file in self._files if file not in self._images]
+        """The files from which block devices are served, and the disks of a head without a copy."""
+        return [file for file in map(Path, self._files) if file.parent == _stand_in_folder(self._layout)]
 
     def _users(self) -> list[str]:
         if not self._offered:
             return []
-        counts, own = self._keeper.call("users", volume=self._volume), self._devices()
+        counts = self._keeper.call("head_users" if self._are_forwarding else "users", volume=self._volume)
+        own = self._devices()
         found = [f"NBD client {process_name(pid)}" for pid in counts["nbd_pids"]]
         for file, open_files in zip(self._files, counts["open_files"], strict=True):
             named = holders(file, own_devices=own) if leftovers.has_frontend(file) else []
@@ -141,9 +164,6 @@ class Frontends:
         linked = os.path.realpath(devices.DEVICE_LINKS / self._exports[self._files.index(file)])
         return [linked] if loop.backing_file(linked) and loop.tag_of(linked) == self._layout.label else []
 
-    def _file_for(self, image: str, export: str) -> str:
-        return str(self._layout.run / "disks" / export) if Path(image).is_block_device() else image
-
     def _device_for(self, file: str, export: str) -> str | None:
         if not loop.available():
             return None
@@ -162,6 +182,17 @@ class Frontends:
                 link.unlink()
             link.symlink_to(device)
         return device
+
+
+def files_for(layout: Layout, images: Sequence[str], exports: Sequence[str]) -> list[str]:
+    """Where the files of these disks are mounted."""
+    stand_ins = [str(_stand_in_folder(layout) / export) for export in exports]
+    pairs = zip(images or stand_ins, stand_ins, strict=True)
+    return [stand_in if Path(image).is_block_device() else image for image, stand_in in pairs if can_mount()]
+
+
+def _stand_in_folder(layout: Layout) -> Path:
+    return layout.run / "disks"
 
 
 def _is_served(device: str) -> bool:

@@ -11,6 +11,7 @@ from volrep.agent.base.frontend_names import Frontend
 from volrep.agent.base.units import spell_duration
 from volrep.agent.cluster.positions import Position, ReplicaStatus
 from volrep.agent.net.channel import Channel
+from volrep.agent.replication.counters import Session
 from volrep.agent.replication.messages import Commit, ResyncPart
 from volrep.agent.replication.primary.hold import Verdict
 from volrep.agent.replication.primary.live_copy import live_copy
@@ -20,7 +21,8 @@ from volrep.agent.store.blocks import Blocks, bytes_in, data_blocks
 from volrep.agent.store.disks import Disks
 from volrep.agent.volume import image_transfer
 from volrep.agent.volume.clocks import PrimaryClock
-from volrep.agent.volume.primary import handover, verifying
+from volrep.agent.volume.primary import handover, head_link, verifying
+from volrep.agent.volume.primary.admissions import Greeting
 from volrep.agent.volume.primary.barrier import Barrier, await_backups, report_progress
 from volrep.agent.volume.primary.in_sync_runner import Lease
 from volrep.agent.volume.primary.primary import Primary
@@ -92,8 +94,9 @@ class PrimaryHandle:
         self._primary.ring.poke()
         return allowed
 
-    def users(self) -> list[str]:
-        return self._primary.frontends.users()
+    @property
+    def is_serving(self) -> bool:
+        return self._primary.is_serving
 
     def report(self) -> PrimaryReport:
         return primary_report(self._primary)
@@ -187,6 +190,12 @@ class PrimaryHandle:
     @property
     def clock(self) -> PrimaryClock:
         return self._primary.clock
+
+    def label(self, name: str) -> int:
+        return self._primary.mark(name)
+
+    def serve_head(self, channel: Channel, greeting: Greeting, session: Session, ticket: int) -> None:
+        head_link.serve(self._primary, channel, greeting, session, ticket)
 
     def lease_granted(self, node: str, lease: Lease) -> None:
         self._primary.in_sync.granted(node, lease)

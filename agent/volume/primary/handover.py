@@ -5,6 +5,7 @@ who is primary, so an interruption never leaves two.
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from volrep.agent.base.errors import Refused, VolrepError
@@ -17,7 +18,7 @@ from volrep.agent.volume.lifecycle_terms import HandOver
 from volrep.agent.volume.primary.barrier import Barrier, await_backups
 from volrep.agent.volume.primary.primary import Primary
 
-_OTHERS_SECONDS, _RECONNECT_SECONDS = 2, 3
+_OTHERS_SECONDS, _LIVE_OTHERS_SECONDS, _RECONNECT_SECONDS = 2, 0.1, 3
 
 
 @dataclass(frozen=True)
@@ -48,20 +49,35 @@ def await_target(call: Call, primary: Primary, target: str) -> Barrier:
 
 
 def withdraw(primary: Primary, command: HandOver) -> None:
+    name = primary.descriptor.name
+    if not primary.descriptor.is_direct or not primary.frontends.are_offered:
+        raise VolrepError(f"The heads of {name} have just changed. See `volrep status`, then try again.")
     if users := primary.frontends.users():
-        name = primary.descriptor.name
         raise Refused(f"{name} is in use by {', '.join(users)}. Stop or unmount that, then try again.")
     command.call.check()
     primary.withdraw(flush=True)
 
 
+def pause(primary: Primary, command: HandOver, forward: Callable[[], None]) -> None:
+    """For a live switchover. Whatever can be done before the heads wait is done first."""
+    primary.source.sync_disks()
+    await_target(command.call, primary, command.target)
+    command.call.check()
+    if primary.frontends.are_offered:
+        forward()
+    primary.fence()
+
+
 def drain(primary: Primary, command: HandOver) -> Drained:
     barrier = await_target(command.call, primary, command.target)
     streaming = [node for node, uplink in primary.uplinks.items() if uplink.state == "streaming"]
-    primary.await_progress(lambda: not barrier.behind(streaming), _OTHERS_SECONDS)
+    primary.await_progress(
+        lambda: not barrier.behind(streaming), _LIVE_OTHERS_SECONDS if command.live else _OTHERS_SECONDS
+    )
     primary.source.settle()
     status = ReplicaStatus(0, Position(primary.ring.stream, barrier.target), promotable=True)
     complete = [node for node in streaming if barrier.has_passed(node)]
+    primary.admissions.await_end_of_reads(but=complete)  # the new primary will not wait for the others
     return Drained(primary.descriptor, Fork(command.target, status, planned=True), complete)
 
 
@@ -69,9 +85,10 @@ def swap(context: Context, command: HandOver, drained: Drained) -> None:
     before, me, target = drained.before, context.cluster.me, command.target
 
     def change(found: Descriptor) -> Descriptor:
-        if found.primary_term != before.primary_term or target not in found.backups:
+        if found.primary_term != before.primary_term or target not in found.backups or found.heads != before.heads:
             raise VolrepError(f"{before.name} was changed meanwhile. See `volrep status`, then try again.")
         changed = found.succeeded_by(target, drained.fork)
+        changed = replace(changed, heads=found.heads) if command.live else changed
         if not command.accepts:
             return changed
         current = [node for node in changed.backups if found.rules and (node == me or node in drained.complete)]

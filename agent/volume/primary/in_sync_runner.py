@@ -30,9 +30,17 @@ class Lease(msgspec.Struct, array_like=True):
 
 
 class InSyncRunner:
-    """`listed` are the backups that the descriptor lists as current, or may."""
+    """`listed` are the backups that the descriptor lists as current, or may.
 
-    def __init__(self, shared: PrimaryContext, reach: Callable[[], dict[str, Reach]], listed: Collection[str]) -> None:
+    `allow_reads` is told which backups have every write that has completed, and will until it is told otherwise.
+    """
+
+    def __init__(
+        self, shared: PrimaryContext, reach: Callable[[], dict[str, Reach]], listed: Collection[str],
+        allow_reads: Callable[[Collection[str]], None],
+    ) -> None:  # fmt: skip
+        self._allow_reads, self._confirmed = allow_reads, set[str]()
+        self._readers: set[str] | None = None
         self._shared, self._reach, self._listed = shared, reach, listed
         self._in_sync = InSyncSet(shared.descriptor.rules, listed, boot_time_ns())
         self._lock, self._news = threading.RLock(), threading.Event()
@@ -95,6 +103,10 @@ class InSyncRunner:
         with self._lock:
             if self._is_following and not self._stopped:
                 ring = self._shared.ring
+                self._confirmed.intersection_update(self._in_sync.awaited)
+                if self._confirmed != self._readers:
+                    self._readers = set(self._confirmed)
+                    self._allow_reads(self._readers)
                 ring.hold_flushes(self._in_sync.held(self._reach()))
                 ring.grant_lease(self._in_sync.lease_until_ns())
                 self._in_sync.published(ring.head)
@@ -158,5 +170,6 @@ class InSyncRunner:
         with self._lock:
             if self._in_sync.rules == rules:
                 self._in_sync.swapped(swapped.current)
+                self._confirmed = set(swapped.current)
             self._tell_shim()
         shared.progressed()

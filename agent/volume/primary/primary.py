@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import logging
+import socket
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -21,6 +22,7 @@ from volrep.agent.store.disks import check_readable
 from volrep.agent.store.keyvalue import Damaged, Store
 from volrep.agent.volume.clocks import PrimaryClock
 from volrep.agent.volume.context import Context
+from volrep.agent.volume.primary.admissions import Admissions
 from volrep.agent.volume.primary.context import PrimaryContext
 from volrep.agent.volume.primary.in_sync_runner import InSyncRunner
 from volrep.agent.volume.primary.uplink import Uplink
@@ -50,6 +52,7 @@ class Primary:
         self.uplinks: dict[str, Uplink] = {}
         self.troubles: dict[str, str] = {}
         self.bypassed_at: float | None = None
+        self.is_serving = False
         self.verifying, self._sizing = threading.Lock(), threading.Lock()
         self._progress, self._stopped = threading.Condition(), False
         self._path = path = context.host.attach(context.home, self._stream_start)
@@ -58,15 +61,17 @@ class Primary:
             if context.descriptor.primary != self.cluster.me:  # also if the rest fails
                 self.ring.set_fence(True)
             self.source = self._recover()
+            self.admissions = Admissions(path, self.source, context.home.local.descriptor)
         except BaseException:
-            path.detach() if self.frontends.are_offered else path.close(settled=False)
+            is_in_use = self.frontends.are_offered or context.descriptor.heads
+            path.detach() if is_in_use else path.close(settled=False)
             raise
         self.clock = PrimaryClock(context, self.ring.stream, self.ring.now_ns)
         self.shared = PrimaryContext(context, self.ring, self.source, self._progressed, self.look_for_bypass)
         self.health = self.shared.health
         # A swap from before a restart may have listed any backup. In a new term none can have been made.
         listed = self.descriptor.current if term_is_new else self.descriptor.backups
-        self.in_sync = InSyncRunner(self.shared, self._reach, listed)
+        self.in_sync = InSyncRunner(self.shared, self._reach, listed, self.admissions.allow_reads)
         self._drainer = threading.Thread(target=self._drain_ring, name="drain", daemon=True)
         self._drainer.start()
 
@@ -74,13 +79,19 @@ class Primary:
     def descriptor(self) -> Descriptor:
         return self.shared.descriptor
 
-    def serve(self, descriptor: Descriptor) -> None:
-        """Acts on a descriptor that names this node. May be repeated."""
+    def serve(self, descriptor: Descriptor, *, has_session: bool = False) -> None:
+        """Acts on a descriptor that names this node. May be repeated. With a session, this node has other frontends."""
         self.follow(descriptor)
-        if not self.frontends.open:
+        if not self.frontends.open and (self.frontends.are_offered or (descriptor.is_direct and not has_session)):
+            self.admissions.await_end_of_reads()
             self.frontends.offer(descriptor.settings.sector_size)
             places = ", ".join(frontend.device or frontend.nbd or "" for frontend in self.frontends.open)
             _log.info("%s: primary in generation %d, at %s", descriptor.name, descriptor.generation, places)
+        elif not self.is_serving:
+            heads = self.cluster.names_of(descriptor.head_nodes)
+            _log.info("%s: primary in generation %d, for %s", descriptor.name, descriptor.generation, heads)
+        self.is_serving = True
+        self.admissions.open(may_admit=not self.frontends.are_offered)
         self._home.save(generation=descriptor.generation)
         self._match_geometry()
         self._correct_descriptor()
@@ -88,6 +99,7 @@ class Primary:
     def follow(self, descriptor: Descriptor) -> None:
         shared, source, settings = self.shared, self.source, descriptor.settings
         shared.adopt(descriptor)
+        self.admissions.follow(descriptor)
         source.generation, source.policy = descriptor.generation, policy_for(settings, self.ring.ring_bytes)
         self._path.set_log_size(settings.log_size)
         router, members = shared.fanout.router, self.cluster.members.nodes
@@ -114,10 +126,6 @@ class Primary:
         self._home.save(sizes=wanted)
 
     def mark(self, label: str) -> int:
-        if not self.frontends.flush():
-            raise VolrepError(
-                f"A flush of {self.descriptor.name} does not return, so no mark is made. See `volrep status`."
-            )
         offset = self.source.label(label)
         self.ring.poke()
         return offset
@@ -162,6 +170,9 @@ class Primary:
         elif before and not failure:
             _log.info("%s: this node's disk works again", self.descriptor.name)
 
+    def serve_head(self, seat: int) -> socket.socket:
+        return self._path.serve_head(seat)
+
     def hurry(self) -> int:
         """Sends what has been written without waiting for more, and returns where that ends."""
         self.source.hurry_until = head = self.ring.head
@@ -180,11 +191,18 @@ class Primary:
         """Closes the frontends, and leaves the ring fenced. That also ends each request that waits for other nodes."""
         if flush:
             self.frontends.flush()
-        self.ring.fence()
+        self.fence()
         self.frontends.withdraw()
+
+    def fence(self) -> None:
+        """Direct writes fail from now on. Heads that forward wait, for this node to serve again or for another."""
+        self.admissions.open(may_admit=False)
+        self.ring.fence()
+        self.is_serving = False
 
     def stop_sending(self) -> None:
         self.in_sync.stop()
+        self.admissions.close()
         uplinks, self.uplinks = self.uplinks, {}
         for uplink in uplinks.values():
             uplink.stop()

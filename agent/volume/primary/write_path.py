@@ -4,14 +4,16 @@ import contextlib
 import errno
 import os
 import secrets
+import socket
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from volrep.agent.base.errors import VolrepError
+from volrep.agent.base.frontend_names import export_names
 from volrep.agent.base.layout import Layout, sync_directory
 from volrep.agent.keeper.wire import KeeperClient
-from volrep.agent.volume.frontends.served import Frontends
+from volrep.agent.volume.frontends.served import Frontends, files_for
 from volrep.agent.volume.image_watch import ImageWatch
 from volrep.agent.volume.images import own_disks, unlock_devices
 from volrep.agent.volume.last_write import Bypass
@@ -20,6 +22,7 @@ from volrep.agent.volume.note_paths import note_path
 from volrep.agent.volume.primary.replacing import rescue
 from volrep.agent.volume.primary.spool import SpooledRing
 from volrep.agent.volume.recognition import claimed_images, has_other_files, resume_images
+from volrep.kernel_shim.head_table import HeadTable
 from volrep.kernel_shim.images import is_device, size_of
 from volrep.kernel_shim.mounts import can_mount
 from volrep.kernel_shim.process import may_be_flusher, memory_limit_bytes
@@ -85,7 +88,8 @@ class WritePath:
             opened.callback(self.ring.close)
             self.disks = opened.enter_context(contextlib.closing(own_disks(fds[1:], self.ring.sizes)))
             self._watch = ImageWatch(home, self.disks.fds)
-            self.frontends = Frontends(layout, keeper, home, allowance.fuse_threads, offered=held["offered"])
+            files = held["files"] if "files" in held else _released_files(layout, home, offered=held["offered"])
+            self.frontends = Frontends(layout, keeper, home, allowance.fuse_threads, files=files)
             self._bypass = Bypass(self.disks.fds, self._note, self.ring.opening.quiet_after_ns)
             spool = SpooledRing(self.ring, home.path, self._spool_bytes(descriptor.settings.log_size))
             self.capture = opened.enter_context(contextlib.closing(spool))
@@ -97,6 +101,25 @@ class WritePath:
     def announce_growth(self, sizes: list[int]) -> None:
         for disk, size_bytes in enumerate(sizes):
             self._keeper.call("grow", volume=self._id, disk=disk, size_bytes=size_bytes)
+
+    def open_head_table(self) -> HeadTable:
+        _, (memory_fd,) = self._keeper.exchange("heads_memory", (), volume=self._id)
+        try:
+            return HeadTable(memory_fd)
+        finally:
+            os.close(memory_fd)
+
+    def serve_head(self, seat: int) -> socket.socket:
+        """The keeper serves the requests that are sent to the result."""
+        ours, theirs = socket.socketpair()
+        with theirs, contextlib.ExitStack() as undo:
+            undo.enter_context(ours)
+            self._keeper.exchange("serve_head", [theirs.fileno()], volume=self._id, seat=seat)
+            undo.pop_all()
+        return ours
+
+    def drop_head(self, seat: int) -> None:
+        self._keeper.call("drop_head", volume=self._id, seat=seat)
 
     def was_bypassed(self) -> bool:
         """Whether something has written the images by another way since the last call."""
@@ -141,6 +164,12 @@ class WritePath:
                 note=self._note, memory={**memory, "earliest_ns": start.earliest_ns},
             )  # fmt: skip
         sync_directory(home.path)
+
+
+def _released_files(layout: Layout, home: Home, *, offered: bool) -> list[str] | None:
+    """A keeper of an earlier release does not say where it has mounted them."""
+    exports = export_names(home.local.descriptor.name, len(home.images))
+    return files_for(layout, home.images, exports) if offered else None
 
 
 def _size(home: Home, image: str, fd: int, expected_bytes: int) -> int:

@@ -1,0 +1,97 @@
+"""A head's volume in the keeper: its session, its link to the primary, and the frontends that forward."""
+
+import os
+import secrets
+import socket
+import threading
+from typing import Any
+
+from volrep.agent.keeper.frontends import OpenFrontends, close_all
+from volrep.agent.keeper.served import Served
+from volrep.agent.keeper.tunnel import Local, Remote, Tunnel
+from volrep.kernel_shim.forwarder import Forwarder
+from volrep.kernel_shim.images import is_device, reopen
+
+
+class Forwarding:
+    """`images` are those that the frontends are mounted over, by path. They give a file its owner and mode, and are how
+    the agent reaches an image that lies beneath a mount."""
+
+    def __init__(self, attachment: int, sizes: list[int], stream: int = 0, position: int = 0) -> None:
+        self.images: dict[str, int] = {}
+        self._attachment, self._forwarder = attachment, Forwarder(sizes, stream, position)
+        self.frontends = OpenFrontends(self._forwarder)
+        self._tunnel = Tunnel(self._forwarder, secrets.randbits(52) + 2)  # 1 stands for an unknown session
+        self._using = threading.Lock()  # keeps the forwarder from being freed under a call in another lane
+
+    @classmethod
+    def from_direct(cls, served: Served, attachment: int, threads: int) -> "Forwarding":
+        """The frontends go on as the session's. What their users have seen of the stream, the session has too."""
+        capture, files = served.capture, served.frontends.files or []
+        paused = served.frontends.pause()
+        try:
+            head = cls(attachment, capture.sizes(), capture.stream(), capture.position())
+            head._lie_over(files, capture.files.images)
+        except BaseException:
+            served.frontends.resume(paused)
+            raise
+        head.frontends.resume(paused | {"threads": threads})
+        return head
+
+    def offer(self, images: list[int], files: list[str], **arguments: Any) -> None:
+        """`images` are none, or one for each disk."""
+        self._lie_over(files, images)
+        self.frontends.offer(files, **arguments)
+
+    def link(self) -> dict[str, Any]:
+        with self._using:
+            tunnel, progress = self._tunnel, self._forwarder.progress()
+            return {
+                "attachment": self._attachment, "session": tunnel.session(), "files": self.frontends.files,
+                "route": tunnel.route and tunnel.route.name, "is_linked": tunnel.is_linked,
+                "error": tunnel.error, "failure": tunnel.failure,
+                "contact_ns": progress.contact_ns, "waiting_since_ns": progress.waiting_since_ns,
+            }  # fmt: skip
+
+    def point(self, route: dict[str, Any] | None) -> None:
+        self._tunnel.point(Remote(**route) if route else None)
+
+    def link_here(self, served: Served, name: str, seat: int) -> None:
+        ours, theirs = socket.socketpair()
+        served.serve_head(theirs, seat)
+        self._tunnel.point(Local(name, ours, served.capture.stream()))
+
+    def fail(self, cause: str) -> None:
+        with self._using:
+            self._tunnel.fail(cause)
+
+    def grow(self, sizes: list[int]) -> None:
+        with self._using:
+            self._forwarder.grow(sizes)
+
+    def read_copy_from(self, images: list[int]) -> int:
+        """Returns the memory in which the agent says which blocks are clean."""
+        with self._using:
+            self._forwarder.read_copy_from(images)
+            return self._forwarder.copy_memory
+
+    def bypass(self, served: Served, threads: int) -> bool:
+        """Gives the frontends to the write path. Their requests must end first, and only a link that is here, and that
+        takes the session with it if it is fenced, makes sure of that."""
+        if not self._tunnel.make_last_link():
+            return False
+        served.frontends.resume(self.frontends.pause() | {"threads": threads})
+        return True
+
+    def close(self) -> None:
+        with self._using:
+            self._tunnel.close()
+        self.frontends.withdraw()
+        with self._using:
+            self._forwarder.close()
+        close_all(self.images.values())
+
+    def _lie_over(self, files: list[str], images: list[int]) -> None:
+        for disk, (file, fd) in enumerate(zip(files, images, strict=False)):
+            if not is_device(fd) and file not in self.images:
+                self.images[file] = self._forwarder.device(disk).attributes_fd = reopen(fd, os.O_RDONLY)
