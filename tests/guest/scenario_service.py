@@ -21,8 +21,10 @@ def test_reloads_and_a_killed_agent_fail_no_write_and_a_stop_leaves_a_clean_imag
     guest.sh("systemctl is-active load-db; volrep verify db; systemctl stop srv-db.mount")
     assert guest.sh("systemctl show --value -p MainPID volrep") == keeper
     guest.assert_copies_are_identical("db", "/dev/volrep/db")
-    guest.sh(f"volrep drill db {PEER}; systemctl start srv-db.mount; echo unflushed >/srv/db/late")
+    is_hidden = "udevadm settle && lsblk -no FSTYPE $VOLREP_DEVICE | grep -x volrep_view"
+    guest.sh(f"volrep drill db {PEER} --check 'e2fsck -fn $VOLREP_DEVICE && {is_hidden}'")
 
+    guest.sh("systemctl start srv-db.mount; echo unflushed >/srv/db/late")
     guest.sh("systemctl stop volrep")
     assert guest.sh("systemctl show --value -p Result volrep") == "success"
     assert guest.sh("losetup --all; findmnt /srv/db.img; findmnt /srv/db", code=None) == ""
