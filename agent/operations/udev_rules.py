@@ -71,8 +71,10 @@ def device_images(home: Home) -> Iterator[DeviceImage]:
         # Several disks can have one serial, and a rule for that would hide them all.
         has_unique_name = len(named) == 1 and bool(devices.naming_attributes(named[0]))
         number = named[0] if has_unique_name else devices.number_at(known.place) if known else None
-        if known and number is not None and not has_unique_name and devices.attachment_of(number) != known.attachment:
-            number = None
+        if known and number is not None and not has_unique_name:
+            # Older kernels have no disk sequence number, so another device can have the same attachment.
+            is_same = (devices.name_of(number), devices.attachment_of(number)) == (known.name, known.attachment)
+            number = number if is_same else None
         yield DeviceImage(home.local.descriptor.name, f"{home.path.name}-{disk}", path, number, has_unique_name)
 
 
