@@ -75,9 +75,7 @@ def drill(volume: str, check: str | None, at: str | None, if_backup: bool, as_js
         raise VolrepError(f"The drill of {volume} failed. `volrep verify {volume}` tells whether the copy is to blame.")
 
 
-@command(
-    "volrep switchover db --to b\nvolrep switchover vm --to b --with 'virsh migrate --live vm qemu+ssh://b/system'"
-)
+@command("volrep switchover db --to b\nvolrep switchover vm --to b --with './migrate-vm b'")
 @volume_argument()
 @click.option("--to", required=True, metavar="NODE", shell_complete=complete_node, help="The backup to become primary.")
 @click.option("--live", is_flag=True, help="Under running I/O: the volume stays open where it is.")
