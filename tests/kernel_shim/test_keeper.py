@@ -198,7 +198,7 @@ def test_a_volume_that_cannot_be_resumed_leaves_no_client_waiting(folder, damage
     before = len(os.listdir("/proc/self/fd"))
     with open(sparse(folder / "v.img", MIB), "r+b") as image:
         served = Served.open([image.fileno()], **opening(folder, "v"))
-    served.offer(**offering(folder, "v"))
+    served.frontends.offer(**offering(folder, "v"))
     client = Client(str(folder / "v.sock")).go()
     paused = served.pause() | damage
     served.capture.close()
