@@ -50,7 +50,7 @@ def stored_of(home: Home, disk: int) -> Stored | None:
             source = formats.require(folder.open(name), source_state.STATE_KEY, source_state.SourceState)
             return Stored(source.fingerprints[disk], is_quiet=False)
         copy = formats.require(folder.open(name), replica_state.STATE_KEY, replica_state.ReplicaState)
-        return Stored(copy.fingerprints[disk], copy.quiet)
+        return Stored(copy.fingerprints[disk], copy.quiet, copy.successors[disk] if copy.successors else None)
     return None
 
 
@@ -118,6 +118,7 @@ class Candidates(contextlib.ExitStack):
 
     def _is_as_stored(self, fd: int) -> bool:
         with contextlib.suppress(OSError):
-            if (stored := stored_of(self._home, self._disk)) and stored.fingerprint.size_bytes <= size_of(fd):
-                return fingerprint_of(fd, stored.fingerprint.size_bytes).same_content(stored.fingerprint)
+            if stored := stored_of(self._home, self._disk):
+                fitting = (one for one in stored.fingerprints if one.size_bytes <= size_of(fd))
+                return any(fingerprint_of(fd, one.size_bytes).same_content(one) for one in fitting)
         return False

@@ -76,10 +76,19 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Stored:
-    """What the role's store says of an image. Unless `is_quiet`, it may have been written since."""
+    """What the role's store says of an image. Unless `is_quiet`, it may have been written since.
+
+    After `adopt` has moved a copy, `fingerprint` may still be the former image's. `successor` is then the new one's,
+    until the first write.
+    """
 
     fingerprint: Fingerprint
     is_quiet: bool
+    successor: Fingerprint | None = None
+
+    @property
+    def fingerprints(self) -> list[Fingerprint]:
+        return [self.fingerprint, *filter(None, [self.successor])]
 
 
 def is_recognised(known: Identity, found: Candidate, *, is_primary: bool) -> bool:
@@ -103,15 +112,17 @@ def is_recognised_without_identity(
 
     The image `was_just_held` if only the agent has restarted. One that was killed while it wrote leaves no other proof.
     """
-    was_device = stored is not None and not stored.fingerprint.inode
-    if found.is_in_folder or (stored is None and is_primary and not found.identity.is_device):
+    is_device = found.identity.is_device
+    if found.is_in_folder or (stored is None and is_primary and not is_device):
         return True
-    if stored is None or was_device != found.identity.is_device:
+    if stored is None:
         return False
     if was_just_held and not stored.is_quiet:
         return True
-    if was_device:
-        return found.is_as_stored() and not any(rival.is_as_stored() for rival in found.rivals())
+    if not any(is_device == (not fingerprint.inode) for fingerprint in stored.fingerprints):
+        return False
+    if is_device:  # one that is held open keeps its number, so no other can have taken its path
+        return found.is_as_stored() and (was_just_held or not any(rival.is_as_stored() for rival in found.rivals()))
     is_same_inode = (now.inode, now.size_bytes) == (stored.fingerprint.inode, stored.fingerprint.size_bytes)
     return is_primary or found.is_as_stored() or found.is_blank() or (is_same_inode and not stored.is_quiet)
 

@@ -110,12 +110,39 @@ def test_the_first_start_after_an_upgrade_finds_the_devices_renumbered(lab, inst
     assert get(other, 0, _DEVICE_BYTES) == unrelated != get(devices[1], 0, _DEVICE_BYTES)
 
 
+def test_a_copy_that_was_moved_to_a_device_and_not_written_since_is_recognised(lab, installation):
+    b, a = lab.node("b", program=installation.program), lab.node("a")
+    a.add(_DEVICE_BYTES)
+    Export(a).put(0, os.urandom(_DEVICE_BYTES))
+    a.wait()
+    a.stop()
+    b.volrep("adopt", "v", "--image", device := attach(lab, _DEVICE_BYTES))
+    b.stop()
+    installation.upgrade()
+    b.start()
+    a.start()
+    Export(a).put(0, b"after the upgrade")
+    eventually(lambda: get(device, 0, 17) == b"after the upgrade")
+
+
+def test_an_idle_backup_keeps_its_device_through_a_reload_although_another_looks_the_same(lab, installation):
+    a, b, _ = on_devices(lab, installation)
+    a.volrep("verify", "v")  # after which the backup is at rest, and its fingerprint fits the primary's device too
+    installation.upgrade()
+    b.volrep("reload")
+    eventually(lambda: b.backup()["state"] == "streaming", 10)
+    Export(a).put(0, b"after the reload")
+    assert_same(a, b)
+
+
 def test_devices_stay_in_use_through_an_upgrade_under_load(lab, installation):
     a, b, devices = on_devices(lab, installation)
     installation.upgrade()
-    with Writer(_DEVICE_BYTES).running(a.frontend("file")):
-        b.volrep("reload")
-        a.volrep("reload")
+    with Writer(_DEVICE_BYTES).running(a.frontend("file")) as writer:
+        for node in (b, a):
+            writer.await_more(100)
+            node.volrep("reload")
+        writer.await_more(100)
     assert_same(a, b)
     run("flock", "--nonblock", "--shared", devices[0], "true")  # the released keeper had locked it
 
