@@ -11,6 +11,7 @@ With none of them in use, a write goes straight through.
 
 import heapq
 import logging
+from collections import deque
 from collections.abc import Sequence
 
 from volrep.agent.base.errors import describe
@@ -86,9 +87,18 @@ class CopyOnWrite:
         self.history = None
 
     def keep_point(self, time_ns: int, sizes: Sequence[int], *, is_required: bool) -> None:
-        """Keeps the image from before the resync that is under way. Raises `Damaged`."""
-        self.kept_points = self.kept_points or KeptPoints(self._folder.open(REPLACED))
-        self.kept_points.keep(time_ns, sizes, self.kept[FALLBACK], is_required=is_required)
+        """Keeps the image from before the resync that is under way. Raises `Damaged` if the fallback is."""
+
+        def keep() -> None:
+            self.kept_points = self.kept_points or KeptPoints(self._folder.open(REPLACED))
+            self.kept_points.keep(time_ns, sizes, self.kept[FALLBACK], is_required=is_required)
+
+        try:
+            keep()
+        except Damaged as error:
+            deque(self.kept[FALLBACK].patches(self.disks.sizes), maxlen=0)
+            self.lose_kept_points(error)
+            keep()
 
     def age_kept_points(self, seconds: int) -> None:
         if not self.kept_points:
@@ -105,6 +115,13 @@ class CopyOnWrite:
         self._folder.delete(REPLACED)
         self.kept_points = None
         return size_bytes
+
+    def lose_kept_points(self, cause: Damaged) -> None:
+        """Their store is damaged, which must not cost the copy anything."""
+        if self.history_is_needed:
+            raise cause
+        _log.error("the images from before a resync are lost: %s", cause)
+        self.drop_kept_points()
 
     def limit_history(self, max_bytes: int) -> None:
         if self.history and self.history.size_bytes > max_bytes and not self.history_is_needed:
@@ -124,7 +141,10 @@ class CopyOnWrite:
             for kept in self.kept.values():
                 kept.preserve(self.disks, blocks)
             if self.kept_points:
-                self.kept_points.preserve(self.disks, blocks)
+                try:
+                    self.kept_points.preserve(self.disks, blocks)
+                except Damaged as error:
+                    self.lose_kept_points(error)
             if self.history and in_history:
                 try:
                     self.history.preserve(self.disks, blocks)
@@ -152,8 +172,7 @@ class CopyOnWrite:
         try:
             self.kept_points = KeptPoints(self._folder.open(REPLACED))
         except Damaged as error:
-            _log.error("the images from before a resync are lost: %s", error)
-            self.drop_kept_points()
+            self.lose_kept_points(error)
 
     def _forget_closed_views(self) -> None:
         self.views = [view for view in self.views if not view.closed]

@@ -1,10 +1,12 @@
 """Where anything but an application's writes would replace a copy's data, it is kept or volrep waits."""
 
 import os
+import re
 
 import pytest
+from store.page_damage import PAGE
 
-from support.machine import MIB, eventually
+from support.machine import MIB, eventually, put
 from support.nbd import Export
 from support.nodes import assert_same
 
@@ -88,6 +90,36 @@ def test_a_small_change_goes_on_and_leaves_a_way_back(lab, way_on):
         (time,) = (point["time"] for point in b.json("points", "v")["points"] if point["label"] == POINT)
         b.volrep("failover", "v", "--force", "--at", time)
         assert Export(b).get(0, MIB) == data
+
+
+def with_kept_point(lab):
+    a, b = lab.node("a"), lab.node("b")
+    image, data = fill(a, MIB)
+    restart_with(a, image, bytes(MIB // 2) + data[MIB // 2 :])
+    a.wait()
+    assert labels(b) == [POINT]
+    return a, b, data
+
+
+def test_a_failover_to_a_kept_point_that_has_rotted_is_refused(lab):
+    a, b, data = with_kept_point(lab)
+    a.stop()
+    store = b.folder() / "replaced.mdb"
+    for found in re.finditer(re.escape(data[8192:8208]), store.read_bytes()):
+        put(store, found.start(), bytes(16))
+    assert "cannot be read" in b.volrep("failover", "v", "--force", "--at", POINT, code=4).stderr
+    assert b.volume()["generation"] == 1
+
+
+def test_a_ruined_store_of_kept_points_costs_only_those(lab):
+    a, b, _ = with_kept_point(lab)
+    store = b.folder() / "replaced.mdb"
+    put(store, 2 * PAGE, bytes(store.stat().st_size - 2 * PAGE))
+    Export(a).put(MIB - 5, b"later")
+    eventually(lambda: "the images from before a resync are lost" in b.log)
+    b.await_agent()
+    assert_same(a, b)
+    assert labels(b) == [] and "every block will be compared" not in b.log
 
 
 def test_a_backup_that_is_ahead_of_the_new_primary_sets_its_writes_aside(lab):

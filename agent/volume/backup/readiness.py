@@ -31,7 +31,7 @@ def _check_fallback(replica: Replica) -> None:
 
 
 def _check_point(replica: Replica, number: int | None) -> None:
-    history = replica.cow.history
+    history = None if number is None else replica.cow.history_with(number)
     point = next((point for point in history.points if point.number == number), None) if history else None
     try:
         deque(history.patches_back_to(point, replica.disks.sizes) if history and point else (), maxlen=0)
