@@ -2,18 +2,23 @@
 
 `tests/fixtures/format-N.tar.xz` holds two of them, and is never changed. A release with a new format adds one:
 python -m system.test_formats
+`heads-1.tar.xz` has what format 1 has gained since its first release. The same command makes it if it is missing.
 """
 
+import contextlib
 import json
 import random
 from pathlib import Path
 
 import pytest
 
+from volrep.agent.replication.backup.replica_state import ReplicaState
 from volrep.agent.replication.primary.recovery import saved_state
 from volrep.agent.store import formats
 from volrep.agent.store.keyvalue import LmdbStore
 from volrep.agent.store.log import stored_chunks
+from volrep.agent.store.receipt import Receipt
+from volrep.agent.volume.local import Home
 from volrep.kernel_shim.records import Survivors, scan
 
 from support.machine import KIB, MIB, eventually, put, run
@@ -35,7 +40,7 @@ def write(node, slot, word):
     put(node.frontend("file"), slot * 4 * KIB, word.ljust(4 * KIB, b"."))
 
 
-def make_fixture():
+def make_fixture(archive):
     """A backup that has writes set aside, history and a mark; and a primary whose log has a write for it."""
     with Lab() as lab:
         network = Network(lab)
@@ -58,18 +63,44 @@ def make_fixture():
         a.stop()
         write(b, 3, b"logged")
         b.stop()
-        archive = _FIXTURES / f"format-{formats.FORMAT}.tar.xz"
-        assert not archive.exists(), "a released fixture is never replaced"
-        run("tar", "-cJSf", archive, "--format=posix", "--exclude=run", "-C", lab.root, "a/state", "b/state")
+        pack(lab, archive)
 
 
-def restore(lab, archive):
+def make_heads_fixture(archive):
+    """A backup with the image from before a resync; its primary; and a head without a copy, which has written."""
+    with Lab() as lab:
+        network = Network(lab)
+        b, a, c = (network.node(name) for name in "bac")
+        a.volrep("add", "v", "--size", "1M", "--backup", "b")
+        put(a.frontend("file"), MIB - len(_NOISE), _NOISE)
+        write(a, 0, b"original")
+        a.wait()
+        a.stop()
+        put(a.folder() / "disk0.img", 0, b"bypassed")
+        a.start()
+        a.wait()
+        c.volrep("attach", "v")
+        write(c, 1, b"forwarded")
+        a.wait()
+        eventually(lambda: Home.load(b.folder()).local.clocks)
+        for node in (c, a, b):
+            node.stop()
+        pack(lab, archive)
+
+
+def pack(lab, archive):
+    states = sorted(f"{node.name}/state" for node in lab.nodes)
+    run("tar", "-cJSf", archive, "--format=posix", "--exclude=run", "--exclude=reserve", "-C", lab.root, *states)
+
+
+def restore(lab, archive, names="ba"):
+    """`names` are in the order in which the nodes got their addresses. The result is sorted by name."""
     network, nodes = Network(lab), {}
-    for name in "ba":
+    for name in names:
         inside, address = network.host(name)
         nodes[name] = Node(lab, name, host=address, prefix=inside)
     run("tar", "-xpf", archive, "-C", lab.root)
-    return nodes["a"], nodes["b"]
+    return [nodes[name] for name in sorted(names)]
 
 
 def test_the_current_format_has_a_fixture():
@@ -101,6 +132,31 @@ def test_a_released_state_directory_opens_whole(lab, archive):
     assert "damaged" not in a.log + b.log
 
 
+def test_state_directories_with_a_head_and_a_kept_point_open_whole(lab):
+    a, b, c = restore(lab, _FIXTURES / "heads-1.tar.xz", "bac")
+    primary, backup, head = (Home.load(node.folder()).local for node in (a, b, c))
+    assert (head.role, head.images, list(head.descriptor.heads.values())) == ("head", [], [head.attachment])
+    assert backup.clocks and all(local.identities[0].instance for local in (primary, backup))
+    for path in lab.root.glob("*/state/**/*.mdb"):
+        with contextlib.closing(Receipt(path)) as receipt:
+            assert receipt.commit and not receipt.is_condemned, path
+    with contextlib.closing(LmdbStore(a.folder() / "log.mdb")) as store:
+        (counter,) = saved_state(store).counters
+    with contextlib.closing(LmdbStore(b.folder() / "staged.mdb")) as store:
+        assert formats.require(store, b"replica", ReplicaState).counters == [counter]
+    assert [counter.node] == list(head.descriptor.heads) and counter.written
+
+    b.start()
+    assert b.export().read_bytes() == image_of(b"bypassed", b"forwarded")
+    assert b.export("--at", "before-resync").read_bytes() == image_of(b"original")
+    a.start()
+    c.start()
+    write(c, 2, b"again")
+    a.wait()
+    assert b.export().read_bytes() == image_of(b"bypassed", b"forwarded", b"again")
+    assert a.volume()["heads"] == ["c"] and "damaged" not in a.log + b.log + c.log
+
+
 def test_a_newer_format_is_refused_by_name_and_left_alone(lab):
     a, _ = restore(lab, _FIXTURES / "format-1.tar.xz")
     store = LmdbStore(a.folder() / "staged.mdb")
@@ -115,4 +171,6 @@ def test_a_newer_format_is_refused_by_name_and_left_alone(lab):
 
 
 if __name__ == "__main__":
-    make_fixture()
+    for name, make in ((f"format-{formats.FORMAT}", make_fixture), ("heads-1", make_heads_fixture)):
+        if not (path := _FIXTURES / f"{name}.tar.xz").exists():  # a released fixture is never replaced
+            make(path)
