@@ -278,6 +278,8 @@ class Replica:
     def _changed(self, **changes: Any) -> ReplicaState:
         if self.state.quiet and changes.get("quiet") is False:
             changes |= {"touched": self.is_touched(), "successors": []}
+            if self.state.successors and self.state.successors == self.disks.fingerprints():
+                changes["fingerprints"] = self.state.successors  # or a kill would leave those of the former images
         now_ns = self._wall_clock_ns()
         if not self.state.quiet and now_ns < self.state.saved_at_ns:
             # The clock was set back. Without new fingerprints, this node's own writes would seem to follow this save.
