@@ -45,6 +45,16 @@ _TARGETS = {
         Bug("kernel_shim/coalesce.c", "record->disk >= VR_MAX_DISKS", "record->disk > VR_MAX_DISKS"),
     ),
     "intent": Target("intent_target.c", seeds.intent, Bug("kernel_shim/intent.c", "[at] : 0xff", "[at] : 0")),
+    "head-requests": Target(
+        "heads_target.c",
+        seeds.head_requests,
+        Bug("kernel_shim/head_server.c", "request->op <= VR_OP_SEEK_HOLE && ", ""),
+    ),
+    "head-replies": Target(
+        "heads_target.c",
+        seeds.head_replies,
+        Bug("kernel_shim/forwarder.c", "reply->data_bytes == (io->op", "reply->data_bytes >= (io->op"),
+    ),
 }
 
 

@@ -125,7 +125,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *bytes, size_t length) {
     memset(expected, 'd', DISK_BYTES);
     struct plan plan = make_plan(input, options);
     struct vr_device device = {read_disk, write_disk, zero_disk, flush_disk, seek_disk,
-                               NULL, DISK_BYTES, options & READ_ONLY, -1, NULL, NULL, NULL};
+                               NULL, DISK_BYTES, options & READ_ONLY, .attributes_fd = -1};
     struct vr_nbd *nbd;
     REQUIRE(!socketpair(AF_UNIX, SOCK_STREAM, 0, sockets));
     REQUIRE(!vr_nbd_start(&nbd, sockets[0], &device, options & STRUCTURED, options & STRUCTURED));

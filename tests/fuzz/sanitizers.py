@@ -18,6 +18,7 @@ _BUGS = [
     ("address", Bug("kernel_shim/nbd.c", "malloc(sizeof *nbd)", "malloc(sizeof *nbd - (size_t)(socket_fd > 0))")),
     ("undefined", Bug("kernel_shim/intent.c", "(1 << bit % 8)", "(1 << bit)")),
     ("thread", Bug("kernel_shim/ring.c", "STORE(shared->head, head + span)", "shared->head = head + span")),
+    ("address", Bug("kernel_shim/head_server.c", "counter <= last_counter(head)", "counter < last_counter(head)")),
 ]
 
 

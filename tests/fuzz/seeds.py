@@ -44,6 +44,23 @@ def transmission() -> list[bytes]:
     return [bytes([options]) + stream for options in (4, 13) for stream in streams]
 
 
+def head_requests() -> list[bytes]:
+    def request(counter: int, op: int, offset: int, length: int) -> bytes:
+        return struct.pack("<QQQII", counter, offset, length, 0, op) + bytes([counter]) * length * (op == 2)
+
+    every_op = b"".join(request(op + 1, op, 4000 + op, 300) for op in range(8))
+    with_a_repeat = request(1, 2, 0, 9) + request(2, 2, 4, 9) + request(1, 2, 0, 9) + request(3, 1, 0, 70_001)
+    return [options + stream for options in (b"\0", b"\2") for stream in (every_op, with_a_repeat)]
+
+
+def head_replies() -> list[bytes]:
+    def reply(counter: int, result: int, data: bytes = b"") -> bytes:
+        return struct.pack("<QqQII", counter, result, 64, len(data), 1000) + data
+
+    stream = reply(1, 0, b"r" * 100) + reply(2, 0) + reply(3, 4096) + reply(4, -5)
+    return [options + stream + b"r" * 200 for options in (b"\1", b"\3")]
+
+
 def records() -> list[bytes]:
     def record(dice: random.Random) -> bytes:
         kind, length = dice.choices([DATA, ZERO, STALE, GAP], [40, 15, 1, 1])[0], dice.choice([1, 70, 300, 8192])

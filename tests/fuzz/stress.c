@@ -2,9 +2,10 @@
  *
  *   stress FOLDER SECONDS DIRECT FUSE RING_BYTES
  *
- * Writers go in directly, over NBD and through FUSE, while the frontends are paused and resumed, the intent map is
- * swept, and a consumer builds copies from the ring as an agent would. In the end the copies equal the images. */
-#include "harness.h"
+ * Writers go in directly, over NBD, through FUSE and from heads whose links keep breaking, while the frontends are
+ * paused and resumed, the intent map is swept, and a consumer builds copies from the ring as an agent would. In the
+ * end the copies equal the images, and each of a head's writes was made once. */
+#include "breaking_link.h"
 
 #include <endian.h>
 #include <fcntl.h>
@@ -14,7 +15,7 @@
 #define DISKS 2
 #define DISK_BYTES (9 * VR_MIB + 100)
 #define LONGEST_BYTES (VR_MIB + 4096)
-#define NBD_CLIENTS 2
+#define NBD_CLIENTS 3 /* one for each disk, and one on a head */
 
 enum { READ, WRITE, FLUSH = 3, TRIM, WRITE_ZEROES = 6 };
 
@@ -39,6 +40,8 @@ static struct vr_image images[DISKS];
 static char copies[DISKS][DISK_BYTES];
 static uint64_t records[VR_GAP + 1];
 static int ending, drained;
+static struct link links[2]; /* of a head that is called directly, and of one that is used over NBD */
+static uint64_t forwarded_changes;
 
 static uint32_t roll(struct client *client, uint32_t sides) { return (uint32_t)rand_r(&client->seed) % sides; }
 
@@ -53,13 +56,25 @@ static struct operation invent(struct client *client) {
     return (struct operation){types[roll(client, sizeof types / sizeof *types)], offset, length};
 }
 
-static void call_directly(struct client *client) {
-    struct vr_device *device = vr_volume_device(volume, roll(client, DISKS));
+static struct operation call(struct client *client, struct vr_device *device) {
     struct operation next = invent(client);
     REQUIRE(!(next.type == WRITE   ? device->write(device->self, client->buffer, next.offset, next.length)
               : next.type == READ  ? device->read(device->self, client->buffer, next.offset, next.length, 0)
               : next.type == FLUSH ? device->flush(device->self)
                                    : device->zero(device->self, next.offset, next.length, next.type != TRIM)));
+    return next;
+}
+
+static void call_directly(struct client *client) { call(client, vr_volume_device(volume, roll(client, DISKS))); }
+
+static void call_head(struct client *client) {
+    struct operation done = call(client, vr_forwarder_device(links[0].forwarder, roll(client, DISKS)));
+    if (done.type != READ && done.type != FLUSH)
+        ADD(forwarded_changes, done.type == WRITE && done.length > VR_MIB ? 2 : 1);
+}
+
+static struct vr_device *exported(uint32_t number) {
+    return number < DISKS ? vr_volume_device(volume, number) : vr_forwarder_device(links[1].forwarder, 0);
 }
 
 static void use_file(struct client *client) {
@@ -206,13 +221,16 @@ int main(int count, char **arguments) {
     REQUIRE(count == 6 && !chdir(arguments[1]));
     uint64_t end_ns = vr_now_ns(CLOCK_MONOTONIC) + (uint64_t)(atof(arguments[2]) * VR_NS_PER_S), pauses = 0;
     open_volume(atoi(arguments[3]), (uint64_t)atoi(arguments[5]));
-    struct client clients[16] = {{.run = sweep}, {.run = call_directly}, {.run = call_directly}}, *last = clients + 3;
+    for (uint32_t seat = 0; seat < 2; seat++)
+        start_link(&links[seat], volume, seat, images, DISKS);
+    struct client clients[16] = {{.run = sweep},     {.run = call_directly}, {.run = call_directly},
+                                 {.run = call_head}, {.run = call_head}}, *last = clients + 5;
     struct vr_nbd *nbd[NBD_CLIENTS];
     struct vr_fuse *fuse = NULL;
     int sockets[NBD_CLIENTS][2], fuse_fd = atoi(arguments[4]) ? mount_first_disk() : -1;
     for (uint32_t at = 0; at < NBD_CLIENTS; at++) {
         REQUIRE(!socketpair(AF_UNIX, SOCK_STREAM, 0, sockets[at]));
-        REQUIRE(!vr_nbd_start(&nbd[at], sockets[at][0], vr_volume_device(volume, at), 0, 0));
+        REQUIRE(!vr_nbd_start(&nbd[at], sockets[at][0], exported(at), 0, 0));
         *last++ = (struct client){.run = use_nbd, .fd = sockets[at][1]};
     }
     REQUIRE(fuse_fd < 0 || !vr_fuse_start(&fuse, fuse_fd, vr_volume_device(volume, 0), 3, 0));
@@ -229,7 +247,7 @@ int main(int count, char **arguments) {
         usleep(100000);
         uint32_t at = pauses % NBD_CLIENTS;
         REQUIRE(vr_nbd_stop(nbd[at]) == 1);
-        REQUIRE(!vr_nbd_start(&nbd[at], sockets[at][0], vr_volume_device(volume, at), 0, 0));
+        REQUIRE(!vr_nbd_start(&nbd[at], sockets[at][0], exported(at), 0, 0));
         REQUIRE(!fuse || !vr_fuse_start(&fuse, fuse_fd, vr_volume_device(volume, 0), 3, vr_fuse_stop(fuse)));
     }
     STORE(ending, 1);
@@ -243,9 +261,11 @@ int main(int count, char **arguments) {
         REQUIRE(!umount2("disk0", MNT_DETACH));
         vr_fuse_stop(fuse);
     }
+    uint64_t breaks = end_link(&links[0]) + end_link(&links[1]);
+    REQUIRE(heads.heads[0].entries == forwarded_changes);
     compare_copies();
     vr_volume_close(volume);
-    printf("%lu writes, %lu zeroings, %lu stale records, %lu gaps, %lu pauses\n", records[VR_DATA], records[VR_ZERO],
-           records[VR_STALE], records[VR_GAP], pauses);
+    printf("%lu writes, %lu zeroings, %lu stale records, %lu gaps, %lu pauses, %lu broken links\n", records[VR_DATA],
+           records[VR_ZERO], records[VR_STALE], records[VR_GAP], pauses, breaks);
     return 0;
 }
