@@ -25,12 +25,7 @@ class Faults:
 
     def inflict(self, fault, primary=None):
         self.pass_time(fault.after_seconds)
-        primary = primary or self._cluster.primary
-        node = {
-            "primary": primary,
-            "backup": self._backup(fault, primary),
-            "any": _picked(self._cluster.nodes, fault),
-        }[fault.victim]
+        node = self._victim(fault, primary or self._cluster.primary)
         self._note(f"{fault.kind} {node.name} {fault.setting}")
         self._cluster.oracle.counts["faults"] += 1
         getattr(self, f"_{fault.kind}")(node, fault)
@@ -55,6 +50,16 @@ class Faults:
         """Returns when every fault is undone and every command has ended."""
         if not self.pass_time(_COMMAND_SECONDS, lambda: not self._repairs and not self._commands):
             raise Violation(f"commands hang: {[command.words for _, command, _ in self._commands]}")
+
+    def repair_now(self):
+        self._repairs = [(0, description, repair) for _, description, repair in self._repairs]
+
+    def _victim(self, fault, primary):
+        return {
+            "primary": primary,
+            "backup": self._backup(fault, primary),
+            "any": _picked(self._cluster.nodes, fault),
+        }[fault.victim]
 
     def _isolate(self, node, fault):
         self._partition(fault, _both_ways([node], self._others(node)))
@@ -98,7 +103,7 @@ class Faults:
     def _freeze(self, node, fault):
         # On a timer, because whatever looks at loop devices waits for a frozen node, and this thread may be doing so.
         thaw = threading.Timer(fault.lasting_seconds, node.signal, [signal.SIGCONT])
-        if self._take_away(node, fault, thaw.join):
+        if self._take_away(node, fault, lambda: (thaw.cancel(), node.signal(signal.SIGCONT))):
             node.signal(signal.SIGSTOP)
             thaw.start()
             self._cluster.lab.callback(thaw.cancel)
