@@ -80,13 +80,13 @@ static void read_ahead(struct vr_head_server *server) {
     server->read_ahead_end = at;
 }
 
-static int read_disk(struct vr_head_server *server, struct vr_device *device, const struct vr_head_request *request) {
+static int read_disk(struct vr_head_server *server, const struct vr_head_request *request) {
     char *buffer = server->out + server->out_bytes + sizeof(struct vr_head_reply);
-    int error = device->read(device->self, buffer, request->offset, request->length, 1);
+    int error = vr_volume_read_whole(server->volume, request, buffer, 1);
     if (error != -EAGAIN)
         return error;
     read_ahead(server);
-    return device->read(device->self, buffer, request->offset, request->length, 0);
+    return vr_volume_read_whole(server->volume, request, buffer, 0);
 }
 
 /* Adds the reply to the batch. Returns 0 if the link must end. */
@@ -99,7 +99,7 @@ static int serve_request(struct vr_head_server *server, const struct vr_head_req
         if (request->length && (reply.result = change(server, request, data)) > 0)
             return 0;
     } else if (request->op == VR_OP_READ) {
-        reply.result = read_disk(server, device, request);
+        reply.result = read_disk(server, request);
         reply.data_bytes = reply.result ? 0 : (uint32_t)request->length;
     } else if (request->op == VR_OP_FLUSH) {
         reply.result = vr_volume_sync(server->volume, request->disk, &server->flushed);

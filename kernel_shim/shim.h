@@ -78,6 +78,7 @@ struct vr_outcome {
 struct vr_shared *vr_volume_shared(struct vr_volume *volume);
 int vr_volume_change(struct vr_volume *volume, const struct vr_head_request *request, const void *data,
                      const struct vr_outcome *outcome);
+int vr_volume_read_whole(struct vr_volume *volume, const struct vr_head_request *request, void *buffer, int nowait);
 int vr_volume_sync(struct vr_volume *volume, uint32_t disk, uint64_t *position);
 void vr_volume_read_ahead(struct vr_volume *volume, uint32_t disk, uint64_t offset, uint64_t length);
 

@@ -221,6 +221,20 @@ static int disk_read(void *self, void *buffer, uint64_t offset, uint64_t length,
     return error ? vr_count_failure(disk->volume->shared, error) : 0;
 }
 
+/* The kernel lets a read see part of a write to the same block, and heads cannot keep their requests apart. So a read
+ * that ran beside any change is made again, under the lock. */
+int vr_volume_read_whole(struct vr_volume *volume, const struct vr_head_request *request, void *buffer, int nowait) {
+    struct disk *disk = &volume->disks[request->disk];
+    uint64_t ended = LOAD(volume->shared->ended);
+    int error = disk_read(disk, buffer, request->offset, request->length, nowait);
+    if (error || ADD(volume->shared->begun, 0) == ended) /* unlike a load, this cannot overtake the read */
+        return error;
+    lock(volume);
+    error = disk_read(disk, buffer, request->offset, request->length, 0);
+    unlock(volume);
+    return error;
+}
+
 static int64_t disk_seek(void *self, uint64_t offset, int want_hole) {
     return vr_image_seek(&((struct disk *)self)->image, offset, want_hole);
 }
