@@ -19,6 +19,7 @@ _BUGS = [
     ("undefined", Bug("kernel_shim/intent.c", "(1 << bit % 8)", "(1 << bit)")),
     ("thread", Bug("kernel_shim/ring.c", "STORE(shared->head, head + span)", "shared->head = head + span")),
     ("address", Bug("kernel_shim/head_server.c", "counter <= last_counter(head)", "counter < last_counter(head)")),
+    ("undefined", Bug("kernel_shim/volume.c", "->begun, 0) == ended", "->begun, 0) >= ended")),
 ]
 
 

@@ -14,6 +14,8 @@
 
 #define DISKS 2
 #define DISK_BYTES (9 * VR_MIB + 100)
+#define EVEN_AT (8 * VR_MIB) /* in this range, every write fills whole blocks with one byte */
+#define EVEN_BYTES 65536
 #define LONGEST_BYTES (VR_MIB + 4096)
 #define NBD_CLIENTS 3 /* one for each disk, and one on a head */
 
@@ -52,6 +54,8 @@ static struct operation invent(struct client *client) {
     uint32_t unit = roll(client, 2) ? 512 : 1;
     uint32_t length = (1 + roll(client, (roll(client, 40) ? 16384 : LONGEST_BYTES) / unit)) * unit;
     uint32_t offset = roll(client, roll(client, 4) ? 65536 : DISK_BYTES - length + 1) / unit * unit;
+    if (offset < EVEN_AT + EVEN_BYTES && offset + length > EVEN_AT)
+        offset = 0;
     memset(client->buffer, (int)roll(client, 256), length);
     return (struct operation){types[roll(client, sizeof types / sizeof *types)], offset, length};
 }
@@ -71,6 +75,19 @@ static void call_head(struct client *client) {
     struct operation done = call(client, vr_forwarder_device(links[0].forwarder, roll(client, DISKS)));
     if (done.type != READ && done.type != FLUSH)
         ADD(forwarded_changes, done.type == WRITE && done.length > VR_MIB ? 2 : 1);
+}
+
+static void write_evenly(struct client *client) {
+    struct vr_device *device = vr_volume_device(volume, 0);
+    REQUIRE(!device->write(device->self, memset(client->buffer, (int)client->rounds, EVEN_BYTES), EVEN_AT, EVEN_BYTES));
+}
+
+/* A head must get each block as it was before a write or after it. */
+static void read_evenly(struct client *client) {
+    struct vr_device *device = vr_forwarder_device(links[1].forwarder, 0);
+    REQUIRE(!device->read(device->self, client->buffer, EVEN_AT, EVEN_BYTES, 0));
+    for (const char *block = client->buffer; block < client->buffer + EVEN_BYTES; block += VR_BLOCK_BYTES)
+        REQUIRE(!memcmp(block, block + 1, VR_BLOCK_BYTES - 1));
 }
 
 static struct vr_device *exported(uint32_t number) {
@@ -223,8 +240,9 @@ int main(int count, char **arguments) {
     open_volume(atoi(arguments[3]), (uint64_t)atoi(arguments[5]));
     for (uint32_t seat = 0; seat < 2; seat++)
         start_link(&links[seat], volume, seat, images, DISKS);
-    struct client clients[16] = {{.run = sweep},     {.run = call_directly}, {.run = call_directly},
-                                 {.run = call_head}, {.run = call_head}}, *last = clients + 5;
+    struct client clients[16] = {{.run = sweep},     {.run = call_directly}, {.run = call_directly}, {.run = call_head},
+                                 {.run = call_head}, {.run = write_evenly},  {.run = read_evenly}};
+    struct client *last = clients + 7;
     struct vr_nbd *nbd[NBD_CLIENTS];
     struct vr_fuse *fuse = NULL;
     int sockets[NBD_CLIENTS][2], fuse_fd = atoi(arguments[4]) ? mount_first_disk() : -1;
