@@ -1,6 +1,10 @@
+import math
+
 import pytest
 
 from chaos.cluster import Cluster
+from chaos.heads.plan import WINDOWS
+from chaos.heads.trial import run_heads_trial
 from chaos.oracle import Violation
 from chaos.trial import run_trial
 from support.machine import eventually
@@ -11,6 +15,12 @@ pytestmark = [pytest.mark.root, pytest.mark.xdist_group("chaos")]
 def test_a_short_run_keeps_every_promise(lab):
     counts = run_trial(lab, seed=138, mode="auto", seconds=5, report=print)
     assert counts["faults"] >= 4 and counts["flushes"] and counts["images judged"]
+
+
+def test_heads_are_linearizable_through_a_move_a_repeat_and_the_loss_of_the_primary(lab):
+    windows = ("the primary moves", "a write is made, and sent again", "the primary is cut off, and written")
+    counts = run_heads_trial(lab, seed=0, seconds=math.inf, report=print, rounds=[WINDOWS[name] for name in windows])
+    assert counts["changes of primary"] >= 2 and counts["writes"] and counts["reads"]
 
 
 def test_the_clients_notice_two_real_primaries(lab):

@@ -38,7 +38,7 @@ class History:
             for at, block in enumerate(blocks):
                 held = data[at * BLOCK : (at + 1) * BLOCK]
                 if held != content(value := int.from_bytes(held[:8], "little"), block):
-                    raise Violation(f"{client} read a garbled block {block} ({began:.4f}-{ended:.4f})")
+                    raise Violation(f"{client} read a garbled block {block}, {len(held)} bytes that begin as {value}")
                 self._reads[block].append(Request(client, False, value, began, ended))
             self.counts["reads"] += 1
 

@@ -1,8 +1,8 @@
 """Whether the requests to one block fit a single order that agrees with real time. It uses none of volrep's code.
 
-Every write has a value of its own, so no search is needed (Gibbons and Korach, "Testing Shared Memories", 1997). In any
-such order a write and the reads of its value stand together. If one of them ended before another began, the block held
-that value all the time between: a *reign*. Otherwise it need only have held it for an instant, while all were under way.
+Every write has a value of its own, so no search is needed. In any such order a write and the reads of its value stand
+together. If one of them ended before another began, the block held that value all the time between: a *reign*.
+Otherwise it need only have held it for an instant, while all of them were under way.
 The history is linearizable unless a read precedes its write, two reigns overlap, or a reign leaves a value no instant.
 """
 

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+import time
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -54,14 +55,15 @@ PARTS = {
 
 def is_caught(name, seed, seconds):
     """Prints the outcome. Only what a client was told counts: a hang or a crash may have another cause."""
-    timeline, part = [], PARTS[name]
+    part = PARTS[name]
     with _product_with(part.bug), Lab() as lab:
+        began = time.monotonic()
         try:
-            run_heads_trial(lab, seed, seconds, timeline.append, itertools.repeat(part.window))
+            run_heads_trial(lab, seed, seconds, lambda _: None, itertools.repeat(part.window))
         except Violation as violation:
             if "not linearizable" not in str(violation) and "saw errors" not in str(violation):
                 raise
-            print(f"{name}: caught after `{timeline[-1][9:].strip()}`: {violation}", flush=True)
+            print(f"{name}: caught {time.monotonic() - began:.0f} s after the nodes' start: {violation}", flush=True)
             return True
     print(f"{name}: MISSED in {seconds:g} s", flush=True)
     return False
