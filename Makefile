@@ -44,6 +44,8 @@ soak: compiled
 	$(RUN) system.crashes --rounds 200
 	$(RUN) chaos --seeds 12 --mode auto
 	$(RUN) chaos --seeds 12 --mode async
+	$(RUN) chaos --seeds 12 --mode heads
+	$(RUN) chaos --mode heads --planted --seconds 180
 	$(RUN) system.test_packaging
 	$(RUN) system.test_minimums
 
