@@ -106,7 +106,7 @@ static void end_change(struct disk *disk) {
     struct vr_volume *volume = disk->volume;
     *volume->quiet_ns = vr_now_ns(CLOCK_REALTIME);
     __atomic_store_n(&disk->changes, disk->changes + 1, __ATOMIC_RELEASE);
-    STORE(volume->shared->ended, volume->shared->begun);
+    STORE(volume->shared->ended, LOAD(volume->shared->begun));
 }
 
 /* `data` is NULL except for WRITE, and `outcome` except for a head. The caller holds the lock. */
