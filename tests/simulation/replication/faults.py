@@ -72,7 +72,7 @@ FAULTS = {
     "a lease is not waited out": (GivenLease.renew, "now_ns + LEASE_NS + _DRIFT_NS", "now_ns"),
     "no allowance for drift": (GivenLease.renew, " + _DRIFT_NS", ""),
     "a floor outlives the ring": (recovery.open_source, "min(record.replay_from, capture.tail)", "record.replay_from"),
-    "a label outlives the ring": (recovery.open_source, "state.labels = []", "pass"),
+    "a label outlives the ring": (recovery.open_source, "counters = [], None", "counters = state.labels, None"),
     "a failed sync leaves no GAP": (Source.sync_disks, "self.capture.report_gap()", "self.capture.on_gap()"),
     "a new follower starts past a GAP": (greeting.greet, "source.fresh_replay_from()", "head"),
     "a point shows unapplied parts": (moments._way_to, "if not history or", "if True or"),
