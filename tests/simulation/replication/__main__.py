@@ -9,13 +9,14 @@ from collections import Counter
 from contextlib import ExitStack
 from functools import partial
 
+from simulation.replication.head_trial import HeadTrial
 from simulation.replication.machine import Violation
 from simulation.replication.trial import Trial
 
 
-def run_seed(seed, trace):
+def run_seed(seed, trace, kind):
     """The seed, its events, and if it failed, one line and a traceback."""
-    trial, began = Trial(seed, print if trace else None), time.process_time()
+    trial, began = kind(seed, print if trace else None), time.process_time()
     try:
         trial.run()
     except (Violation, Exception) as error:
@@ -31,16 +32,21 @@ def main():
     parser.add_argument("--jobs", type=int, default=1, help="how many processes to run them in")
     parser.add_argument("--keep-going", action="store_true", help="print one line for each seed that fails")
     parser.add_argument("--trace", action="store_true", help="print every step")
+    parser.add_argument("--heads", action="store_true", help="run histories of volumes with heads")
     options = parser.parse_args()
     if options.jobs < 1 or options.seeds < 1:
         parser.error("--jobs and --seeds must be 1 or more")
     seeds, totals, failed = range(options.first, options.first + options.seeds), Counter(), 0
     with ExitStack() as running:
         each = map if options.jobs == 1 else running.enter_context(multiprocessing.Pool(options.jobs)).imap
-        for seed, events, failure in each(partial(run_seed, trace=options.trace), seeds):
+        for seed, events, failure in each(
+            partial(run_seed, trace=options.trace, kind=HeadTrial if options.heads else Trial), seeds
+        ):
             totals += events
             if failure and not options.keep_going:
-                sys.exit(f"{failure[1]}seed {seed} failed; repeat it with --first {seed} --seeds 1 --trace")
+                sys.exit(
+                    f"{failure[1]}seed {seed} failed; repeat it with{' --heads' * options.heads} --first {seed} --seeds 1 --trace"
+                )
             if failure:
                 failed += 1
                 print(f"seed {seed}: {failure[0]}", flush=True)

@@ -45,8 +45,20 @@ class Operator:
     def running(self):
         return [command for command in self._commands if command.is_running]
 
-    def switchover(self, node, target):
-        return self._type(node, "switchover", ("switchover", target.name), to=target.name)
+    def switchover(self, node, target, *, live=False):
+        return self._type(node, "switchover" + "_live" * live, ("switchover", target.name), to=target.name)
+
+    def attach(self, node, *, force=False):
+        return self._type(node, "attach", ("attach", node.name), force=force)
+
+    def detach(self, node, *, force=False):
+        return self._type(node, "detach", ("detach", node.name), force=force)
+
+    def begin_move(self, node, target):
+        return self._type(node, "begin_move", ("attach", target.name), to=target.name)
+
+    def end_move(self, node, target, *, has_moved):
+        return self._type(node, "end_move", ("switchover", target.name), to=target.name, has_moved=has_moved)
 
     def failover(self, node, *, force=False, at=None):
         return self._type(node, "failover", ("failover", node.name), force=force, at=at, dry_run=False)

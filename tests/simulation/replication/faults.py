@@ -9,14 +9,15 @@ from volrep.agent.base.watchdog import Watchdog
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.net.mesh import Mesh
 from volrep.agent.operations import export, status
-from volrep.agent.replication import ranking, succession
+from volrep.agent.replication import counters, ranking, succession
 from volrep.agent.replication.backup import applying, moments
+from volrep.agent.replication.backup.clean_reads import CleanReads
 from volrep.agent.replication.backup.receiver import Receiver
 from volrep.agent.replication.backup.replica import Replica, create_replica
 from volrep.agent.replication.fanout.fanout_set import FanoutSet
 from volrep.agent.replication.lineage import Lineage
 from volrep.agent.replication.past import Past
-from volrep.agent.replication.primary import greeting, recovery, verification
+from volrep.agent.replication.primary import greeting, groups, recovery, verification
 from volrep.agent.replication.primary.hold import Verdict
 from volrep.agent.replication.primary.in_sync import GivenLease, InSyncSet
 from volrep.agent.replication.primary.progress import BackupProgress
@@ -36,11 +37,15 @@ from volrep.agent.volume.lifecycle import Lifecycle
 from volrep.agent.volume.lifecycle_duties import Address, Hooks
 from volrep.agent.volume.local import Home
 from volrep.agent.volume.primary import report
+from volrep.agent.volume.primary.admissions import Admissions
 from volrep.agent.volume.primary.health import DiskHealth
 from volrep.agent.volume.primary.in_sync_runner import InSyncRunner
 from volrep.agent.volume.primary.uplink import Uplink
 from volrep.agent.volume.volume import Volume
+from volrep.kernel_shim.head_table import HeadTable
 
+from simulation.replication.forwarder import FakeForwarder
+from simulation.replication.head_server import FakeHeadServer
 from simulation.replication.machine import Violation
 from simulation.replication.trial import Trial
 
@@ -196,6 +201,18 @@ FAULTS |= {
         *(Downlink._receive, "self._write_out_diverged()", "self._replica.discard_diverged()"),
     ),
     "a copy that is not in the past is overwritten": (greeting._review, "if not status.promotable or", "if True or"),
+    "the primary forgets a head's counter": (Admissions._seat, "seat and seat.session == session.id", "False"),
+    "the stream carries no counters": (groups.group_of, "source.counters.at(part.end) if part.last else []", "[]"),
+    "writes do not go through": (HeadTable.set_write_through, "int(write_through)", "0"),
+    "a dirty block is read from the copy": (CleanReads.note_staged, "blocks.note_part(patch.table, end)", "pass"),
+    "a read lease is not waited out": (HeadTable.allow_reads, "if not may_read:", "if False:"),
+    "a read lease never ends": (FakeForwarder._is_clean, " and self._now_ns() < lease.ends_ns", ""),
+    "a read checks neither fence nor lease": (
+        *(FakeHeadServer._serve_input, "if not self._await", "if request.op == WRITE and not self._await"),
+        *(FakeHeadServer._send_replies, "if not self._await", "if not replies[-1].data and not self._await"),
+    ),
+    "the position that a head has seen is not checked": (counters.why_lost, "if session.stream and", "if False and"),
+    "a head that is struck off is not cut off": (Admissions.follow, "self._servers.drop_head(seat.number)", "pass"),
 }
 
 

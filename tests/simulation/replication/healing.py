@@ -43,6 +43,8 @@ def _rounds(world):
     for _ in range(int(_PATIENCE_SECONDS / _ROUND_SECONDS)):
         for node in world.nodes.values():
             revive(node)
+            if node.session and node.session.tunnel.failure:  # the operator does as status says
+                node.services.is_in_use = False
         world.run(_ROUND_SECONDS)
         yield
 
@@ -135,7 +137,7 @@ def _accept_what_was_forgotten(world):
 
 
 def describe(world):
-    return "; ".join(f"{node.name} {node.volume and node.volume.state}" for node in world.holders)
+    return "; ".join(f"{node.name} {node.volume and node.volume.state}" for node in world.nodes.values() if node.record)
 
 
 def _needs_operator(world):
@@ -172,8 +174,10 @@ def _obstacle(world):
             return f"{node.name} does not run"
         if node.cluster.volumes.get(descriptor.name) != descriptor:
             return f"{node.name} has another descriptor"
-    if leader.volume.state.phase is not Phase.SERVING or not leader.keeper.takes_writes or leader.keeper.flushes:
+    if leader.volume.state.phase is not Phase.SERVING or not leader.keeper.capture.permits() or leader.keeper.flushes:
         return "the primary does not take writes, or its flushes wait"
+    if descriptor.is_direct and (leader.session or not leader.keeper.takes_writes):
+        return "the primary is its own only head, and takes no direct writes"
     if running := world.operator.running:
         return f"{running[0].method} does not end"
     if descriptor.rules and set(descriptor.current) != set(descriptor.backups):
@@ -184,14 +188,32 @@ def _obstacle(world):
         uplink = leader.primary.uplinks.get(name)
         if not uplink or not uplink.has_applied(leader.keeper.capture.head) or not world.nodes[name].copy_at_hand:
             return f"{name} does not catch up"
-    for node in world.holders:
-        if node.services.needs_thaw or (node is leader and node.services.needs_promote):
-            return f"{node.name} still owes a hook"
-        if node.services.holds_address != (node is leader and descriptor.settings.address is not None):
-            return f"{node.name} {'keeps' if node.services.holds_address else 'lacks'} the address"
-        state = node.volume.state
-        if state.error or (state.warning and not world.events["point lost"]) or node.services.running:
-            return f"{node.name} still reports trouble"
+    return next(filter(None, (_obstacle_on(world, node) for node in world.nodes.values())), None)
+
+
+def _obstacle_on(world, node):
+    descriptor, services, session = world.descriptor, node.services, node.session
+    is_head = node.name in descriptor.head_nodes
+    is_in_service = is_head and node.name != descriptor.moving_to
+    if is_head != (node in world.usage.files) or (session and not is_head):
+        return f"{node.name} {'lacks' if is_head else 'keeps'} its frontends"
+    if session and (session.forwarder.is_busy or not session.tunnel.is_linked or not node.volume.state.is_head):
+        return f"the requests of {node.name} hang or fail"
+    if session and (session.attachment != descriptor.heads.get(node.name) or node.volume.report().warnings):
+        return f"the session of {node.name} is not sound"
+    if services.needs_thaw or (is_in_service and services.needs_promote):
+        return f"{node.name} still owes a hook"
+    if world.has_had_heads and is_in_service and not services.is_started:
+        return f"{node.name} is a head, and has not run promote"
+    if world.has_had_heads and not is_head and services.is_started and not services.has_lost_files:
+        return f"{node.name} is no head, and has not run demote"
+    if services.holds_address != (node.name == descriptor.head_nodes[0] and descriptor.settings.address is not None):
+        return f"{node.name} {'keeps' if services.holds_address else 'lacks'} the address"
+    if not node.volume:
+        return f"{node.name} keeps its record" if node.record else None
+    state = node.volume.state
+    if state.error or state.head_error or (state.warning and not world.events["point lost"]) or services.running:
+        return f"{node.name} still reports trouble"
     return None
 
 

@@ -1,6 +1,6 @@
 """What stands in for `Host`, the only way in which a volume reaches its machine."""
 
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -11,7 +11,7 @@ from volrep.agent.volume.host import Host
 from volrep.agent.volume.local import Home
 
 from simulation.replication.capture import IntentFile
-from simulation.replication.copies import Copy
+from simulation.replication.head_path import FakeHeadPath
 from simulation.replication.machine import Violation
 from simulation.replication.oracle import digest_of
 from simulation.replication.storage import FakeDisks, File
@@ -28,7 +28,10 @@ class FakeHome(Home):
         self._node.intent = IntentFile()
 
     def abandon(self, **_):
-        raise Violation(f"{self._node.name} lets go of a volume that was never removed")
+        if self._node in self._node.world.holders:
+            raise Violation(f"{self._node.name} lets go of a volume that was never removed")
+        self._node.machine.step()
+        self._node.record = None
 
     def _write(self, local):
         machine = self._node.machine
@@ -54,6 +57,9 @@ class FakeCopyFiles:
         self.look_after, self.check_in_place = node.paths.restore, node.paths.check_in_place
         node.is_covered |= home.local.was_served
 
+    def for_reading(self):
+        return nullcontext(self._node.files)
+
     def is_displaced(self):
         return bool(self._node.paths.replacements)
 
@@ -77,6 +83,7 @@ class FakeHost:
     """Addresses go through the real methods, down to `netlink`."""
 
     hold_address, release_address = Host.hold_address, Host.release_address
+    keeper_has_heads = True
 
     def __init__(self, node):
         self._node = node
@@ -88,6 +95,14 @@ class FakeHost:
 
     def has_home(self, _volume):
         return self._node.record is not None
+
+    def make_home(self, local):
+        self._node.machine.step()
+        self._node.record = local
+        return FakeHome(self._node)
+
+    def head_path(self, _home):
+        return FakeHeadPath(self._node)
 
     def attach(self, home, stream_start):
         return FakeWritePath(self._node, home, stream_start)
@@ -110,11 +125,8 @@ class FakeHost:
     def open_copy(self, home, _forget_state):
         return FakeCopyFiles(self._node, home)
 
-    def open_readers(self, _name, replica, _is_current):
-        """The simulator is the reader."""
-        node = self._node
-        node.copy = Copy(node, replica)
-        return SimpleNamespace(frontends=[], close=lambda: setattr(node, "copy", None))
+    def open_readers(self, _name, _replica, _is_current):
+        return SimpleNamespace(frontends=[], close=lambda: None)
 
     def scratch_disks(self, sizes):
         return FakeDisks(self._node.machine, [File(bytes(size)) for size in sizes])

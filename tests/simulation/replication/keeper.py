@@ -1,13 +1,17 @@
 """The write path, which outlives the agent: what the application does, and what it is told."""
 
 import errno
+from functools import cached_property
 
+from volrep.kernel_shim.head_table import HeadTable
 from volrep.kernel_shim.patches import DATA, ZERO
 from volrep.kernel_shim.records import GAP, STALE
 
+from simulation.replication.head_server import FakeHeadServer, in_shared_memory
+
 
 class Keeper:
-    """`unfit_since_ns` is from when it has turned applications away, if it does."""
+    """`unfit_since_ns` is from when it has turned applications away, if it does. Heads' servers wait in `gated`."""
 
     def __init__(self, node, capture):
         self._node, self._world, self.capture = node, node.world, capture
@@ -19,6 +23,25 @@ class Keeper:
         node.world.oracle.begin(node.files, capture.stream, capture.head, node.synced)
         self._record_moment()
         node.term.written = self.moment
+        self.gated, self._servers, self.era = [], {}, node.world.usage.stream_begins(node, self.moment)
+
+    @cached_property
+    def head_table(self):
+        return in_shared_memory(HeadTable)
+
+    def serve_head(self, connection, seat):
+        self.drop_head(seat)
+        self._servers[seat] = FakeHeadServer(self._node, connection, seat)
+
+    def drop_head(self, seat):
+        if server := self._servers.get(seat):
+            server.stop()
+            if self._servers.get(seat) is server:
+                del self._servers[seat]
+
+    def drop_heads(self):
+        while self._servers:
+            self.drop_head(next(iter(self._servers)))
 
     @property
     def takes_writes(self):
@@ -26,8 +49,10 @@ class Keeper:
 
     def write(self, disk, offset, length, data=None):
         """Without `data`, a discard. False if the application has to wait, is turned away, or gets an error."""
-        if not self.takes_writes:
-            return False
+        return self.takes_writes and self.change(disk, offset, length, data)
+
+    def change(self, disk, offset, length, data):
+        """A write that has passed the gate."""
         self._change(disk, offset, length, data, error := self._node.machine.failure("write"))
         self._world.terms.wrote(self._node.term, self.moment)
         return not error
@@ -43,12 +68,19 @@ class Keeper:
 
     def flush(self):
         """It has returned, or failed, when it is no longer among the `flushes`."""
-        node, capture = self._node, self.capture
-        if not self.is_offered or self.has_unreported_change:
-            return
-        if capture.held is not None and capture.held < capture.head:
-            capture.flush_wanted = capture.head
+        if self.is_offered and not self.has_unreported_change and self.sync():
+            self.flushes.append((self.capture.head, self.moment))
+            self.gate_changed()
+
+    def ask_backups(self, position):
+        capture = self.capture
+        if capture.held is not None and capture.held < position:
+            capture.flush_wanted = max(capture.flush_wanted, position)
             self.ring_bell()
+
+    def sync(self):
+        node, capture = self._node, self.capture
+        self.ask_backups(capture.head)
         for file in node.files:
             if file.unsynced and (error := node.machine.failure("sync")):
                 file.drop_pages(node.machine.random)
@@ -56,11 +88,10 @@ class Keeper:
                 capture.append(GAP)
                 self._gap_reported()
                 self._count_failure(error)
-                return
+                return False
             file.sync()
         node.synced = self.moment
-        self.flushes.append((capture.head, self.moment))
-        self.gate_changed()
+        return True
 
     def pages_dropped(self):
         """Until a GAP says so, nobody can know that the image has changed, so nothing else is made to happen."""
@@ -69,6 +100,7 @@ class Keeper:
 
     def gate_changed(self):
         """Call when the fence, the lease, the position that is held or the offer has changed."""
+        self._world.scheduler.wake_all(self.gated)
         if self.capture.is_fenced or not self.is_offered:
             self.flushes.clear()
             self.unfit_since_ns = self.unfit_since_ns or self._world.clock.now_ns

@@ -10,6 +10,7 @@ from volrep.agent.net import endpoint
 from volrep.agent.net.channel import SILENCE_SECONDS, Channel, Closed
 
 from simulation.replication.machine import MILLISECOND, SECOND
+from simulation.replication.sockets import Detached
 
 _HUNG_UP = "closed by the other node"
 
@@ -22,7 +23,7 @@ class FakeChannel(Channel):
         self.notify = self.intercept = self.ended = self.other = self.silent_since_ns = self.pacer = None
         self.silence_seconds, self.sent_bytes, self.queued_bytes = SILENCE_SECONDS, 0, 0
         self.outgoing, self.inbox, self.is_due = deque(), deque(), False
-        self._scheduler, self._waiters, self._handed_over = network.scheduler, [], 0
+        self._scheduler, self.waiters, self._handed_over = network.scheduler, [], 0
 
     @property
     def silent_seconds(self):
@@ -40,14 +41,14 @@ class FakeChannel(Channel):
 
     def await_room(self):
         while not self.has_room() and self.ended is None:
-            self._scheduler.wait_in(self._waiters)
+            self._scheduler.wait_in(self.waiters)
         if self.ended is not None:
             raise Closed(self.ended)
 
     def receive_all(self, timeout_seconds=0, limit=None):
         inbox = self.inbox
         while timeout_seconds and not inbox and self.ended is None:
-            if not self._scheduler.wait_in(self._waiters, timeout_seconds):
+            if not self._scheduler.wait_in(self.waiters, timeout_seconds):
                 break
         if not inbox and self.ended is not None:
             raise Closed(self.ended)
@@ -57,6 +58,11 @@ class FakeChannel(Channel):
         if self.ended is None:
             self.inbox.clear()
             self.end(reason, loses_frames=not flush)
+
+    def detach(self):
+        if self.ended is not None:
+            raise Closed(self.ended)
+        return Detached(self)
 
     def end(self, reason, *, loses_frames=True):
         if self.ended is None:
@@ -79,7 +85,7 @@ class FakeChannel(Channel):
             self._take(frame)
 
     def announce(self):
-        self._scheduler.wake_all(self._waiters)
+        self._scheduler.wake_all(self.waiters)
         if self.notify:
             self.port.later(self.notify)
 
@@ -121,6 +127,9 @@ class Port(endpoint.Endpoint):
     def client_context(self):
         """Stands in for the identity, so that `dial` knows who calls."""
         return self
+
+    def credentials(self):
+        return ""
 
     def take(self, channel):
         self._network.scheduler.spawn(self.process, "incoming", self._serve, channel)
@@ -203,6 +212,11 @@ class Network:
             if end.port is port:
                 end.end("its agent died")
         self.reassess()
+
+    def hang_up_keeper(self, process):
+        for end in self.open_ends():
+            if end.port.process is process:
+                end.end("its keeper died")
 
     def reassess(self):
         """Call after any change to `cuts`, `holds`, or whether a port is silent or frozen."""

@@ -1,5 +1,7 @@
 """One machine: what survives on its disks, and the lives and deaths of its agent."""
 
+import errno
+
 from volrep.agent.volume.local import Local, own_image_names
 
 from simulation.replication.agent import run_agent
@@ -22,6 +24,9 @@ class Node:
     `has_rot` excuses the loss of a copy. One that `is_lost` does not come back until the very end. While it
     `is_paused`, its keeper and application are frozen too. `synced` is the last moment that its images must keep.
     `errors_at_ns` are the times at which this agent, in its present role, has met a dead disk.
+
+    `keeper` is its write path, and `session` its forwarder. Their threads belong to `keeper_process`. `sockets` are the
+    agent's connections to those.
     """
 
     def __init__(self, world, name, files, metadata):
@@ -40,7 +45,13 @@ class Node:
         self.errors_at_ns, self.line, self.custody, self.snapshot = [], Line(), Custody(self), None
         self.was_whole = self.has_rot = self.has_had_disk_errors = self.is_lost = self.is_paused = False
         self.is_covered = self.was_served = False
-        self.paths = Paths(self)
+        self.paths, self.keeper_process, self.session, self.sockets = Paths(self), None, None, []
+
+    @property
+    def the_keeper(self):
+        if self.keeper is None:
+            raise OSError(errno.ENXIO, "the keeper has no write path")
+        return self.keeper
 
     @property
     def is_up(self):
@@ -78,12 +89,34 @@ class Node:
         if self.port:
             self.port.is_silent = False
         self.process, self.absent_since_ns, self.errors_at_ns = Process(self.host, self.machine), None, []
+        self.keeper_process = self.keeper_process or Process(self.host, self.machine)
         self.port = port = Port(self.world.network, self.process, self._preempt, self.name)
         self.world.network.reassess()
         self.spawn(live)
 
     def spawn(self, action, *arguments):
         return self.world.scheduler.spawn(self.process, action.__name__, action, *arguments)
+
+    def ask_keeper(self, action):
+        """The keeper finishes the call even if the agent dies in it."""
+
+        def answer():
+            try:
+                outcome.append((action(), None))
+            except OSError as error:
+                outcome.append((None, error))
+
+        scheduler, outcome = self.world.scheduler, []
+        self.machine.step()
+        task = scheduler.spawn(self.keeper_process, "call", answer)
+        scheduler.wait_for_owner(task, task.joiners)
+        self.machine.step()
+        if not outcome:  # it has ended the history
+            scheduler.block()
+        result, error = outcome[0]
+        if error:
+            raise error
+        return result
 
     def crash(self, fate):
         """Does not return to a thread of this node."""
@@ -93,10 +126,14 @@ class Node:
         self.process = self.running = self.copy = self.stall_seconds = self.stalled_since_ns = None
         self.absent_since_ns, self.is_paused = self.absent_since_ns or world.clock.now_ns, False
         self.services.running = None
+        if self.keeper_process:
+            world.scheduler.thaw(self.keeper_process)
         if fate != STOP:
             self.paths.give_up()
+        while self.sockets:
+            self.sockets.pop().close()
         if fate != AGENT_KILL:
-            self.keeper = None
+            self._end_keeper()
         elif self.keeper:
             self.keeper.capture.lose_spool(world.random.choice([0, 0, 3, 100]))
         if fate == POWER_CUT:
@@ -111,18 +148,26 @@ class Node:
 
     def freeze(self, *, whole_machine):
         self.process.is_frozen, self.is_paused = True, whole_machine
+        self.keeper_process.is_frozen = whole_machine
         self.absent_since_ns = self.absent_since_ns or self.world.clock.now_ns
         self.world.network.reassess()
 
     def thaw(self):
         self.is_paused, self.absent_since_ns = False, None
         self.world.scheduler.thaw(self.process)
+        self.world.scheduler.thaw(self.keeper_process)
         self.world.network.reassess()
         if self.keeper:
             self.keeper.gate_changed()
 
     def close_keeper(self, *, settled):
         self.machine.step()
+        if self.keeper:
+            self.keeper.drop_heads()
+            if self.keeper.is_offered:
+                self.world.usage.closed(self)
+            if settled:
+                self.world.usage.stream_settled(self)
         self.keeper, self.quiet_after_ns = None, 0 if settled else self.quiet_after_ns
 
     def save_record(self, record):
@@ -142,12 +187,22 @@ class Node:
             self.synced = world.terms.promoted(self.term, digest_of(images), images, is_excused=self.has_rot)
             self.custody.promoted(is_planned=bool(fork and fork.planned))
             self.line = world.descent.promoted(digest_of(images))
-            self.set_aside, self.copy, self.services.needs_promote = None, None, not is_point_lost
+            self.set_aside = self.copy = None
+            if not record.descriptor.heads and not self.session:
+                self.services.needs_promote = not is_point_lost
         else:
             world.note("rejoin", self.name)
             images = [image[:size] for image, size in zip(images, self.keeper.capture.sizes, strict=True)]
             self.set_aside = world.terms.of(record.descriptor.generation, record.descriptor.primary), images
             self.was_whole = not self.has_rot
+
+    def _end_keeper(self):
+        if process := self.keeper_process:
+            self.world.network.hang_up_keeper(process)
+            self.world.scheduler.kill(process)
+        self.world.usage.closed(self)
+        self.keeper = self.session = self.keeper_process = None
+        self.services.has_lost_files = True
 
     def _disk_failed(self):
         self.has_had_disk_errors = True

@@ -29,7 +29,7 @@ def _random():
     return Scheduler.active.random
 
 
-_TIME = SimpleNamespace(
+TIME = SimpleNamespace(
     CLOCK_BOOTTIME=time.CLOCK_BOOTTIME,
     clock_gettime_ns=lambda _: _machine().boot_ns(),
     monotonic=lambda: _machine().boot_ns() / SECOND,
@@ -38,14 +38,14 @@ _TIME = SimpleNamespace(
     time_ns=lambda: _machine().wall_ns(),
     sleep=lambda seconds: Scheduler.active.block(seconds),
     gmtime=time.gmtime,
-    strftime=lambda form, moment=None: time.strftime(form, moment or time.gmtime(_TIME.time())),
+    strftime=lambda form, moment=None: time.strftime(form, moment or time.gmtime(TIME.time())),
 )
 _SECRETS = SimpleNamespace(
     randbits=lambda bits: _random().getrandbits(bits), token_hex=lambda count: _random().randbytes(count).hex()
 )
 _FAKES = {
     id(threading): threads,
-    id(time): _TIME,
+    id(time): TIME,
     id(secrets): _SECRETS,
     id(queue): SimpleNamespace(SimpleQueue=threads.SimpleQueue, Empty=queue.Empty),
     id(random.Random): lambda: random.Random(_random().getrandbits(64)),

@@ -10,6 +10,7 @@ _LONGEST_LIFETIME_NS = 11 * SECOND
 class Services:
     """The application `needs_promote` from the start of `demote`, or a takeover, until a `promote` has ended.
     It `needs_thaw` from the start of `freeze` until a `thaw` has ended. `script` gives a hook's next time and outcome.
+    It `is_started` from `promote` to `demote`. If it `has_lost_files` since, nothing is left for `demote` to stop.
     """
 
     def __init__(self, node):
@@ -17,6 +18,7 @@ class Services:
         self.needs_promote = self.needs_thaw = self.is_in_use = False
         self.hooks_misbehave, self.hook_version = False, 0
         self.script, self.running = {}, None
+        self.is_started, self.has_lost_files = node.name == node.world.descriptor.primary, False
         self._address_until_ns, self._address_term = 0, None
 
     @property
@@ -32,6 +34,8 @@ class Services:
         world.note(f"{hook} hook" + " that fails" * fails, self._node.name)
         self.needs_promote |= hook == "demote"
         self.needs_thaw |= hook == "freeze"
+        if hook in ("promote", "demote"):
+            self.is_started, self.has_lost_files = hook == "promote", False
         self.running = hook
         world.scheduler.block(seconds)
         self.running = None
@@ -52,7 +56,8 @@ class Services:
         for other in self._world.nodes.values():
             if other is not node and other.services.holds_address:
                 ours, theirs = node.term, other.services._address_term
-                if ours.excludes(theirs) or theirs.excludes(ours):
+                is_exclusive = ours.excludes(theirs) or theirs.excludes(ours)
+                if self._world.descriptor.rules.lease if self._world.has_had_heads else is_exclusive:
                     raise Violation(f"{node.name} and {other.name} both hold the address")
 
     def release_address(self):

@@ -36,7 +36,7 @@ def staged(
         yield world, *world.holders
 
 
-def guards(*faults, **setting):
+def guards(*faults, seeds=_SEEDS, **setting):
     """Makes a test of a scenario. It must hold as it is, and break a promise with each of the faults."""
 
     def as_test(scenario):
@@ -45,7 +45,7 @@ def guards(*faults, **setting):
                 scenario(*cast)
 
         def test():
-            for seed in _SEEDS:
+            for seed in seeds:
                 play(seed)
             for fault in faults:
                 with planted(fault), suppress(Violation):

@@ -8,6 +8,7 @@ from volrep.agent.replication.fanout.routed_parts import is_routed_part, unwrap
 from volrep.agent.replication.messages import Answer, Group, Probe, ResyncPart
 from volrep.agent.store.blocks import blocks_of
 from volrep.agent.volume import link
+from volrep.agent.volume.primary import head_link
 
 _DOWNWARD, _UPWARD = msgpack.Decoder(link.Downward), msgpack.Decoder(link.Upward)
 _MESH = msgpack.Decoder(mesh.Note | mesh.Invoke | mesh.Return)
@@ -18,6 +19,8 @@ def message_in(end, frame):
     """A routed part comes as its label and its group. The frames that open a connection give None."""
     if end.purpose == mesh.PURPOSE:
         return _MESH.decode(frame) if frame[0] >> 4 == 9 else None  # a msgpack array
+    if end.purpose == head_link.PURPOSE:
+        return None
     if is_routed_part(frame):
         label, encoded = unwrap(frame)
         return label, msgpack.decode(encoded, type=Group)

@@ -7,6 +7,7 @@ from random import Random
 from types import SimpleNamespace
 
 from volrep.agent.cluster.records import Descriptor
+from volrep.agent.keeper import tunnel
 from volrep.agent.net import mesh
 from volrep.agent.node import node as real_node
 from volrep.agent.operations import export
@@ -16,25 +17,31 @@ from volrep.agent.replication.fanout.sender import Rerouted
 from volrep.agent.replication.primary.source import Source
 from volrep.agent.volume import host, image_transfer, link
 from volrep.agent.volume.backup import relay
+from volrep.agent.volume.backup.backup import Backup
+from volrep.agent.volume.primary import head_link
 from volrep.agent.volume.primary.primary import LOG_STORE
+from volrep.kernel_shim import head_table
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication.agent import VOLUME, WITNESS, metadata_stores
 from simulation.replication.commands import Operator
+from simulation.replication.copies import Copy
 from simulation.replication.descent import Descent
 from simulation.replication.machine import SECOND, Clock, Machine, Violation
 from simulation.replication.network import Network
 from simulation.replication.node import Node
 from simulation.replication.oracle import Oracle, digest_of
-from simulation.replication.patching import replace, simulated
+from simulation.replication.patching import TIME, replace, simulated
 from simulation.replication.plan import random_plan
 from simulation.replication.scale import scaled_down
 from simulation.replication.scheduler import Scheduler
 from simulation.replication.services import Netlink
+from simulation.replication.sockets import FakePump
 from simulation.replication.storage import FakeDisks, File
 from simulation.replication.terms import Terms
 from simulation.replication.thrift import Thrift
 from simulation.replication.tracing import briefly, message_in
+from simulation.replication.usage import Usage
 
 _NOTED = {Recall: "recall", Committed: "tail commits"}
 
@@ -57,6 +64,7 @@ class World:
         settings = plan.settings | ({"history": "1h"} if plan.keeping.history_ns else {})
         self.terms = Terms(self.oracle, Descriptor("id", VOLUME, plan.sizes, "a", [*names[1:]], 1, 0, settings))
         self.thrift, self.operator = Thrift(self), Operator(self)
+        self.usage, self.has_had_heads = Usage(self), False
         self._names = names + WITNESS * plan.witnesses
 
     def __enter__(self):
@@ -145,11 +153,15 @@ class World:
             if copy and copy.replica.state.resyncing:
                 self.note("failover in a catch-up")
             self.operator.proposed(before, after)
+            self.usage.proposed(before, after)
 
     def learnt(self, descriptor):
-        if descriptor != self.descriptor:
+        if descriptor != (before := self.descriptor):
             self.trace("descriptor", descriptor)
         self.operator.committed(descriptor, begins_term=self.terms.learnt(descriptor))
+        if self.descriptor != before:
+            self.has_had_heads |= bool(descriptor.heads)
+            self.usage.learnt(before, descriptor)
 
     def _check(self, node):
         if node.copy:
@@ -192,13 +204,28 @@ class World:
             self.operator.took_effect(("mark", name))
             return label(source, name)
 
-        label = Source.label
+        def watched_opening(backup, *arguments, **options):
+            open_backup(backup, *arguments, **options)
+            self.running_node.copy = Copy(self.running_node, backup.replica)
+
+        def watched_closing(backup):
+            self.running_node.copy = None
+            close_backup(backup)
+
+        label, open_backup, close_backup = Source.label, Backup.__init__, Backup.close
         files = SimpleNamespace(fsync=lambda _: None, fstat=lambda file: SimpleNamespace(st_size=len(file.data)))
         return [
             (export, "overlay_in", overlay_in),
             (export, "os", files),
             (host, "netlink", Netlink(self)),
             (real_node, "return_free_memory", lambda: None),
+            (head_link, "Pump", FakePump),
+            (head_link, "end_when_silent", lambda _: None),
+            (head_table, "time", TIME),
+            (tunnel, "Pump", FakePump),
+            (tunnel, "join_data_path", lambda: None),
+            (Backup, "__init__", watched_opening),
+            (Backup, "close", watched_closing),
             (Source, "label", watched_label),
             (Rerouted, "__init__", lambda _: self.note("rerouted")),
         ]

@@ -9,6 +9,7 @@ from volrep.agent.base.frontend_names import Frontend
 
 from simulation.replication.capture import FakeCapture, Geometry
 from simulation.replication.keeper import Keeper
+from simulation.replication.sockets import socket_pair
 from simulation.replication.storage import FakeDisks
 
 
@@ -80,13 +81,14 @@ class FakeRing:
 
 
 class FakeFrontends:
+    threads = 1
+
     def __init__(self, node):
-        self.open, self._node, self._keeper = [], node, node.keeper
+        self.open, self.are_offered, self._node, self._keeper = [], node.keeper.is_offered, node, node.keeper
         node.is_covered |= not self.are_offered
 
-    @property
-    def are_offered(self):
-        return self._keeper.is_offered
+    def take_over(self, other):
+        self.open, self.are_offered, other.open, other.are_offered = other.open, True, [], False
 
     def offer(self, _sector_bytes):
         self._set_offered(True)
@@ -123,7 +125,10 @@ class FakeFrontends:
 
     def _set_offered(self, is_offered):
         self._node.machine.step()
-        self._keeper.is_offered = is_offered
+        if is_offered != self._keeper.is_offered:
+            usage = self._node.world.usage
+            (usage.opened if is_offered else usage.closed)(self._node)
+        self._keeper.is_offered = self.are_offered = is_offered
         self._keeper.gate_changed()
         self._node.machine.step()
 
@@ -153,6 +158,18 @@ class FakeWritePath:
 
     def announce_growth(self, sizes):
         self._node.keeper.grow(sizes)
+
+    def open_head_table(self):
+        return self._node.ask_keeper(lambda: self._node.the_keeper.head_table)
+
+    def serve_head(self, seat):
+        node, (ours, theirs) = self._node, socket_pair()
+        node.sockets.append(ours)
+        node.ask_keeper(lambda: node.the_keeper.serve_head(theirs, seat))
+        return ours
+
+    def drop_head(self, seat):
+        self._node.ask_keeper(lambda: self._node.the_keeper.drop_head(seat))
 
     def check_in_place(self):
         pass
