@@ -4,7 +4,6 @@ import pytest
 
 from volrep.agent.net import mesh
 from volrep.agent.replication.messages import Group
-from volrep.agent.volume.lifecycle_terms import Step
 from volrep.agent.volume.primary import head_link
 
 from simulation.replication import mishaps
@@ -186,13 +185,10 @@ def test_a_head_that_only_the_primary_can_reach_is_replaced_by_force(world, _a, 
 @guards("a primary that forwards keeps the address past its lease", seeds=_SEEDS, address=ADDRESS, **WRITE_THROUGH)
 def test_a_primary_is_cut_off_as_it_becomes_its_own_only_head(world, a, b):
     w = attach(world, WITNESS)
-    world.network.holds = lambda end, _: (
-        end.purpose == mesh.PURPOSE
-        and end.peer == "a"
-        and w.volume
-        and (w.volume._owner._lifecycle.step is Step.LEAVE or world.descriptor.is_direct)
-    )
     world.operator.detach(w)
+    reach(world, lambda: world.descriptor.is_direct)
+    mishaps.isolate(world, a)
+    world.usage.write(a, 3)
     reach(world, lambda: b.services.holds_address)
     check_heads(world)
 
