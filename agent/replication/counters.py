@@ -11,6 +11,7 @@ import msgspec
 
 from volrep.agent.cluster.positions import Position
 from volrep.agent.replication.lineage import Lineage
+from volrep.agent.replication.past import Past
 
 UNKNOWN_SESSION = 1
 """Stands for whichever session a head has, if its counter is not known."""
@@ -51,9 +52,13 @@ class Session(msgspec.Struct, frozen=True):
     sent: int = 0
 
 
-def why_lost(session: Session, known: Counter | None, lineage: Lineage, head: int) -> str | None:
-    """Why the session must end rather than go on with a primary whose stream has this lineage and head."""
-    if session.stream and not lineage.leads_on_from(Position(session.stream, session.position), head):
+def why_lost(session: Session, known: Counter | None, lineage: Lineage, past: Past, head: int) -> str | None:
+    """Why the session must end rather than go on with a primary whose stream has this lineage and head.
+
+    A lineage begins at the last change of primary. The past is for a head that has missed more than one.
+    """
+    seen = Position(session.stream, session.position)
+    if session.stream and not lineage.leads_on_from(seen, head) and not past.keeps_writes_up_to(seen):
         return "the primary may lack writes that had completed"
     if known and known.session == UNKNOWN_SESSION and session.sent > session.answered:
         return "the primary cannot tell which of the last writes it has"

@@ -60,6 +60,13 @@ class Past(msgspec.Struct, frozen=True, array_like=True):
                 return Past((*earlier, Stretch(stretch.stream, stretch.start, position.offset)))
         return Past()
 
+    def keeps_writes_up_to(self, position: Position) -> bool:
+        """Whether the position is in a stream that has ended, and no ring has been lost from that stream on."""
+        for index, stretch in enumerate(self.stretches):
+            if stretch.end is not None and _is_within(stretch, position):
+                return all(later.serial is None for later in self.stretches[index:])
+        return False
+
     def includes(self, position: Position | None, seen: IntentVersion | None = None) -> bool:
         """`seen` is the last intent version that the copy was sent, which tells a restore from a power cut."""
         stretch = next((stretch for stretch in self.stretches if position and _is_within(stretch, position)), None)

@@ -164,7 +164,7 @@ class Admissions:
         if seat := seats.get(node):
             self._servers.drop_head(seat.number)
         known = Counter(node, seat.session) if seat else None
-        if cause := why_lost(session, known, source.lineage, source.capture.head):
+        if cause := why_lost(session, known, source.lineage, source.past, source.capture.head):
             raise SessionLost(cause)
         if seat and seat.session == session.id:
             return seat.number
