@@ -102,7 +102,7 @@ class Address:
         until = facts.now + (_AUTO_LIFETIME_SECONDS if is_auto else _LIFETIME_SECONDS)
         if facts.head and is_auto:
             until = min(until, facts.head.contact_at + _HEAD_LEASE_SECONDS)
-        elif not facts.head and facts.lease_ends is not None:
+        if facts.lease_ends is not None:
             until = min(until, facts.lease_ends)
         wanted = settings.address if is_serving else None
         if wanted and until - facts.now >= 1:
@@ -113,6 +113,8 @@ class Address:
             return
         if wanted:
             turn.is_due(facts.now + _AUTO_RENEWAL_SECONDS)
+            if facts.head and self._was_auto and wanted == self._held:
+                return  # it lapses in time by itself, and a head that has just become primary soon has its lease
         is_inherited = may_resume and settings.address is not None and not turn.is_due(self._keep_until)
         if self._held or (facts.record.address and not is_inherited):
             self._set(turn, None)
