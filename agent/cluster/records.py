@@ -48,6 +48,8 @@ class Descriptor(msgspec.Struct, frozen=True):
 
     `heads` has the number of each head's attachment, and the first holds the service address. A session lasts only as
     long as its number. With none, the primary is the head. `moving_to` is a head for as long as a migration runs.
+    `contested_in` is the revision in which a head was struck off that may still hold the address, or 0. Until the
+    primary has cleared it, no node takes the address.
     """
 
     id: str
@@ -64,6 +66,7 @@ class Descriptor(msgspec.Struct, frozen=True):
     handed_over_by: str | None = None
     heads: dict[str, int] = {}
     moving_to: str | None = None
+    contested_in: int = 0
 
     @property
     def settings(self) -> Settings:
@@ -107,6 +110,12 @@ class Descriptor(msgspec.Struct, frozen=True):
     def without_heads(self, nodes: Collection[str]) -> "Descriptor":
         heads = {node: attachment for node, attachment in self.heads.items() if node not in nodes}
         return replace(self, heads=heads, moving_to=self.moving_to if heads == self.heads else None)
+
+    def by_force_from(self, before: "Descriptor") -> "Descriptor":
+        """For a change of the heads to which those that are struck off have not agreed."""
+        has_moved = before.head_nodes[0] not in self.head_nodes
+        is_contested = has_moved and self.settings.address is not None and self.settings.failover == "auto"
+        return replace(self, contested_in=before.revision + 1) if is_contested else self
 
     def succeeded_by(self, node: str, fork: Fork | None) -> "Descriptor":
         """A primary that is its own only head takes that along. Other heads stay where they are."""

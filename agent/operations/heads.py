@@ -142,7 +142,7 @@ def change_heads(agent: Agent, before: Descriptor, wanted: Descriptor) -> Descri
         was, now = ((d.primary_term, d.heads, d.moving_to, d.settings.writers) for d in (before, found))
         if was != now:
             raise VolrepError(f"{before.name} was changed meanwhile. See `volrep status`, then try again.")
-        return msgspec.structs.replace(found, heads=wanted.heads, moving_to=wanted.moving_to)
+        return msgspec.structs.replace(found, heads=wanted.heads, moving_to=wanted.moving_to).by_force_from(found)
 
     return agent.cluster.change_volume(before, change)
 

@@ -90,5 +90,5 @@ def _strike_off(agent: Agent, descriptor: Descriptor, node: str) -> None:
     cluster = agent.cluster
     with contextlib.suppress(VolrepError):
         cluster.ask(node, ReleaseHead(descriptor.name, force=True), _OPENING_SECONDS)
-    cluster.change_volume(descriptor, lambda found: found.without_heads([node]))
+    cluster.change_volume(descriptor, lambda found: found.without_heads([node]).by_force_from(found))
     agent.spread(descriptor.name, descriptor.nodes)

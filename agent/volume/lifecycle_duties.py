@@ -104,7 +104,7 @@ class Address:
             until = min(until, facts.head.contact_at + _HEAD_LEASE_SECONDS)
         if facts.lease_ends is not None:
             until = min(until, facts.lease_ends)
-        wanted = settings.address if is_serving else None
+        wanted = settings.address if is_serving and not facts.descriptor.contested_in else None
         if wanted and until - facts.now >= 1:
             if wanted != self._held or is_auto != self._was_auto or turn.is_due(self._renew_at):
                 self._was_auto = is_auto  # a long lifetime must not last into `failover=auto`

@@ -17,7 +17,7 @@ from volrep.agent.volume.lifecycle_terms import Answer, Facts, Finished, Release
 SIDE_STEPS = (Step.FIT_HEAD, Step.CHECK_UNUSED)
 HEAD_STEPS = (
     *SIDE_STEPS, Step.FIND_HEAD, Step.OPEN_HEAD, Step.MOUNT_HEAD, Step.FORWARD, Step.BYPASS, Step.LEAVE,
-    Step.CLOSE_HEAD, Step.REPLACE_HEAD,
+    Step.CLOSE_HEAD, Step.REPLACE_HEAD, Step.FREE_ADDRESS,
 )  # fmt: skip
 
 LOST_SECONDS = 10.0
@@ -39,7 +39,8 @@ class HeadDuty:
         self._me, self._hooks, self._address = me, hooks, address
         self._applied: Descriptor | None = None
         self._is_unused = False
-        self._retry_at = 0.0
+        self._retry_at = self._contested_until = 0.0
+        self._contested_in = 0
 
     @property
     def is_idle(self) -> bool:
@@ -90,6 +91,8 @@ class HeadDuty:
             step = Step.OPEN_HEAD
         if step is None and is_serving and self._has_lost_head(turn):
             step = Step.REPLACE_HEAD
+        elif step is None and is_serving and self._has_contest_ended(turn):
+            step = Step.FREE_ADDRESS
         return step if step and turn.is_due(self._retry_at) else None
 
     def finished(self, turn: Turn, event: Finished) -> None:
@@ -133,6 +136,12 @@ class HeadDuty:
         if hooks.is_idle(turn) and not hooks.has_demoted and not turn.facts.record.is_incoming:
             hooks.start(turn, Step.DEMOTE_HOOK, command)
         return hooks.is_idle(turn)
+
+    def _has_contest_ended(self, turn: Turn) -> bool:
+        """A head that was struck off gets no answer from the moment that this primary serves by that descriptor."""
+        if (contested_in := turn.facts.descriptor.contested_in) != self._contested_in:
+            self._contested_in, self._contested_until = contested_in, turn.facts.now + LOST_SECONDS
+        return bool(contested_in) and turn.is_due(self._contested_until)
 
     def _has_lost_head(self, turn: Turn) -> bool:
         """The only head, or the one with the address if another is there to take that."""

@@ -65,6 +65,7 @@ class Step(enum.Enum):
     LEAVE = "striking this node off the heads"
     CLOSE_HEAD = "closing the frontends of the head"
     REPLACE_HEAD = "moving the volume away from a silent head"
+    FREE_ADDRESS = "recording that a fenced head has lost the service address"
     # These may wait for a primary, so one of them runs beside one of those above.
     FIT_HEAD = "setting up the devices of the head"
     CHECK_UNUSED = "looking for users of the volume"

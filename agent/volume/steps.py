@@ -360,6 +360,7 @@ _STEPS: dict[Step, Callable[[Steps, Run], Any]] = {
     Step.LEAVE: lambda steps, run: steps.heads.leave(run),
     Step.CLOSE_HEAD: lambda steps, run: steps.heads.close(run),
     Step.REPLACE_HEAD: lambda steps, run: steps.heads.replace_lost(run),
+    Step.FREE_ADDRESS: lambda steps, run: steps.heads.free_address(run),
     Step.PROMOTE_HOOK: Steps._promote_hook,
     Step.DEMOTE_HOOK: Steps._demote_hook,
     Step.MARK: Steps._mark,

@@ -174,6 +174,12 @@ class HeadSteps:
             _log.warning("%s: the head %s is silent, so %s takes its place", self._name, *names)
         return has_moved
 
+    def free_address(self, run: Run) -> None:
+        def change(found: Descriptor) -> Descriptor:
+            return replace(found, contested_in=0) if found.contested_in == run.descriptor.contested_in else found
+
+        self._context.cluster.change_volume(run.descriptor, change, _SWAP_SECONDS)
+
     def _start(self, path: HeadPath, direct: Frontends | None = None) -> None:
         """At no moment do the facts show a node without frontends, which would drop its service address."""
         self.head = head = Head(self._context, path, self._roles)
