@@ -67,6 +67,7 @@ struct vr_io {
 };
 
 /* What a frontend serves. */
+struct vr_guard;
 struct vr_device {
     int (*read)(void *self, void *buffer, uint64_t offset, uint64_t length, int nowait);
     int (*write)(void *self, const void *buffer, uint64_t offset, uint64_t length);
@@ -84,6 +85,9 @@ struct vr_device {
     /* Only a device that is a round trip away has this. Its `read` with `nowait` then gives -EREMOTE for one that
      * must make that trip. */
     void (*batch)(void *self, struct vr_io *ios, unsigned count);
+    /* These are the frontends' own. */
+    struct vr_guard *guard; /* may be NULL */
+    uint32_t group;         /* if not 0, it may use a file that has no image file behind it */
 };
 
 /* volume.c: the write path. */
@@ -147,6 +151,18 @@ uint64_t vr_table_from_blocks(const uint64_t *blocks, uint64_t count, const uint
 uint64_t vr_table_to_blocks(const char *rows, uint64_t count, uint64_t stride, uint64_t *blocks, uint64_t capacity,
                             uint64_t *runs, uint64_t *run_count);
 
+/* guard.c */
+enum vr_way { VR_BY_FILE, VR_BY_NBD };
+struct vr_guard_state {
+    uint64_t admitted_ns[2];   /* by way: whoever opened it up to this CLOCK_MONOTONIC time may write */
+    int64_t file_writers;      /* handles that can write, apart from the loop device's */
+    int has_uncounted_writers; /* a release that did not count them has served the file */
+    int device_is_first;       /* it was held before the file was, so a lock on the file does not bar it */
+};
+int vr_guard_open(struct vr_guard **guard, const char *file, const struct vr_guard_state *state);
+int vr_guard_watch(struct vr_guard *guard, uint64_t filesystem, const char *device);
+void vr_guard_close(struct vr_guard *guard, struct vr_guard_state *state);
+
 /* fuse.c */
 struct vr_fuse;
 int vr_fuse_start(struct vr_fuse **fuse, int fuse_fd, struct vr_device *device, int threads, int64_t open_files);
@@ -156,6 +172,8 @@ int64_t vr_fuse_stop(struct vr_fuse *fuse);
 /* nbd.c */
 struct vr_nbd;
 int vr_nbd_start(struct vr_nbd **nbd, int socket_fd, struct vr_device *device, int structured, int allocation);
+int vr_nbd_start_since(struct vr_nbd **nbd, int socket_fd, struct vr_device *device, int structured, int allocation,
+                       uint64_t connected_ns);
 int vr_nbd_ended(const struct vr_nbd *nbd);
 int vr_nbd_stop(struct vr_nbd *nbd);
 

@@ -28,6 +28,11 @@ _MS_REMOUNT, _MS_NODIRATIME, _MS_BIND, _MS_PRIVATE, _MS_STRICTATIME = 1 << 5, 1 
 _libc = ctypes.CDLL(None, use_errno=True)
 
 
+def bind(source: str, target: str) -> None:
+    """Shows the mount on `source` at a second path, with the same flags."""
+    _mount(source, target, _MS_BIND)
+
+
 def bind_read_only(path: str) -> None:
     """Mounts the file over itself."""
     if (tree := _detached(path, _READ_ONLY)) is None:

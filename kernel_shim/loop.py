@@ -18,6 +18,7 @@ _INFO_BYTES, _FLAGS_OFFSET, _NAME_OFFSET = 232, 52, 56
 # struct loop_config: fd, block_size, then struct loop_info64 and reserved words
 _CONFIG = struct.Struct("=II QQQQQ IIII 64s64s32s QQ 64x")
 _ATTEMPTS = 64
+_BACKING_FLAGS = os.O_RDWR | os.O_DIRECT | os.O_ASYNC  # by the last, fuse.c tells the device's writes from others
 
 
 def available() -> bool:
@@ -179,7 +180,7 @@ def _attribute(device: str, name: str) -> str:
 
 def _configure(path: str, sector_bytes: int, tag: str, flags: int, offset: int, length: int) -> tuple[str, int]:
     """Takes a free device, with direct I/O, which is what lets requests overlap."""
-    with _opened(path, os.O_RDWR | os.O_DIRECT) as backing, _opened("/dev/loop-control", os.O_RDWR) as control:
+    with _opened(path, _BACKING_FLAGS) as backing, _opened("/dev/loop-control", os.O_RDWR) as control:
         info = (0, 0, 0, offset, length, 0, 0, 0, flags | _DIRECT_IO, tag.encode(), b"", b"", 0, 0)
         for _ in range(_ATTEMPTS):
             device = f"/dev/loop{fcntl.ioctl(control, _CTL_GET_FREE)}"

@@ -47,6 +47,7 @@ struct vr_nbd {
     size_t cached_reply_bytes;    /* of the last request, if that was a read from the page cache */
     unsigned flushes_to_delegate; /* counts down from when the client last sent something during a flush */
     uint64_t stalled_ns;          /* spent waiting for the client while stopping */
+    uint64_t connected_ns;
     struct vr_device *device;
     pthread_t thread;
     char *in, *out;

@@ -376,7 +376,7 @@ int vr_volume_open(struct vr_volume **result, int memory_fd, int intent_fd, int 
                               .syncing = PTHREAD_MUTEX_INITIALIZER};
         disk->device = (struct vr_device){disk_read, disk_write, disk_zero, disk_flush, disk_seek,
                                           disk, disk->image.size_bytes, 0, disk->image.fd, disk_is_gated,
-                                          disk_begin_touch, disk_end_touch, NULL};
+                                          disk_begin_touch, disk_end_touch, NULL, NULL, 0};
         STORE(volume->shared->size_bytes[number], disk->image.size_bytes);
         if (disk->image.direct_fd >= 0 && !volume->bounce && !(volume->bounce = vr_resident_buffer(VR_MIB)))
             error = -ENOMEM;

@@ -124,6 +124,10 @@ class Calls:
             if method == "offer" and arguments["volume"] in self.heads.sessions:
                 raise OSError(errno.EEXIST, "the volume has frontends that forward")
             return getattr(self._served(arguments.pop("volume")).frontends, method)(**arguments), []
+        if method in ("guard", "share"):
+            volume = arguments.pop("volume")
+            held = self.heads.sessions.get(volume) or self._served(volume)
+            return getattr(held.frontends, method)(**arguments), []
         if method in ("sweep", "report_gap", "grow", "abort_waits"):
             return getattr(self._served(arguments.pop("volume")).capture, method)(**arguments), []
         if result := self.heads.call(method, fds, **arguments):
