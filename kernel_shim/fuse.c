@@ -4,6 +4,7 @@
  * mappings fill it. The threads keep no state that they cannot find again but the count of open files: they
  * can stop between requests, and new ones can take over the same descriptor. */
 #include "fuse_attributes.h"
+#include "guard.h"
 
 #include <fcntl.h>
 #include <linux/limits.h>
@@ -30,7 +31,10 @@
 #define PREALLOCATION_STEP_BYTES (64 * VR_MIB)
 #define LONGEST_COPY_BYTES (16 * VR_MIB)
 #define WRITE_DROPS_SET_ID (1 << 2) /* FUSE_WRITE_KILL_SUIDGID, which older headers lack */
-#define HANDLE_IS_SYNCHRONOUS 1
+#define OPENED_FOR_LOOP_DEVICE O_ASYNC /* how loop.py marks its own `open`; the flag means nothing on a file */
+
+/* The kernel keeps a handle for us, also through a reload. A writer's has the time of its `open` above these bits. */
+enum { HANDLE_IS_SYNCHRONOUS = 1, HANDLE_OF_WRITER = 2, HANDLE_OF_DEVICE = 4, HANDLE_BITS = 7 };
 
 struct worker {
     struct vr_fuse *fuse;
@@ -116,8 +120,26 @@ static int open_file(struct vr_fuse *fuse, const struct fuse_open_in *request, s
         return -EROFS;
     ADD(fuse->open_files, 1);
     reply->open.fh = request->flags & O_DSYNC ? HANDLE_IS_SYNCHRONOUS : 0;
+    if (request->flags & OPENED_FOR_LOOP_DEVICE) {
+        reply->open.fh |= HANDLE_OF_DEVICE;
+    } else if (fuse->device->guard && (request->flags & O_ACCMODE) != O_RDONLY) {
+        vr_guard_add_file_writer(fuse->device->guard);
+        reply->open.fh |= HANDLE_OF_WRITER | (vr_now_ns(CLOCK_MONOTONIC) & ~(uint64_t)HANDLE_BITS);
+    }
     reply->open.open_flags = FOPEN_DIRECT_IO | FOPEN_NOFLUSH | FOPEN_PARALLEL_DIRECT_WRITES;
     return ANSWER(reply, open);
+}
+
+static int release_file(struct vr_fuse *fuse, const struct fuse_release_in *request) {
+    if (fuse->device->guard && request->fh & HANDLE_OF_WRITER)
+        ADD(fuse->device->guard->state.file_writers, -1);
+    ADD(fuse->open_files, -1);
+    return 0;
+}
+
+static int is_second_writer(struct vr_device *device, uint64_t handle) {
+    return handle & HANDLE_OF_DEVICE ? vr_guard_refuses_device(device->guard)
+                                     : vr_guard_refuses(device->guard, VR_BY_FILE, handle & ~(uint64_t)HANDLE_BITS);
 }
 
 static int read_file(struct vr_device *device, struct fuse_read_in request, char *data, struct reply *reply) {
@@ -138,6 +160,8 @@ static int write_file(struct vr_fuse *fuse, const struct fuse_write_in *request,
     struct vr_device *device = fuse->device;
     if (!vr_within(request->offset, request->size, LOAD(device->size_bytes)))
         return -ENOSPC;
+    if (is_second_writer(device, request->fh))
+        return -EBUSY;
     int error = 0;
     if (request->write_flags & WRITE_DROPS_SET_ID && LOAD(fuse->has_set_id))
         error = vr_attributes_drop_set_id(device);
@@ -155,6 +179,8 @@ static int copy_range(struct vr_device *device, struct fuse_copy_file_range_in r
                       struct reply *reply) {
     uint64_t size = LOAD(device->size_bytes);
     uint64_t length = vr_min(vr_min(request.len, LONGEST_COPY_BYTES), size - vr_min(request.off_in, size));
+    if (is_second_writer(device, request.fh_out))
+        return -EBUSY;
     int error = vr_within(request.off_out, length, size) ? 0 : -ENOSPC;
     for (uint64_t at = 0; !error && at < length; at += VR_MIB) {
         uint64_t step = vr_min(length - at, VR_MIB);
@@ -162,7 +188,7 @@ static int copy_range(struct vr_device *device, struct fuse_copy_file_range_in r
         if (!error)
             error = device->write(device->self, data, request.off_out + at, step);
     }
-    if (!error && request.fh_out == HANDLE_IS_SYNCHRONOUS)
+    if (!error && request.fh_out & HANDLE_IS_SYNCHRONOUS)
         error = flush_file(device);
     reply->write.size = (uint32_t)length;
     return error ? error : ANSWER(reply, write);
@@ -192,13 +218,15 @@ static int allocate(struct vr_device *device, const struct fuse_fallocate_in *re
         return -EOPNOTSUPP;
     if (request->offset >= size)
         return 0;
+    if (mode && is_second_writer(device, request->fh))
+        return -EBUSY;
     uint64_t length = vr_min(request->length, size - request->offset);
     int error = 0;
     if (mode)
         error = device->zero(device->self, request->offset, length, mode == FALLOC_FL_ZERO_RANGE);
     else if (vr_has_image_file(device) && !device->batch) /* a head's own image is only a copy */
         error = preallocate(device, request->offset, length);
-    return !error && request->fh == HANDLE_IS_SYNCHRONOUS ? flush_file(device) : error;
+    return !error && request->fh & HANDLE_IS_SYNCHRONOUS ? flush_file(device) : error;
 }
 
 static int seek(struct vr_device *device, const struct fuse_lseek_in *request, struct reply *reply) {
@@ -246,7 +274,7 @@ static int dispatch(struct worker *worker, const struct fuse_in_header *header, 
     case FUSE_COPY_FILE_RANGE:
         return copy_range(device, *(const struct fuse_copy_file_range_in *)request, worker->buffer + HEADROOM, reply);
     case FUSE_OPEN: return open_file(worker->fuse, request, reply);
-    case FUSE_RELEASE: ADD(worker->fuse->open_files, -1); return 0;
+    case FUSE_RELEASE: return release_file(worker->fuse, request);
     case FUSE_STATFS: return describe_filesystem(device, reply);
     case FUSE_INIT: return initialise(request, reply);
     case FUSE_DESTROY: return 0;
@@ -257,12 +285,17 @@ static int dispatch(struct worker *worker, const struct fuse_in_header *header, 
     }
 }
 
+/* A guard's thread that has the loop device open may be waiting for its writeback. */
+static int is_needed(struct vr_fuse *fuse) {
+    return !LOAD(fuse->stopping) || (fuse->device->guard && LOAD(fuse->device->guard->surveys));
+}
+
 static void *serve(void *argument) {
     struct worker *worker = argument;
     struct vr_fuse *fuse = worker->fuse;
     struct fuse_in_header *header = (struct fuse_in_header *)(worker->buffer + REQUEST_AT);
     vr_thread_enter();
-    while (!LOAD(fuse->stopping)) {
+    while (is_needed(fuse)) {
         if (read(fuse->fd, header, BUFFER_BYTES - REQUEST_AT) < 0) {
             if (errno == ENODEV || errno == ECONNABORTED || errno == EBADF || errno == EPERM)
                 break; /* unmounted */

@@ -31,9 +31,10 @@ static int last_error(void) { return errno == ENOSYS ? -EOPNOTSUPP : -errno; }
 struct fuse_attr vr_attributes_get(const struct vr_device *device) {
     uint64_t size = LOAD(device->size_bytes);
     struct stat status;
+    gid_t group = LOAD(device->group);
     if (!stat_image(device, &status))
-        status = (struct stat){.st_mode = S_IFREG | 0600, .st_uid = geteuid(), .st_gid = getegid(),
-                               .st_blocks = (blkcnt_t)(size / 512)};
+        status = (struct stat){.st_mode = S_IFREG | (group ? 0660 : 0600), .st_uid = geteuid(),
+                               .st_gid = group ? group : getegid(), .st_blocks = (blkcnt_t)(size / 512)};
     return (struct fuse_attr){
         .ino = FUSE_ROOT_ID, .size = size, .blocks = (uint64_t)status.st_blocks, .blksize = VR_BLOCK_BYTES,
         .atime = (uint64_t)status.st_atim.tv_sec, .atimensec = (uint32_t)status.st_atim.tv_nsec,

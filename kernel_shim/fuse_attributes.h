@@ -6,7 +6,7 @@
 
 #include <linux/fuse.h>
 
-/* False for a block device and for a view, which are served as a file that only root can use. */
+/* False for a block device and for a view, which are served as a file that only root and the device's group can use. */
 int vr_has_image_file(const struct vr_device *device);
 
 struct fuse_attr vr_attributes_get(const struct vr_device *device);

@@ -75,13 +75,18 @@ static void discard(struct vr_nbd *nbd) {
 
 /* The socket stays the caller's. */
 int vr_nbd_start(struct vr_nbd **result, int socket_fd, struct vr_device *device, int structured, int allocation) {
+    return vr_nbd_start_since(result, socket_fd, device, structured, allocation, vr_now_ns(CLOCK_MONOTONIC));
+}
+
+int vr_nbd_start_since(struct vr_nbd **result, int socket_fd, struct vr_device *device, int structured, int allocation,
+                       uint64_t connected_ns) {
     struct vr_nbd *nbd = malloc(sizeof *nbd);
     if (!nbd)
         return -ENOMEM;
     *nbd = (struct vr_nbd){.fd = socket_fd, .device = device, .structured = structured, .allocation = allocation,
                            .in = vr_resident_buffer(BUFFER_BYTES), .out = vr_resident_buffer(BUFFER_BYTES),
                            .sending = PTHREAD_MUTEX_INITIALIZER, .queue_lock = PTHREAD_MUTEX_INITIALIZER,
-                           .queued = PTHREAD_COND_INITIALIZER};
+                           .queued = PTHREAD_COND_INITIALIZER, .connected_ns = connected_ns};
     nbd->batch.reads = device->batch ? vr_resident_buffer(BUFFER_BYTES) : NULL;
     int has_buffers = nbd->in && nbd->out && (nbd->batch.reads || !device->batch);
     int error = has_buffers ? vr_thread_start(&nbd->thread, "volrep-nbd", serve, nbd) : -ENOMEM;

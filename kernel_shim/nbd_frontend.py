@@ -28,6 +28,7 @@ Opener = Callable[[str], tuple[Any, Callable[[], None]]]
 class _Client:
     connection: socket.socket
     agreement: Agreement
+    connected_ns: int
     handle: Any
     release: Callable[[], None]
 
@@ -55,25 +56,33 @@ class NbdFrontend:
         exports: Callable[[], Mapping[str, Export]],
         opener: Opener,
         paused: Sequence[Mapping[str, Any]] = (),
+        second_listener: socket.socket | None = None,
     ) -> None:
-        self.listener = listener
+        self.listener, self.second_listener = listener, second_listener
         self._exports, self._opener = exports, opener
         self._lock = threading.Lock()
         self._clients: list[_Client] = []
         self._negotiating: dict[socket.socket, threading.Thread] = {}
-        self._stopped = False
+        self._stopped, self._is_accepting = False, True
         self._acceptor = threading.Thread(target=self._accept, name="nbd-accept", daemon=True)
         with contextlib.ExitStack() as undo:
-            undo.enter_context(listener)
+            for one in self._listeners():
+                undo.enter_context(one)
             connections = [undo.enter_context(socket.socket(fileno=client["fd"])) for client in paused]
             self._wake = os.eventfd(0)
             undo.callback(os.close, self._wake)
             undo.callback(self._drop_all)
             for connection, client in zip(connections, paused, strict=True):
                 with self._closed_on_error(connection):
-                    self._transmit(connection, Agreement(**client["agreement"]))
+                    self._transmit(connection, Agreement(**client["agreement"]), client.get("connected_ns", 0))
             self._acceptor.start()
             undo.pop_all()
+
+    def listen_also(self, path: str) -> None:
+        """Takes clients at a second path too, from now until it closes."""
+        if self.second_listener is None:
+            self.second_listener = listen(path)
+            os.eventfd_write(self._wake, 1)
 
     def client_pids(self) -> list[int]:
         with self._lock:
@@ -83,6 +92,7 @@ class NbdFrontend:
 
     def pause(self) -> list[dict[str, Any]]:
         """Stops between requests. A new frontend can go on with the listener and the clients returned."""
+        self._is_accepting = False
         os.eventfd_write(self._wake, 1)
         self._acceptor.join()
         os.close(self._wake)
@@ -101,33 +111,41 @@ class NbdFrontend:
         paused = []
         for client in clients:
             if lib.vr_nbd_stop(client.handle):
-                paused.append({"fd": client.connection.detach(), "agreement": asdict(client.agreement)})
+                fd, agreement = client.connection.detach(), asdict(client.agreement)
+                paused.append({"fd": fd, "agreement": agreement, "connected_ns": client.connected_ns})
             _let_go(client)
         return paused
 
     def close(self) -> None:
         for client in self.pause():
             os.close(client["fd"])
-        with contextlib.suppress(OSError):
-            os.unlink(self.listener.getsockname())
-        self.listener.close()
+        for listener in self._listeners():
+            with contextlib.suppress(OSError):
+                os.unlink(listener.getsockname())
+            listener.close()
+
+    def _listeners(self) -> list[socket.socket]:
+        return [listener for listener in (self.listener, self.second_listener) if listener]
 
     def _accept(self) -> None:
         poller = select.poll()
-        for fd in (self.listener.fileno(), self._wake):
-            poller.register(fd, select.POLLIN)
+        poller.register(self._wake, select.POLLIN)
         failing = False
-        while True:
+        while self._is_accepting:
             try:
+                for listener in (listeners := self._listeners()):
+                    poller.register(listener, select.POLLIN)
                 with self._lock:
                     self._reap()
                     timeout_ms = 2000 if self._clients or self._negotiating else None
                 ready = dict(poller.poll(timeout_ms))
                 if self._wake in ready:
-                    return
-                if ready:
-                    self._admit(self.listener.accept()[0])
-                    failing = False
+                    os.eventfd_read(self._wake)
+                    continue
+                for listener in listeners:
+                    if listener.fileno() in ready:
+                        self._admit(listener.accept()[0])
+                        failing = False
             except Exception as error:  # most likely out of descriptors or threads, which passes
                 if not failing:
                     _log.warning("cannot take an NBD client: %r", error)
@@ -159,7 +177,7 @@ class NbdFrontend:
                 self._require_running()
                 exports = self._exports()
             handshake = Handshake(exports, lambda length: timed().recv(length), lambda data: timed().sendall(data))
-            self._transmit(connection, handshake.run())
+            self._transmit(connection, handshake.run(), time.monotonic_ns())
 
     @contextlib.contextmanager
     def _closed_on_error(self, connection: socket.socket) -> Iterator[None]:
@@ -172,7 +190,7 @@ class NbdFrontend:
                 self._negotiating.pop(connection, None)
                 connection.close()
 
-    def _transmit(self, connection: socket.socket, agreement: Agreement) -> None:
+    def _transmit(self, connection: socket.socket, agreement: Agreement, connected_ns: int) -> None:
         connection.setblocking(True)
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER_BYTES)
         handle = ffi.new("struct vr_nbd **")
@@ -180,11 +198,12 @@ class NbdFrontend:
             self._require_running()
             device, release = self._opener(agreement.export)
             try:
-                check(lib.vr_nbd_start(handle, connection.fileno(), device, agreement.structured, agreement.allocation))
+                options = agreement.structured, agreement.allocation, connected_ns
+                check(lib.vr_nbd_start_since(handle, connection.fileno(), device, *options))
             except BaseException:
                 release()
                 raise
-            self._clients.append(_Client(connection, agreement, handle[0], release))
+            self._clients.append(_Client(connection, agreement, connected_ns, handle[0], release))
             self._negotiating.pop(connection, None)
 
     def _require_running(self) -> None:

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 from volrep.agent.base.errors import describe
 from volrep.kernel_shim.fuse_frontend import FuseFrontend
+from volrep.kernel_shim.guard import Guard, after_unguarded
 from volrep.kernel_shim.nbd_frontend import NbdFrontend, listen
 from volrep.kernel_shim.nbd_handshake import Export
 
@@ -29,6 +30,8 @@ class OpenFrontends:
     def __init__(self, devices: Devices) -> None:
         self._devices = devices
         self._fuse: list[FuseFrontend] = []
+        self._guards: list[Guard] = []
+        self._group = 0
         self._nbd: NbdFrontend | None = None
         self._exports: list[str] = []
         self._threads = 1
@@ -52,11 +55,26 @@ class OpenFrontends:
         self._exports, self._threads = exports, threads
         try:
             for disk, path in enumerate(files):
+                self._guards.append(Guard(self._devices.device(disk), path, {}))
                 self._fuse.append(FuseFrontend.mount(path, label, self._devices.device(disk), threads))
+                self._guards[disk].watch(None)
             self._open_nbd(listen(nbd))
         except BaseException:
             self.withdraw()
             raise
+
+    def guard(self, loop_devices: list[str | None]) -> None:
+        """Tells the guards which loop device each file has."""
+        for guard, loop_device in zip(self._guards, loop_devices, strict=False):
+            guard.watch(loop_device)
+
+    def share(self, nbd: str | None, gid: int) -> None:
+        """Listens at `nbd` too, and gives the files that have no image file to the group, or with 0 to none."""
+        if not self._nbd:
+            raise OSError(errno.ENXIO, "the volume's frontends are not open")
+        self._set_group(gid)
+        if nbd:
+            self._nbd.listen_also(nbd)
 
     def users(self) -> dict[str, list[int]]:
         with self._counting:
@@ -66,36 +84,54 @@ class OpenFrontends:
             }
 
     def withdraw(self) -> None:
+        if self._group:
+            self._set_group(0)
         with contextlib.ExitStack() as closing:
-            for frontend in reversed(self._let_go()):
+            closing.callback(self._close_guards)
+            for frontend in self._let_go():  # NBD closes first, as in `pause`
                 closing.callback(_close_frontend, frontend)
 
     def pause(self) -> dict[str, Any]:
         """Stops between requests. The result holds the descriptors, which `descriptors_in` lists."""
         with self._counting:
-            fuse = [{"path": one.path, "fd": one.fd, "open_files": one.pause()} for one in self._fuse]
+            # NBD stops first, as a client's first write has the guard open the loop device, which needs the file.
             clients = self._nbd.pause() if self._nbd else []
+            fuse = [{"path": one.path, "fd": one.fd, "open_files": one.pause()} for one in self._fuse]
+            second = self._nbd.second_listener.detach() if self._nbd and self._nbd.second_listener else None
             listener = self._nbd.listener.detach() if self._nbd else None
             self._fuse, self._nbd = [], None
         return {"fuse": fuse, "threads": self._threads, "listener": listener, "clients": clients,
-                "exports": self._exports}  # fmt: skip
+                "exports": self._exports, "guards": self._close_guards(), "second_listener": second,
+                "group": self._group}  # fmt: skip
 
     def resume(self, paused: dict[str, Any]) -> None:
         """If it fails, it closes the descriptors that it has not taken, so their users get errors rather than wait."""
         unowned = set(descriptors_in(paused))
         self._exports, self._threads = paused["exports"], paused["threads"]
         try:
+            self._set_group(paused.get("group", 0))
+            guards = paused.get("guards") or [after_unguarded(one["open_files"]) for one in paused["fuse"]]
             for disk, one in enumerate(paused["fuse"]):
                 device = self._devices.device(disk)
+                self._guards.append(Guard(device, one["path"], guards[disk]))
                 self._fuse.append(FuseFrontend(one["path"], one["fd"], device, self._threads, one["open_files"]))
                 unowned.remove(one["fd"])
             if paused["listener"] is not None:
-                listener = socket.socket(fileno=paused["listener"])
+                listener, *second = (socket.socket(fileno=fd) for fd in _listeners_in(paused))
                 unowned.clear()
-                self._open_nbd(listener, paused["clients"])
+                self._open_nbd(listener, paused["clients"], *second)
         except BaseException:
             close_all(unowned)
             raise
+
+    def _set_group(self, gid: int) -> None:
+        for disk in range(len(self._exports)):
+            self._devices.device(disk).group = gid
+        self._group = gid
+
+    def _close_guards(self) -> list[dict[str, Any]]:
+        guards, self._guards = self._guards, []
+        return [guard.close() for guard in guards]
 
     def _let_go(self) -> list[FuseFrontend | NbdFrontend]:
         with self._counting:
@@ -103,19 +139,22 @@ class OpenFrontends:
             self._fuse, self._nbd = [], None
         return frontends
 
-    def _open_nbd(self, listener: socket.socket, clients: Any = ()) -> None:
+    def _open_nbd(self, listener: socket.socket, clients: Any = (), second: socket.socket | None = None) -> None:
         def exports() -> dict[str, Export]:
             return dict(zip(self._exports, map(Export, self._devices.sizes()), strict=True))
 
         def opener(name: str) -> tuple[Any, Any]:
             return self._devices.device(self._exports.index(name)), lambda: None
 
-        self._nbd = NbdFrontend(listener, exports, opener, clients)
+        self._nbd = NbdFrontend(listener, exports, opener, clients, second)
 
 
 def descriptors_in(paused: dict[str, Any]) -> list[int]:
-    listeners = [] if paused["listener"] is None else [paused["listener"]]
-    return [*(one["fd"] for one in (*paused["fuse"], *paused["clients"])), *listeners]
+    return [*(one["fd"] for one in (*paused["fuse"], *paused["clients"])), *_listeners_in(paused)]
+
+
+def _listeners_in(paused: dict[str, Any]) -> list[int]:
+    return [fd for fd in (paused["listener"], paused.get("second_listener")) if fd is not None]
 
 
 def close_all(fds: Iterable[int]) -> None:
