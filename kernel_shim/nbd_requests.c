@@ -1,5 +1,6 @@
 /* Serving NBD requests. What would block the others (a flush, a long zeroing, a read that misses the page cache)
  * goes to helper threads, except for the flushes of a client that sends nothing meanwhile. */
+#include "guard.h"
 #include "nbd.h"
 
 #include <endian.h>
@@ -248,7 +249,8 @@ static int check(const struct vr_nbd *nbd, const struct request *request) {
         return -EINVAL;
     if (request->type == CMD_FLUSH)
         return 0;
-    if (nbd->device->read_only && (writes || request->type == CMD_TRIM))
+    if ((writes || request->type == CMD_TRIM) &&
+        (nbd->device->read_only || vr_guard_refuses(nbd->device->guard, VR_BY_NBD, nbd->connected_ns)))
         return -EPERM;
     if (!vr_within(request->offset, request->length, LOAD(nbd->device->size_bytes)))
         return writes ? -ENOSPC : -EINVAL;
