@@ -40,6 +40,7 @@ class Settings:
     address: ServiceAddress | None
     sector_size: int
     writers: str
+    group: str | None
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,12 @@ def _read_address(text: str) -> ServiceAddress:
     raise BadValue(f"{text!r} is not a service address. Write CIDR%INTERFACE, as in 192.0.2.10/24%eth0.")
 
 
+def _read_group(text: str) -> str:
+    if not re.fullmatch(r"(?![0-9]+$)\w[\w.@-]{0,127}", text, re.ASCII):
+        raise BadValue(f"{text!r} is not a group's name. Give a name, as in kvm, or none.")
+    return text
+
+
 _SETTINGS = {
     "mode": _choice("async", "sync"),
     "window": _optional("auto", (), _whole_number(1, 10**9, "auto or a number of writes"), str),
@@ -129,6 +136,7 @@ _SETTINGS = {
     "address": _optional("none", _NOTHING, _read_address, str),
     "sector-size": _Setting("512", _read_sector_size),
     "writers": _choice("one", "many"),
+    "group": _optional("none", ("", "off"), _read_group, str),
 }
 
 

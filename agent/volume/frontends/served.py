@@ -1,6 +1,7 @@
 """The ways into a head's disks: a file, a loop device and NBD. The keeper serves them; the agent arranges them."""
 
 import contextlib
+import errno
 import logging
 import os
 import threading
@@ -10,15 +11,18 @@ from pathlib import Path
 
 from volrep.agent.base.errors import describe
 from volrep.agent.base.frontend_names import Frontend, export_names, nbd_uri
+from volrep.agent.base.groups import group_id, missing_group
 from volrep.agent.base.layout import Layout, make_private
 from volrep.agent.keeper import devices, leftovers
 from volrep.agent.keeper.wire import KeeperClient
+from volrep.agent.volume.frontends.sharing import Sharing
 from volrep.agent.volume.local import Home
 from volrep.kernel_shim import covers, discards, loop
 from volrep.kernel_shim.holders import holders, process_name
 from volrep.kernel_shim.mounts import can_mount
 
 _FLUSH_SECONDS = 10
+_UNKNOWN = -1
 _log = logging.getLogger(__name__)
 
 
@@ -40,6 +44,9 @@ class Frontends:
         self._exports = export_names(descriptor.name, len(descriptor.sizes))
         self._socket, self._are_forwarding = layout.nbd_socket(descriptor.name), are_forwarding
         self._offered, self._sector_bytes, self._files = files is not None, 512, files or []
+        self._sharing = Sharing(layout, keeper, descriptor.id, self._socket.name, self._exports)
+        self.group_trouble: str | None = None
+        self._gid: int | None = _UNKNOWN
         if files is None:
             self._cover()
 
@@ -66,7 +73,9 @@ class Frontends:
         if is_new := not self._offered:
             self.mount()
         self._sector_bytes = sector_bytes
-        self.open = self._describe(self._device_for)
+        found = self._describe(self._device_for)
+        self._guard([frontend.device for frontend in found])
+        self.open, self._gid = found, _UNKNOWN
         for frontend, image in zip(self.open, self._home.images, strict=False):
             if is_new and frontend.device:
                 discards.fit_to_image(frontend.device, image)
@@ -74,6 +83,7 @@ class Frontends:
     def take_over(self, other: "Frontends") -> None:
         """The keeper has moved them from the write path to a session, or back."""
         self.open, self._files, self._sector_bytes, self._offered = other.open, other._files, other._sector_bytes, True
+        self._gid, self.group_trouble = other._gid, other.group_trouble
         other.open, other._offered = [], False
 
     def find(self) -> list[Frontend]:
@@ -88,6 +98,28 @@ class Frontends:
             for device in self._devices():
                 loop.set_sector_size(device, sector_bytes)
             self._sector_bytes = sector_bytes
+
+    def set_group(self, name: str | None) -> None:
+        """A failure is no reason to stop serving. It leaves the frontends to their owner, and sets `group_trouble`."""
+        if not self.open:
+            return
+        gid, trouble, devices = group_id(name), missing_group(name), self._devices()
+        if gid != self._gid:
+            of_export = dict(zip(self._exports, self.open, strict=True))
+            shown = private = self._describe(lambda _, export: of_export[export].device)
+            try:
+                if gid is None:
+                    self._sharing.revoke(devices)
+                else:
+                    shown = self._sharing.grant(gid, private, self._stand_ins())
+            except OSError as error:
+                gid, trouble = _UNKNOWN, f"group={name or 'none'} is not in effect on this node: {describe(error)}."
+                with contextlib.suppress(OSError):
+                    self._sharing.revoke(devices)
+            self.open, self._gid = shown, gid
+        if trouble and trouble != self.group_trouble:
+            _log.warning("%s: %s", self._exports[0], trouble)
+        self.group_trouble = trouble
 
     def refresh_sizes(self) -> None:
         for frontend in self.open:
@@ -113,7 +145,9 @@ class Frontends:
         the session has failed. A session ends with its frontends."""
         if not self._offered and not self._are_forwarding:
             return
-        self.open = []
+        self.open, self.group_trouble = [], None
+        with contextlib.suppress(OSError):
+            self._sharing.unbind()
         for device in (found := self._devices()):
             devices.release(self._layout, device)
         self._keeper.call("close_head" if self._are_forwarding else "withdraw", volume=self._volume)
@@ -131,6 +165,13 @@ class Frontends:
             Frontend(file, device_for(file, export) if file else None, nbd_uri(export, self._socket))
             for file, export in zip(files, self._exports, strict=True)
         ]
+
+    def _guard(self, loop_devices: list[str | None]) -> None:
+        try:
+            self._keeper.call("guard", volume=self._volume, loop_devices=loop_devices)
+        except OSError as error:
+            if error.errno != errno.ENOSYS:  # a keeper of an earlier release refuses no writer
+                raise
 
     def _cover(self) -> None:
         for image in self._home.images:
