@@ -54,6 +54,19 @@ class Layout:
     def spare_sockets(self) -> Path:
         return Path("/run" if os.geteuid() == 0 else os.environ.get("XDG_RUNTIME_DIR") or "/tmp") / self.label
 
+    def make_shared(self) -> Path:
+        """A folder that anyone may pass through, for what a volume's `group` must reach."""
+        (folder := _own_folder(self._shared)).chmod(0o711)
+        return folder
+
+    def shared_folders(self) -> list[Path]:
+        """Those that `make_shared` has made."""
+        return _own_folders(self._shared)
+
+    @property
+    def _shared(self) -> Path:
+        return Path("/run" if os.geteuid() == 0 else "/tmp") / f"{self.label}-group"
+
     def nbd_socket(self, name: str) -> Path:
         """Clients connect by path, so this falls back on a shorter one if it would exceed the kernel's limit."""
         short = name if len(name) <= 40 else f"{name[:31]}-{_digest(name.encode())[:8]}"
@@ -79,11 +92,16 @@ def _own_folder(wanted: Path) -> Path:
 
     with contextlib.suppress(FileExistsError):
         wanted.mkdir(0o700, parents=True)
+    return next(iter(_own_folders(wanted)), None) or Path(tempfile.mkdtemp(prefix=f"{wanted.name}.", dir=wanted.parent))
+
+
+def _own_folders(wanted: Path) -> list[Path]:
+    found = []
     for folder in (wanted, *sorted(wanted.parent.glob(f"{wanted.name}.*"))):
         with contextlib.suppress(FileNotFoundError):
             if stat.S_ISDIR((status := folder.lstat()).st_mode) and status.st_uid == os.geteuid():
-                return folder
-    return Path(tempfile.mkdtemp(prefix=f"{wanted.name}.", dir=wanted.parent))
+                found.append(folder)
+    return found
 
 
 def _digest(data: bytes) -> str:

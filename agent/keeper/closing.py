@@ -12,6 +12,7 @@ from volrep.agent.keeper.calls import Calls
 from volrep.agent.keeper.covered_images import uncover_images
 from volrep.agent.keeper.devices import detach_dead
 from volrep.agent.keeper.lanes import unfinished
+from volrep.agent.keeper.leftovers import clear_shared
 from volrep.agent.keeper.stop_report import StopReport
 from volrep.agent.keeper.write_out import write_out
 
@@ -40,9 +41,10 @@ def close_volumes(layout: Layout, calls: Calls, report: StopReport, tick: Callab
 
 
 def _tidy(layout: Layout, calls: Calls, tick: Callable[[], object]) -> None:
-    """Both steps read the state directory, which may be stalled."""
+    """Most steps read the state directory, which may be stalled."""
     steps: dict[str, Future[Any]] = {
         "detaching loop devices": calls.lanes.submit(detach_dead, lambda: detach_dead(layout, is_running=True)),
+        "removing shared paths": calls.lanes.submit(clear_shared, lambda: clear_shared(layout)),
         "uncovering images": calls.lanes.submit(uncover_images, lambda: uncover_images(layout)),
     }
     late = unfinished(steps, _CLOSE_SECONDS, tick)

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from volrep.agent.base.errors import describe
 from volrep.agent.base.layout import Layout
-from volrep.kernel_shim import loop
+from volrep.kernel_shim import grants, loop
 from volrep.kernel_shim.mounts import FILESYSTEM, mounts
 
 DEVICE_LINKS = Path("/dev/volrep")
@@ -59,7 +59,7 @@ def release(layout: Layout, device: str) -> None:
 
 
 def detach(device: str, is_ours: Callable[[], bool] = lambda: True) -> bool:
-    """Removes the links to the device first, since its number may soon belong to something else.
+    """Removes the device's links and its group's access first, since its number may soon belong to something else.
 
     The device is held while `is_ours` judges it, so it cannot become another's in between.
     """
@@ -69,6 +69,7 @@ def detach(device: str, is_ours: Callable[[], bool] = lambda: True) -> bool:
         for link in _links_to(device):
             with contextlib.suppress(OSError):
                 link.unlink()
+        grants.revoke(device)
         loop.detach(device)
         return True
 
@@ -92,6 +93,10 @@ def detach_dead(layout: Layout, *, is_running: bool) -> dict[str, str | None]:
             _log.warning("%s stays attached until `losetup -d` is run on it: %s", device, describe(error))
         records.discard(record)
     for record in records:
+        with contextlib.suppress(OSError):
+            label, name, *_ = *record.name.split("."), ""
+            if label == layout.label and loop.backing_file(name) is None:  # somebody else has detached it
+                grants.revoke(f"/dev/{name}")
         with contextlib.suppress(OSError):
             record.unlink()
     return detached

@@ -1,5 +1,6 @@
 """Mounts, loop devices and links that a killed node left behind."""
 
+import contextlib
 import errno
 import os
 from collections.abc import Collection
@@ -10,14 +11,35 @@ from volrep.agent.keeper.devices import DEVICE_LINKS, detach, detach_dead
 from volrep.kernel_shim import loop
 from volrep.kernel_shim.mounts import FILESYSTEM, mounts, unmount_fuse
 
-__all__ = ["DEVICE_LINKS", "clear_mounts", "clear_node", "detach", "has_frontend", "is_served", "own_mounts"]
+__all__ = [
+    "DEVICE_LINKS",
+    "clear_mounts",
+    "clear_node",
+    "clear_shared",
+    "detach",
+    "has_frontend",
+    "is_served",
+    "own_mounts",
+]
 
 
 def clear_node(layout: Layout) -> list[str]:
     """Of a node that is not running. Returns the mounts that it removed, and the devices that had none."""
     detached = detach_dead(layout, is_running=False)
+    clear_shared(layout)
     cleared = clear_mounts(layout.label, without_devices=detached.values())
     return [*cleared, *(device for device, file in detached.items() if file not in cleared)]
+
+
+def clear_shared(layout: Layout) -> None:
+    """Removes the second paths that volumes with a `group` had."""
+    for folder in layout.shared_folders():
+        for target in own_mounts(layout.label, under=folder):
+            unmount_fuse(target)
+        with contextlib.suppress(OSError):
+            for path in folder.iterdir():
+                path.unlink()
+            folder.rmdir()
 
 
 def own_mounts(label: str, under: Path | None = None) -> list[str]:

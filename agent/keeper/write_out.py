@@ -59,9 +59,10 @@ def _find_task(layout: Layout, users: Mapping[str, Callable[[], Any]], tick: Cal
     unfinished(answers, _ASKING_SECONDS, tick)
     known = {name: answer.result() for name, answer in answers.items() if answer.done() and not answer.exception()}
     views, devices = own_mounts(layout.label, under=layout.views), known.pop(_DEVICES, [])
+    seconds = [file for folder in layout.shared_folders() for file in own_mounts(layout.label, under=folder)]
     return {
         "label": layout.label,
-        "files": [file for file in own_mounts(layout.label) if file not in views],
+        "files": [file for file in own_mounts(layout.label) if file not in (*views, *seconds)],
         "devices": devices,
         "clients": {name: counts["nbd_pids"] for name, counts in known.items() if counts["nbd_pids"]},
     }

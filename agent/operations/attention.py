@@ -1,5 +1,6 @@
 """What `status` asks the operator to look at, each as a sentence with the next step."""
 
+from volrep.agent.base.groups import missing_group
 from volrep.agent.base.units import about_duration, about_size
 from volrep.agent.cluster import clones
 from volrep.agent.cluster.records import Descriptor
@@ -36,6 +37,8 @@ def of_this_copy(agent: Agent, descriptor: Descriptor, local: LocalReport | None
             else []
         )
     found = [*local.warnings, *_hangs(local.overdue)]
+    if (warning := missing_group(descriptor.settings.group)) and warning not in found:
+        found.append(warning)
     if local.is_removed:
         found.append("It was removed, and is served without a backup until its last user has gone.")
     if local.unconfirmed:

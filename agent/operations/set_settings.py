@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 from volrep.agent.base.errors import BadValue, Refused
+from volrep.agent.base.groups import missing_group
 from volrep.agent.base.settings import BACKUPS, parse_assignments
 from volrep.agent.cluster.records import Descriptor, replace
 from volrep.agent.operations.agent import Agent
@@ -51,6 +52,8 @@ def read_backups(agent: Agent, primary: str, text: str) -> list[str]:
 
 def check_settings(agent: Agent, descriptor: Descriptor, changes: Mapping[str, str]) -> None:
     count = len(agent.cluster.members.nodes)
+    if "group" in changes and missing_group(group := descriptor.settings.group):
+        raise BadValue(f"group: This node has no group {group}. Check the name with `getent group`, or add the group.")
     if changes.get("writers") == "one" and len(descriptor.heads) > 1:
         raise Refused(
             f"{descriptor.name} is open on {agent.cluster.names_of(descriptor.heads)}. "

@@ -155,5 +155,5 @@ class HeadDuty:
         return not others or any(facts.now - heard_at.get(node, 0) < _ALIVE_SECONDS for node in others)
 
 
-def _geometry(descriptor: Descriptor) -> tuple[list[int], int]:
-    return descriptor.sizes, descriptor.settings.sector_size
+def _geometry(descriptor: Descriptor) -> tuple[list[int], int, str | None]:
+    return descriptor.sizes, descriptor.settings.sector_size, descriptor.settings.group

@@ -209,6 +209,7 @@ class Volume:
             warnings=[
                 *filter(None, (state.error, state.head_error, state.warning, state.address_error)),
                 *self._head_warnings(),
+                *([own.group_trouble] if (own := self._steps.heads.frontends) and own.group_trouble else []),
             ],
             overdue=self._watchdog.overdue(),
             is_removed=self.is_removed,

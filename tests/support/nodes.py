@@ -13,6 +13,7 @@ from pathlib import Path
 
 from volrep.agent.base.errors import NoAgent
 from volrep.agent.base.layout import Layout
+from volrep.agent.keeper.leftovers import clear_shared
 from volrep.agent.rpc.client import Session
 
 from support import machine
@@ -171,6 +172,7 @@ class Node:
 
     def forget_memory(self):
         layout = Layout(self.directory)
+        clear_shared(layout)
         shutil.rmtree(layout.spare_sockets, ignore_errors=True)
         for note in Path("/dev/shm").glob(f"{layout.label}-*"):
             note.unlink()

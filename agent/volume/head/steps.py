@@ -74,6 +74,7 @@ class HeadSteps:
                     head.frontends.offer(descriptor.settings.sector_size)
                     places = ", ".join(frontend.device or frontend.nbd or "" for frontend in head.frontends.open)
                     _log.info("%s: a head, at %s", self._name, places)
+                head.frontends.set_group(descriptor.settings.group)
                 head.frontends.refresh_sizes()
                 head.frontends.set_sector_size(descriptor.settings.sector_size)
         return descriptor

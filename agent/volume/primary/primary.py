@@ -90,6 +90,7 @@ class Primary:
         elif not self.is_serving:
             heads = self.cluster.names_of(descriptor.head_nodes)
             _log.info("%s: primary in generation %d, for %s", descriptor.name, descriptor.generation, heads)
+        self.frontends.set_group(descriptor.settings.group)
         self.is_serving = True
         self.admissions.open(may_admit=not self.frontends.are_offered)
         self._home.save(generation=descriptor.generation)

@@ -82,6 +82,7 @@ class FakeRing:
 
 class FakeFrontends:
     threads = 1
+    group_trouble = None
 
     def __init__(self, node):
         self.open, self.are_offered, self._node, self._keeper = [], node.keeper.is_offered, node, node.keeper
@@ -116,6 +117,9 @@ class FakeFrontends:
         if self.are_offered and services.is_in_use:
             self._node.world.scheduler.block(patience_seconds)
         return ["the application"] if self.are_offered and services.is_in_use else []
+
+    def set_group(self, _name):
+        pass
 
     def set_sector_size(self, _sector_bytes):
         pass
