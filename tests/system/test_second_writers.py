@@ -3,7 +3,6 @@
 import contextlib
 import fcntl
 import os
-import signal
 import subprocess
 
 import pytest
@@ -29,9 +28,9 @@ def qemu_on(place, *, shares=False):
     # By itself qemu-io shares a raw disk. This filter asks for what a guest's disk does without share-rw.
     unshared = "" if shares else "unshare-child-perms.0=write,"
     options = f"driver=blkdebug,{unshared}image.driver={driver},image.filename={place}"
-    command = ["timeout", "300", "qemu-io", "-t", "none", "--image-opts", options]
+    command = ["qemu-io", "-t", "none", "--image-opts", options]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen(command, text=True, start_new_session=True, **pipes) as process:
+    with subprocess.Popen(command, text=True, **pipes) as process:
 
         def ask(request):
             print(request, file=process.stdin, flush=True)
@@ -41,7 +40,7 @@ def qemu_on(place, *, shares=False):
             assert "failed" not in ask("read 0 4k")
             yield lambda: "failed" not in ask("write -P 1 15M 4k")
         finally:
-            os.killpg(process.pid, signal.SIGKILL)
+            process.kill()
 
 
 @contextlib.contextmanager
