@@ -190,7 +190,7 @@ def _report_primary(result: dict[str, Any], *, quiet: bool = False) -> None:
     volume = result["volume"]
     if not quiet:
         role = f"the primary of {volume['name']}, generation {volume['generation']}"
-        heads = volume.get("heads", [volume["primary"]])
+        heads = volume.get("heads") or [volume["primary"]]  # an earlier release lists none
         place = f"at {frontends_of(volume)}" if heads == [volume["primary"]] else f"open on {', '.join(heads)}"
         click.echo(f"{volume['primary']} is {role}, {place}.")
     if result["warning"]:

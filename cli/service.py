@@ -79,12 +79,14 @@ def await_(volume: str) -> None:
 def _once_served(volume: str) -> dict[str, Any]:
     told = None
     while True:
-        found: dict[str, Any] = call("status", volume=volume)["volumes"][0]
-        if found["role"] != "primary":
+        status = call("status", volume=volume)
+        found: dict[str, Any] = status["volumes"][0]
+        if status["node"] not in (heads := found.get("heads") or [found["primary"]]):
             raise VolrepError(
-                f"The primary of {volume} is {found['primary']}. Mount it there, or move it with `volrep switchover`."
+                f"The primary of {volume} is {found['primary']}, and it is open on {', '.join(heads)}. "
+                "Mount it there, or move it with `volrep switchover` or `volrep attach`."
             )
-        if found["serving"]:
+        if found["serving"] and (heads == [found["primary"]] or found["disks"][0]["device"]):
             return found
         if found["attention"] != told:
             click.echo(f"{volume}: {' '.join(told := found['attention'])}")

@@ -100,6 +100,8 @@ def _was_added_as(home: Home, image: str) -> bool:
 
     An earlier release kept only the device that the path then led to, and a link by content is never kept.
     """
+    if not home.given_images:  # this node has given up its copy, and is only a head
+        return True
     known = home.identity(0)
     if not (known.is_device if known else home.given_images[0].startswith("/dev/")):
         return False

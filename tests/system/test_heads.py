@@ -53,6 +53,8 @@ def test_one_writer_moves_between_nodes_with_its_hooks_and_marks(lab):
     with pytest.raises(OSError, match="Read-only"):
         put(image, 0, b"past the head")
     c.volrep("status", "--check")
+    assert "open on c" in a.volrep("service", "await", "v", code=1).stderr
+    c.volrep("doctor", code=None)  # which fails the test if it crashes
     with lab.mounted(c.frontend("device")) as folder:
         (folder / "hello").write_text("from c")
         b.volrep("mark", "v", "early")
