@@ -162,4 +162,6 @@ def test_what_the_device_had_cached_is_written_and_a_later_mount_is_not(lab):
                 run("umount", folder)
             assert get(at["file"], 0, 8 * MIB) == before
             assert writes()
+        with pytest.raises(OSError, match="Input/output"):  # the kernel reports the mount's failed write once
+            os.fsync(fd)
     put(at["device"], 0, b"free again")
