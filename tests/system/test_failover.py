@@ -127,7 +127,7 @@ def test_a_superseded_primary_is_fenced_and_its_writes_are_set_aside(lab):
 
 
 def test_set_aside_writes_can_be_discarded(lab):
-    a, b, _ = lab.node("a"), lab.node("b"), lab.node("w", "--witness")
+    b, a = lab.node("b"), lab.node("a")  # the founder of a pair keeps its vote while it is stopped
     a.add(8 * MIB)
     b.stop()
     put(a.frontend("file"), 0, b"stranded")
