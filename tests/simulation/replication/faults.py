@@ -212,7 +212,12 @@ FAULTS |= {
         *(FakeHeadServer._send_replies, "if not self._await", "if not replies[-1].data and not self._await"),
     ),
     "the position that a head has seen is not checked": (counters.why_lost, "if session.stream and", "if False and"),
-    "a head that is struck off is not cut off": (Admissions.follow, "self._servers.drop_head(seat.number)", "pass"),
+    "a head that is struck off is not cut off": (Admissions.follow, "in table.seats().items():", "in ():"),
+    "a session is judged by the last stream alone": (Past.keeps_writes_up_to, "stretch.end is not None", "False"),
+    "the heir of a fenced head does not wait": (Descriptor.by_force_from, "if is_contested", "if False"),
+    "a primary that forwards keeps the address past its lease": (
+        *(Address.advance, "if facts.lease_ends is not None", "if facts.lease_ends is not None and not facts.head"),
+    ),
 }
 
 

@@ -178,6 +178,8 @@ def _obstacle(world):
         return "the primary does not take writes, or its flushes wait"
     if descriptor.is_direct and (leader.session or not leader.keeper.takes_writes):
         return "the primary is its own only head, and takes no direct writes"
+    if descriptor.contested_in:
+        return "the address stays contested"
     if running := world.operator.running:
         return f"{running[0].method} does not end"
     if descriptor.rules and set(descriptor.current) != set(descriptor.backups):
