@@ -38,7 +38,7 @@ class HeadDuty:
         self.side_step: Step | None = None
         self._me, self._hooks, self._address = me, hooks, address
         self._applied: Descriptor | None = None
-        self._is_unused = False
+        self._is_unused = self._was_turned_away = False
         self._retry_at = self._contested_until = 0.0
         self._contested_in = 0
 
@@ -80,6 +80,7 @@ class HeadDuty:
         elif facts.is_offered:
             step = Step.FORWARD if is_serving and not descriptor.is_direct else None
         elif head and head.failure:
+            self._was_turned_away = not head.has_frontends and descriptor.heads.get(self._me) == head.attachment
             step = Step.CLOSE_HEAD if not head.has_frontends or self._has_stopped_users(turn) else None
         elif head and not head.has_frontends:
             step = Step.MOUNT_HEAD if head.is_linked else None
@@ -115,6 +116,8 @@ class HeadDuty:
             elif step is Step.CLOSE_HEAD:
                 self._hooks.has_demoted = False
                 self._hooks.forget("promote")
+                if self._was_turned_away:  # so will the next session be, until this node hears of a newer descriptor
+                    self._was_turned_away, self._retry_at = False, turn.facts.now + _RETRY_SECONDS
 
     def answer(self, turn: Turn, error: Exception | None) -> None:
         if self.release:
