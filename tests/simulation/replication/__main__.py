@@ -44,9 +44,8 @@ def main():
         ):
             totals += events
             if failure and not options.keep_going:
-                sys.exit(
-                    f"{failure[1]}seed {seed} failed; repeat it with{' --heads' * options.heads} --first {seed} --seeds 1 --trace"
-                )
+                again = f"--first {seed} --seeds 1 --trace" + " --heads" * options.heads
+                sys.exit(f"{failure[1]}seed {seed} failed; repeat it with {again}")
             if failure:
                 failed += 1
                 print(f"seed {seed}: {failure[0]}", flush=True)

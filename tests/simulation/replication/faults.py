@@ -35,6 +35,7 @@ from volrep.agent.volume.clocks import BackupClock, PrimaryClock
 from volrep.agent.volume.host import Host
 from volrep.agent.volume.lifecycle import Lifecycle
 from volrep.agent.volume.lifecycle_duties import Address, Hooks
+from volrep.agent.volume.lifecycle_head import HeadDuty
 from volrep.agent.volume.local import Home
 from volrep.agent.volume.primary import report
 from volrep.agent.volume.primary.admissions import Admissions
@@ -214,6 +215,7 @@ FAULTS |= {
     "the position that a head has seen is not checked": (counters.why_lost, "if session.stream and", "if False and"),
     "a head that is struck off is not cut off": (Admissions.follow, "in table.seats().items():", "in ():"),
     "a session is judged by the last stream alone": (Past.keeps_writes_up_to, "stretch.end is not None", "False"),
+    "a lost head is not replaced": (HeadDuty._has_lost_head, '!= "auto"', '== "auto"'),
     "the heir of a fenced head does not wait": (Descriptor.by_force_from, "if is_contested", "if False"),
     "a primary that forwards keeps the address past its lease": (
         *(Address.advance, "if facts.lease_ends is not None", "if facts.lease_ends is not None and not facts.head"),

@@ -112,6 +112,7 @@ class FakeHeadPath:
                 raise OSError(errno.EEXIST, "the keeper has a session already")
             seen = (node.keeper.capture.stream, node.keeper.capture.head) if from_direct else ()
             node.session = FakeSession(node, attachment, *seen)
+            node.world.note("session", node.name)
             if from_direct:
                 node.world.note("frontends forward", node.name)
                 node.session.is_offered, node.keeper.is_offered = node.keeper.is_offered, False

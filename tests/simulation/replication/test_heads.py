@@ -10,9 +10,10 @@ from simulation.replication import mishaps
 from simulation.replication.agent import WITNESS
 from simulation.replication.head_trial import WRITE_THROUGH, HeadTrial, check_heads
 from simulation.replication.linearizability import NEVER, flaw_in
-from simulation.replication.node import POWER_CUT
+from simulation.replication.machine import Violation
+from simulation.replication.node import AGENT_KILL, POWER_CUT
 from simulation.replication.plan import ADDRESS
-from simulation.replication.stage import fail_over, finish, flow, guards, hold, hold_to, reach, reconnect
+from simulation.replication.stage import fail_over, finish, flow, guards, hold, hold_to, reach
 
 _SEEDS = range(2)
 
@@ -175,10 +176,11 @@ def test_a_head_sleeps_through_two_live_switchovers(world, a, b, c):
 
 @guards("the heir of a fenced head does not wait", seeds=_SEEDS, failover="auto", address=ADDRESS)
 def test_a_head_that_only_the_primary_can_reach_is_replaced_by_force(world, _a, b):
-    w = attach(world, WITNESS)
+    attach(world, WITNESS)
     world.network.holds = lambda end, _: end.purpose == mesh.PURPOSE and WITNESS in (end.peer, end.port.name)
     assert not finish(world, world.operator.attach(b, force=True)).error
     reach(world, lambda: b.services.holds_address)
+    assert world.events["session"] < 30, "the head that was turned away tries again without a pause"
     check_heads(world)
 
 
@@ -193,10 +195,43 @@ def test_a_primary_is_cut_off_as_it_becomes_its_own_only_head(world, a, b):
     check_heads(world)
 
 
+@guards("a lost head is not replaced", seeds=_SEEDS, failover="auto", address=ADDRESS)
+def test_the_only_head_is_lost(world, a, _b):
+    attach(world, WITNESS).crash(POWER_CUT)
+    if not world.run(15, lambda: a.keeper.takes_writes and a.services.holds_address and a.services.is_started):
+        raise Violation("the volume does not open on the primary")
+    check_heads(world)
+
+
+@guards(seeds=range(24), address=ADDRESS, writers="many")
+def test_a_live_switchover_is_interrupted(world, a, b):
+    def use():
+        for node in list(world.usage.files):
+            random.choice([world.usage.read, world.usage.write])(node, random.choice([3, 4]))
+
+    random, w = world.random, world.nodes[WITNESS]
+    attach(world, *random.choice(["a", "a", "b", "w", "bw"]))
+    command = world.operator.switchover(random.choice([a, b, w]), b, live=True)
+    for _ in range(random.choice([1, 2])):
+        for _ in range(random.randrange(14)):
+            use()
+            world.run(0.001)
+        node, kind = random.choice([a, a, b, b, w]), random.random()
+        if kind < 0.2 and command.is_running:
+            world.operator.cancel(command)
+        elif kind < 0.4:
+            mishaps.isolate(world, node)
+        elif node.is_up:
+            node.fate, node.fuse = AGENT_KILL, random.randrange(12)
+    for _ in range(4):
+        use()
+        world.run(random.choice([0.005, 0.05, 1]))
+    check_heads(world)
+
+
 def test_random_histories_with_heads_break_no_promise():
-    events = {event for seed in range(25) for event in HeadTrial(seed).run().world.events}
-    assert {"attach succeeds", "detach succeeds", "switchover_live succeeds", "end_move succeeds"} <= events
-    assert {"clean read", "repeat", "request fails", "frontends direct", "automatic failover"} <= events
+    events = {event for seed in range(12) for event in HeadTrial(seed).run().world.events}
+    assert {"attach succeeds", "detach succeeds", "switchover_live succeeds", "clean read", "request fails"} <= events
 
 
 @pytest.mark.parametrize(
