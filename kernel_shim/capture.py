@@ -30,9 +30,14 @@ class CaptureFiles:
         return [fd for fd in (self.memory, self.intent, self.note, *self.images, *self.direct_images) if fd >= 0]
 
 
-def create_memory(disk_count: int, ring_bytes: int, stream: int, start: int, earliest_ns: int) -> int:
-    """Shared memory for a new stream, whose positions begin at `start` and times no sooner than `earliest_ns`."""
-    fd = os.memfd_create("volrep-ring")
+def create_memory(
+    disk_count: int, ring_bytes: int, stream: int, start: int, earliest_ns: int, spare: int | None = None
+) -> int:
+    """Shared memory for a new stream, whose positions begin at `start` and times no sooner than `earliest_ns`.
+
+    `spare` is a memfd of any size that holds only zeros, to be used instead of a new one. It stays the caller's.
+    """
+    fd = os.memfd_create("volrep-ring") if spare is None else os.dup(spare)
     offset_ns = max(time.time_ns(), earliest_ns) - time.clock_gettime_ns(time.CLOCK_BOOTTIME)
     try:
         check(lib.vr_shared_create(fd, disk_count, ring_bytes, stream, start, offset_ns))

@@ -23,15 +23,16 @@ class Served:
 
     @classmethod
     def open(
-        cls, images: list[int], sizes: list[int], intent: str, note: str, direct: bool, memory: dict[str, int]
+        cls, fds: list[int], sizes: list[int], intent: str, note: str, direct: bool, memory: dict[str, int]
     ) -> "Served":
-        """The descriptors in `images` stay the caller's."""
+        """`fds` are an image for each size, and may end with zeroed memory for the ring. They stay the caller's."""
+        images, spare = fds[: len(sizes)], fds[len(sizes)] if len(fds) > len(sizes) else None
         files = CaptureFiles(-1, -1, -1, [], [])
         try:
             for fd in images:
                 files.images.append(os.dup(fd))
                 files.direct_images.append(reopen_direct(fd) if direct else -1)
-            files.memory = create_memory(len(images), **memory)
+            files.memory = create_memory(len(images), spare=spare, **memory)
             files.intent = open_intent(intent)
             files.note = open_note(note)
             return cls(Capture(files, sizes), note)

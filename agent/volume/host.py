@@ -26,6 +26,7 @@ from volrep.agent.volume.head.path import HeadPath
 from volrep.agent.volume.lifecycle_terms import MoveCopy
 from volrep.agent.volume.local import FILE, Home, Local
 from volrep.agent.volume.primary import replacing
+from volrep.agent.volume.primary.spare_ring import SpareRings
 from volrep.agent.volume.primary.write_path import Allowance, StreamStart, WritePath
 from volrep.kernel_shim import covers
 
@@ -37,6 +38,7 @@ class Host:
         self._layout, self._keeper = layout, keeper
         self._lock = threading.Lock()
         self._allowances: dict[str, Allowance] = {}
+        self._spare_rings = SpareRings()
         greeting = keeper.call("hello")
         self._is_restart, self.keeper_has_heads = greeting["request"] is None, "heads" in greeting
 
@@ -69,7 +71,13 @@ class Host:
         with self._lock:
             volume = home.local.descriptor.id
             allowance = self._allowances.setdefault(volume, Allowance.for_volume(len(self._allowances)))
-        return WritePath(self._layout, self._keeper, home, allowance, stream_start)
+        with self._spare_rings.taken(volume) as spare_ring:
+            return WritePath(self._layout, self._keeper, home, allowance, stream_start, spare_ring)
+
+    def prepare_write_path(self, home: Home) -> None:
+        """Makes an `attach` that follows soon quicker. A keeper from before heads takes no memory from the agent."""
+        if self.keeper_has_heads:
+            self._spare_rings.prepare(home.local.descriptor.id, Allowance.for_volume(len(self._allowances)).ring_bytes)
 
     def has_write_path(self, home: Home) -> bool:
         return home.local.descriptor.id in self._keeper.call("hello")["volumes"]

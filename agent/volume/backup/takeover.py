@@ -54,6 +54,7 @@ def prepare(context: Context, backup: Backup) -> None:
     _check_promotable(backup)
     make_ready(context, backup, None)
     backup.write_out_kept_points()
+    context.host.prepare_write_path(context.home)
 
 
 def by_command(context: Context, backup: Backup, before: Descriptor, command: TakeOver) -> Claimed:

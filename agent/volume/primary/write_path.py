@@ -5,7 +5,7 @@ import errno
 import os
 import secrets
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -65,14 +65,14 @@ class WritePath:
 
     def __init__(
         self, layout: Layout, keeper: KeeperClient, home: Home, allowance: Allowance,
-        stream_start: Callable[[], StreamStart],
+        stream_start: Callable[[], StreamStart], spare_ring: Sequence[int] = (),
     ) -> None:  # fmt: skip
         descriptor = home.local.descriptor
         self._keeper, self._allowance, self._id = keeper, allowance, descriptor.id
         self._home, self._note = home, note_path(layout, self._id)
         held, fds = keeper.exchange("attach", (), volume=self._id)
         if not (was_open := held is not None):
-            self._open_in_keeper(home, stream_start())
+            self._open_in_keeper(home, stream_start(), spare_ring)
             held, fds = keeper.exchange("attach", (), volume=self._id)
         with contextlib.ExitStack() as received, contextlib.ExitStack() as opened:
             for fd in fds:
@@ -152,7 +152,7 @@ class WritePath:
     def _spool_bytes(self, log_bytes: int) -> int:
         return 0 if self._allowance.direct else min(log_bytes, _LARGEST_SPOOL_BYTES)
 
-    def _open_in_keeper(self, home: Home, start: StreamStart) -> None:
+    def _open_in_keeper(self, home: Home, start: StreamStart, spare_ring: Sequence[int]) -> None:
         allowance, stream = self._allowance, secrets.randbits(62) + 1
         with claimed_images(home, exclusive=True) as fds:
             sizes = [_size(home, *found) for found in zip(home.images, fds, home.local.sizes, strict=True)]
@@ -160,8 +160,8 @@ class WritePath:
                 home.drop_intent()  # so that every block is compared
             memory = {"ring_bytes": allowance.ring_bytes, "stream": stream, "start": start.offset}
             self._keeper.exchange(
-                "open", fds, volume=self._id, sizes=sizes, intent=str(home.intent), direct=allowance.direct,
-                note=self._note, memory={**memory, "earliest_ns": start.earliest_ns},
+                "open", [*fds, *spare_ring], volume=self._id, sizes=sizes, intent=str(home.intent),
+                direct=allowance.direct, note=self._note, memory={**memory, "earliest_ns": start.earliest_ns},
             )  # fmt: skip
         sync_directory(home.path)
 

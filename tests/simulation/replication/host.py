@@ -110,6 +110,9 @@ class FakeHost:
     def has_write_path(self, _home):
         return self._node.keeper is not None
 
+    def prepare_write_path(self, _home):
+        pass
+
     def close_write_path(self, _home):
         self._node.close_keeper(settled=True)
 
