@@ -20,6 +20,7 @@ from volrep.agent.keeper.lanes import Lanes
 from volrep.agent.keeper.notify import notify
 from volrep.agent.keeper.served import Served
 
+_STANDING_THREADS = 4
 _log = logging.getLogger("volrep.keeper")
 
 
@@ -130,6 +131,10 @@ class Calls:
             return getattr(held.frontends, method)(**arguments), []
         if method in ("sweep", "report_gap", "grow", "abort_waits"):
             return getattr(self._served(arguments.pop("volume")).capture, method)(**arguments), []
+        if method == "open_head":
+            # Starting a thread takes memory while the interpreter's lock is held. That may wait for writeback, which
+            # waits for the head's link, which needs the lock.
+            self.lanes.keep_threads(_STANDING_THREADS + len(self.heads.sessions))
         if result := self.heads.call(method, fds, **arguments):
             return result
         raise OSError(errno.ENOSYS, f"the running keeper has no call {method!r:.80}; stop and start the node")

@@ -2,6 +2,7 @@
 
 import collections
 import errno
+import queue
 import threading
 import time
 from collections.abc import Callable, Hashable, Mapping
@@ -20,12 +21,25 @@ class Lanes:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._queues: dict[Hashable, collections.deque[tuple[Callable[[], Any], Future[Any]]]] = {}
+        self._handed: queue.SimpleQueue[Hashable] = queue.SimpleQueue()
+        self._kept_threads = self._idle_threads = 0
+
+    def keep_threads(self, count: int) -> None:
+        """From now on that many threads stand by, and a lane starts its own only if all of them are busy."""
+        with self._lock:
+            while self._kept_threads < count:
+                threading.Thread(target=self._stand_by, name="lane", daemon=True).start()
+                self._kept_threads += 1
+                self._idle_threads += 1
 
     def submit(self, lane: Hashable, work: Callable[[], R]) -> Future[R]:
         """Never blocks or raises. If no thread can be started, the result is an `OSError`."""
         result: Future[R] = Future()
         with self._lock:
-            if lane not in self._queues:
+            if lane not in self._queues and self._idle_threads:
+                self._idle_threads -= 1
+                self._handed.put(lane)
+            elif lane not in self._queues:
                 try:
                     threading.Thread(target=self._run, args=(lane,), name="lane", daemon=True).start()
                 except RuntimeError as error:
@@ -37,6 +51,12 @@ class Lanes:
     def busy(self) -> list[Hashable]:
         with self._lock:
             return list(self._queues)
+
+    def _stand_by(self) -> None:
+        while True:
+            self._run(self._handed.get())
+            with self._lock:
+                self._idle_threads += 1
 
     def _run(self, lane: Hashable) -> None:
         while True:
