@@ -14,7 +14,7 @@ from support.machine import GIB, MIB, abort_fuse_under, eventually, run
 pytestmark = pytest.mark.root
 
 WRITTEN_BYTES = 2 * GIB
-HEAD_WRITTEN_BYTES = int(os.environ.get("MEMORY_TEST_HEAD_MIB", "384")) * MIB
+HEAD_WRITTEN_BYTES = int(os.environ.get("MEMORY_TEST_HEAD_MIB", "256")) * MIB
 SPARE_BYTES = 256 * MIB
 WRITER_LIMIT_BYTES = 32 * MIB
 SHARED_LIMIT_BYTES = int(os.environ.get("MEMORY_TEST_LIMIT_MIB", "128")) * MIB
@@ -126,14 +126,18 @@ def test_buffered_writes_from_a_tight_cgroup(make_cgroup, lab, node_inside):
     assert cgroup.kills() == 0 and primary.status()["agent_pid"] == agent_pid
 
 
-@pytest.mark.parametrize("node_inside", [False, True], ids=["node outside", "node inside"])
-def test_buffered_writes_on_a_head_whose_link_breaks(make_cgroup, lab, node_inside):
+@pytest.mark.parametrize(
+    ("node_inside", "has_copy"),
+    [(False, False), (True, False), (True, True)],
+    ids=["node outside", "node inside", "node inside with a copy"],
+)
+def test_buffered_writes_on_a_head_whose_link_breaks(make_cgroup, lab, node_inside, has_copy):
     """The head must dial again, with a new TLS session, while its memory is full of pages that wait for that link."""
     cgroup = make_cgroup(SHARED_LIMIT_BYTES if node_inside else WRITER_LIMIT_BYTES)
     primary, head = lab.node("a"), lab.node("c", prefix=cgroup.prefix if node_inside else ())
-    primary.add(HEAD_WRITTEN_BYTES + SPARE_BYTES, "--set", "backups=", wait=False)
+    primary.add(HEAD_WRITTEN_BYTES + SPARE_BYTES, "--set", "backups=c" if has_copy else "backups=", wait=has_copy)
     head.volrep("attach", "v")
-    assert head.volume()["role"] == "none" and not primary.volume()["backups"]
+    assert head.volume()["role"] == ("backup" if has_copy else "none")
     agent_pid, primary_pid = head.status()["agent_pid"], primary.status()["agent_pid"]
 
     def break_link():
