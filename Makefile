@@ -37,6 +37,7 @@ bench: compiled
 soak: compiled
 	.ci/install-packages $(TEST_PACKAGES) $(SOAK_PACKAGES)
 	$(RUN) simulation.replication --seeds $(SEEDS)
+	$(RUN) simulation.replication --heads --seeds $$(($(SEEDS) / 10))
 	$(RUN) simulation.quorum --seeds $(SEEDS)
 	$(RUN) store.page_damage
 	$(RUN) fuzz.sanitizers

@@ -8,7 +8,7 @@ from typing import TypeVar
 import msgspec
 
 from volrep.agent.base.settings import Rules, Settings, read_settings
-from volrep.agent.cluster.positions import Fork
+from volrep.agent.cluster.positions import Fork, Position
 from volrep.agent.store import formats
 
 MEMBERS_KEY, VOLUME_PREFIX = "members", "volume/"
@@ -49,7 +49,8 @@ class Descriptor(msgspec.Struct, frozen=True):
     `heads` has the number of each head's attachment, and the first holds the service address. A session lasts only as
     long as its number. With none, the primary is the head. `moving_to` is a head for as long as a migration runs.
     `contested_in` is the revision in which a head was struck off that may still hold the address, or 0. Until the
-    primary has cleared it, no node takes the address.
+    primary has cleared it, no node takes the address. `left_at` is the offset up to which a head that has left in this
+    generation had seen the stream, which those that stayed may not have yet.
     """
 
     id: str
@@ -67,6 +68,7 @@ class Descriptor(msgspec.Struct, frozen=True):
     heads: dict[str, int] = {}
     moving_to: str | None = None
     contested_in: int = 0
+    left_at: int = 0
 
     @property
     def settings(self) -> Settings:
@@ -124,13 +126,15 @@ class Descriptor(msgspec.Struct, frozen=True):
         if self.is_direct and not self.handed_over_by:
             changed = replace(changed, heads={})
         elif not self._keeps_every_write(node, fork):
-            changed = changed.after_lost_writes()
-        return replace(changed, current=[], handed_over_by=None)
+            changed = changed.after_lost_writes(fork.status.position if fork and fork.status else None)
+        return replace(changed, current=[], handed_over_by=None, left_at=0)
 
-    def after_lost_writes(self) -> "Descriptor":
-        """A head knows how far it has seen the stream, but not what another has told its applications. So several all
-        lose their sessions."""
-        return replace(self, heads={n: number + 1 for n, number in self.heads.items()}) if len(self.heads) > 1 else self
+    def after_lost_writes(self, kept: Position | None = None) -> "Descriptor":
+        """A head knows how far it has seen the stream, but not what another has told its applications. So all lose
+        their sessions if there are several, or if one that has left had seen more than is `kept`."""
+        if len(self.heads) < 2 and self.left_at <= (kept.offset if kept else 0):
+            return self
+        return replace(self, heads={node: attachment + 1 for node, attachment in self.heads.items()})
 
     def _keeps_every_write(self, node: str, fork: Fork | None) -> bool:
         if fork is None or fork.point is not None:

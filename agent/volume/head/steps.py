@@ -123,9 +123,10 @@ class HeadSteps:
             if self._me not in found.head_nodes:
                 raise VolrepError(f"The heads of {self._name} have just changed. See `volrep status`, then try again.")
             without = found.without_heads([self._me])
+            without = replace(without, left_at=max(found.left_at, seen)) if without.heads else without
             return without.with_head(command.successor, alone=not without.heads) if command.successor else without
 
-        command = run.command_as(Release)
+        command, seen = run.command_as(Release), head.path.link().session.position if (head := self.head) else 0
         command.call.confirm()
         self._context.cluster.change_volume(run.descriptor, change)
 
