@@ -69,7 +69,7 @@ def switchover(agent: Agent, call: Call, request: Switchover | LiveSwitchover) -
             heads.require_heads(agent, elsewhere)
         return agent.forward(call, elsewhere, type(request)(elsewhere.name, request.to, forwarded=True))
     volume = agent.volumes.find_primary(request.volume)
-    primary = volume.await_primary(call)
+    volume.await_primary(call)
     if target == cluster.me:
         return await_service(agent, volume)
     if target not in volume.descriptor.backups:
@@ -77,8 +77,7 @@ def switchover(agent: Agent, call: Call, request: Switchover | LiveSwitchover) -
         raise BadValue(f"{request.to} is not a backup of {name}. Make it one with `volrep set {name} backups=...`.")
     if live := isinstance(request, LiveSwitchover) or not volume.descriptor.is_direct:
         heads.require_heads(agent, volume.descriptor)
-    primary.await_target(call, target)
-    accepts = _prepare(agent, call, volume, target)
+    accepts = _make_ready(agent, call, volume, target)
     if live and not (before := volume.descriptor).heads:  # it is the head by name from now on, so it stays the head
         heads.change_heads(agent, before, before.with_head(cluster.me))
         volume.await_descriptor(_REOPENING_SECONDS)
@@ -99,8 +98,7 @@ def switchover(agent: Agent, call: Call, request: Switchover | LiveSwitchover) -
 def ready_target(agent: Agent, call: Call, request: ReadyTarget) -> bool:
     volume, target = agent.volumes.find_primary(request.volume), agent.cluster.node_named(request.to)
     if target != agent.cluster.me:
-        volume.await_primary(call).await_target(call, target)
-        _prepare(agent, call, volume, target)
+        _make_ready(agent, call, volume, target)
     return True
 
 
@@ -122,8 +120,22 @@ def await_service(agent: Agent, volume: Volume) -> Opened:
     return Opened(describe_here(agent, volume), volume.state.warning or volume.state.address_error)
 
 
-def _prepare(agent: Agent, call: Call, volume: Volume, target: str) -> bool:
+def _make_ready(agent: Agent, call: Call, volume: Volume, target: str) -> bool:
     """Returns whether the target will accept the switchover in the descriptor."""
+    primary = volume.await_primary(call)
+    try:
+        primary.await_target(call, target)
+    except Refused:
+        if not primary.has_failed(target):
+            raise
+        with contextlib.suppress(VolrepError):  # if its state directory is full, this draws on its reserve
+            _prepare(agent, call, volume, target)
+        primary.peer_changed(target, online=True)
+        primary.await_target(call, target)
+    return _prepare(agent, call, volume, target)
+
+
+def _prepare(agent: Agent, call: Call, volume: Volume, target: str) -> bool:
     try:
         return agent.cluster.ask(target, PrepareToAccept(volume.name), LONG_SECONDS, call)
     except NoSuchMethod:

@@ -3,13 +3,8 @@
 import contextlib
 import itertools
 import os
-import shutil
 
 import pytest
-
-from volrep.agent.replication.backup.replica_state import STATE_KEY, ReplicaState
-from volrep.agent.store import formats
-from volrep.agent.store.keyvalue import Damaged, LmdbStore
 
 from support.machine import MIB, eventually, get, put, run, sparse
 from support.nodes import Node, assert_same
@@ -46,14 +41,6 @@ def fill(node):
     return ballast
 
 
-def is_at_rest(backup):
-    """Whether it has saved its state since its last write. A full backup that cannot is rightly `failed`."""
-    shutil.copy(backup.folder() / "staged.mdb", copy := backup.lab.new_path())
-    with contextlib.suppress(Damaged), contextlib.closing(LmdbStore(copy)) as store:  # a copy can fall inside a commit
-        return formats.require(store, STATE_KEY, ReplicaState).quiet
-    return False
-
-
 def is_full(node):
     return any("state directory is full" in text for text in node.status()["attention"])
 
@@ -73,9 +60,11 @@ def test_full_nodes_start_switch_over_and_take_over(lab, filesystem):
     put(a.frontend("file"), 0, b"after the start")
     a.wait()
 
-    eventually(lambda: is_at_rest(b))
     ballast = [fill(a), fill(b)]
+    put(a.frontend("file"), 2 * MIB, backlog := os.urandom(MIB // 4))
+    eventually(lambda: a.volume()["backups"][0]["state"] == "failed")
     a.volrep("switchover", "v", "--to", "b")
+    assert get(b.frontend("file"), 2 * MIB, len(backlog)) == backlog
     put(b.frontend("file"), MIB, b"after the switchover")
     b.wait()
 

@@ -146,6 +146,9 @@ class PrimaryHandle:
                 raise Refused(f"Backup {primary.cluster.name_of(node)}: {hold}.")
         handover.await_target(call, primary, target)
 
+    def has_failed(self, node: str) -> bool:
+        return (uplink := self._primary.uplinks.get(node)) is not None and uplink.state == "failed"
+
     def await_streaming(self, call: Call) -> dict[str, object]:
         """Lets resyncs end, since one would pass a mark without stopping at it. The result is for `await_mark`."""
         primary = self._primary
