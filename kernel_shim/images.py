@@ -7,7 +7,8 @@ import stat
 from collections.abc import Sequence
 
 from volrep.kernel_shim.native import check, ffi, lib, pointer, scratch
-from volrep.kernel_shim.patches import ROW, Patch, data_bytes_of, fits
+from volrep.kernel_shim.patches import ROW, Extent, Patch, data_bytes_of, fits
+from volrep.kernel_shim.uncached import read_uncached
 
 _SYNC_FILE_RANGE_WRITE = 2
 _libc = ctypes.CDLL(None)
@@ -71,6 +72,10 @@ class Images:
         data = scratch(data_bytes)
         check(lib.vr_images_read(self._images, extents, len(table) // ROW.size, pointer(data)))
         return data
+
+    def read_uncached(self, table: bytes) -> tuple[memoryview, list[Extent]]:
+        self._checked(table, 0 if len(table) % ROW.size else data_bytes_of(table))
+        return read_uncached(self.fds, table)
 
     def apply(self, patch: Patch) -> None:
         extents = self._checked(patch.table, len(patch.data))

@@ -52,6 +52,9 @@ class Readable(Protocol):
 
 
 class Disks(Readable, Protocol):
+    def read_uncached(self, table: bytes) -> tuple[memoryview, list[Extent]]:
+        """As `read`, but from the disk itself. Blocks that cannot be read are listed, and given as zeros."""
+
     def apply(self, patch: Patch) -> None:
         """Neither atomic nor durable."""
 

@@ -81,6 +81,9 @@ class FakeDisks:
             raise error
         return memoryview(data)
 
+    def read_uncached(self, table):
+        return self.read(table), []
+
     def seek(self, disk, offset, *, hole):
         data, size = self.files[disk].data, self.sizes[disk]
         while offset < size:
