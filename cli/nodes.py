@@ -103,7 +103,7 @@ def stop(force: bool) -> None:
         warn(text)
     if has_exited:
         report.clear()
-        if cleared := launch.clear_after_kill(state):
+        if cleared := [path for path in launch.clear_after_kill(state) or () if not path.startswith(f"{state.views}/")]:
             failures.append(f"The node ended before it had closed {', '.join(cleared)}. Cached writes may be lost.")
     if failures:
         raise VolrepError(" ".join(failures))

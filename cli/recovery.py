@@ -22,7 +22,7 @@ from volrep.cli.common import (
 from volrep.cli.heads import move_with
 from volrep.cli.progress import ProgressBar
 
-_AT = click.option("--at", metavar="POINT", help="A mark, a timestamp or an age such as 5m.")
+at_option = click.option("--at", metavar="POINT", help="A mark, a timestamp or an age such as 5m.")
 _VERDICTS = {True: "ok", False: "FAILED", None: "not checked"}
 _LISTED_POINTS = 40
 
@@ -32,7 +32,7 @@ _LISTED_POINTS = 40
 @click.option(
     "--check", metavar="CMD", help="A shell command; VOLREP_DEVICE and VOLREP_NBD name the view.  [env: VOLREP_CHECK]"
 )
-@_AT
+@at_option
 @click.option("--if-backup", is_flag=True, help="Do nothing unless this node is a backup, as for a timer.")
 @json_option
 @env_file_option
@@ -90,7 +90,7 @@ def switchover(volume: str, to: str, live: bool, move: str | None) -> None:
 @command("volrep failover db --dry-run\nvolrep failover db")
 @volume_argument()
 @click.option("--force", is_flag=True, help="Go on without a quorum, or from an out-of-date copy.")
-@_AT
+@at_option
 @click.option("--dry-run", is_flag=True, help="Only show what would be lost.")
 @json_option
 def failover(volume: str, force: bool, at: str | None, dry_run: bool, as_json: bool) -> None:

@@ -27,3 +27,10 @@ def signature_of(path: str) -> dict[str, str]:
     """The properties that udev would find on a file or device, such as ID_FS_UUID. It is read afresh."""
     lines = (output_of("blkid", "--probe", "--output=udev", path) or "").splitlines()
     return {key: value for key, _, value in (line.partition("=") for line in lines)}
+
+
+def partitions_of(device: str) -> list[tuple[int, int, int]]:
+    """Number, offset and length, as util-linux reads them from an MBR or a GPT."""
+    listing = output_of("partx", "-grb", "-o", "NR,START,SIZE", "-", device) or ""
+    rows = [[int(field) for field in line.split()] for line in listing.splitlines()]
+    return [(number, start * 512, length) for number, start, length in rows]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from volrep.agent.base.layout import Layout
 from volrep.agent.keeper.devices import DEVICE_LINKS, detach, detach_dead
-from volrep.kernel_shim import loop
+from volrep.kernel_shim import loop, point_mounts
 from volrep.kernel_shim.mounts import FILESYSTEM, mounts, unmount_fuse
 
 __all__ = [
@@ -83,6 +83,7 @@ def _clear(target: str) -> bool:
     def detach_if_ours(device: str) -> None:
         detach(device, lambda: loop.backing_file(device) == target and loop.is_plain(device) and loop.is_dead(device))
 
+    point_mounts.remove(point_mounts.mounted_from(target))
     for device in loop.backed_by(target):
         detach_if_ours(device)
     return unmount_fuse(target)

@@ -22,6 +22,7 @@ from volrep.agent.base.logs import start_logging
 from volrep.agent.keeper.calls import AgentLine, Calls
 from volrep.agent.keeper.closing import close_volumes
 from volrep.agent.keeper.handover import HANDOVER_FORMAT, become_keeper, inherited_state
+from volrep.agent.keeper.leftovers import clear_mounts
 from volrep.agent.keeper.notify import notify
 from volrep.agent.keeper.reloading import hand_over, reload_trouble, resume
 from volrep.agent.keeper.stop_report import UNCLEAN_EXIT_CODE, StopReport
@@ -64,6 +65,9 @@ class Keeper:
             _log.info("starting the agent once more, to close the volumes that need other nodes")
             code = self._run_agent()
         close_volumes(self._layout, self._calls, self._report, _ping)
+        if not self._report.subjects("stalled"):  # otherwise the agent that serves them may still be there
+            with contextlib.suppress(OSError):
+                clear_mounts(self._layout.label, under=self._layout.views)
         return code if code > 0 else self._report.exit_code()
 
     def _run_agents(self) -> int:

@@ -15,6 +15,7 @@ from typing import Any
 from volrep.agent.base.frontend_names import Frontend, environment_of
 from volrep.agent.rpc.client import Progress, Session
 from volrep.kernel_shim import loop
+from volrep.kernel_shim.probing import partitions_of
 from volrep.kernel_shim.process import die_with_parent
 
 _SEARCH_PATH = os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
@@ -82,7 +83,7 @@ def _examine(disk: int, device: str, sector_bytes: int, can_attach: bool) -> Ite
     if kind := _recognise(device, 0):
         yield _check_filesystem(disk, None, kind, device, can_attach)
         return
-    partitions = _partitions(device)
+    partitions = partitions_of(device)
     for number, offset, length in partitions:
         kind = _recognise(device, offset)
         if kind and can_attach:
@@ -102,15 +103,6 @@ def _recognise(device: str, offset: int) -> str | None:
             kind for kind, (at, magic) in _MAGIC.items() if os.pread(file.fileno(), len(magic), offset + at) == magic
         )
         return next(found, None)
-
-
-def _partitions(device: str) -> list[tuple[int, int, int]]:
-    """Number, offset and length, as util-linux reads them from an MBR or a GPT."""
-    if not (partx := shutil.which("partx", path=_SEARCH_PATH)):
-        return []
-    listing = subprocess.run([partx, "-grb", "-o", "NR,START,SIZE", "-", device], capture_output=True, text=True)
-    rows = [[int(field) for field in line.split()] for line in listing.stdout.splitlines()]
-    return [(number, start * 512, length) for number, start, length in rows]
 
 
 def _check_filesystem(disk: int, partition: int | None, kind: str, device: str, can_mount: bool) -> Check:

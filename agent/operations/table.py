@@ -1,6 +1,6 @@
 """Every operation: those of the control socket, and those that other members may call.
 
-No peer can make this node open a path or run a command, so `add`, `adopt`, `export` and `drill` are local only.
+No peer can make this node open a path or run a command, so `add`, `adopt`, `export`, `drill` and `mount` are local.
 """
 
 import functools
@@ -18,6 +18,7 @@ from volrep.agent.operations import (
     mark,
     membership,
     migration,
+    mount,
     plan,
     points,
     remove,
@@ -67,6 +68,7 @@ _FOR_OPERATOR = [
     _entry(membership.RemoveNodes, membership.remove_nodes),
     _entry(migration.BeginMove, migration.begin_move),
     _entry(migration.EndMove, migration.end_move),
+    _entry(mount.OpenPoint, mount.open_point),
     _entry(plan.GetPlan, plan.plan),
     _entry(remove.Remove, remove.remove),
     _entry(resize.Resize, resize.resize),
