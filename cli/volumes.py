@@ -9,6 +9,7 @@ import click
 
 from volrep.agent.base.errors import BadValue, NoAgent, Refused, VolrepError, describe
 from volrep.agent.base.units import about_size, parse_duration, spell_size
+from volrep.cli import verify_text
 from volrep.cli.common import (
     absolute,
     call,
@@ -19,8 +20,6 @@ from volrep.cli.common import (
     print_json,
     volume_argument,
 )
-
-_LISTED_DIFFERENCES = 20
 
 
 class _DisksInOrder(click.Command):
@@ -131,34 +130,23 @@ def wait(volume: str, timeout: str | None) -> None:
         call("wait", volume=volume, seconds=seconds and max(0, seconds - (time.monotonic() - began)))
 
 
-@command("volrep verify db --repair")
+@command("volrep verify db\nvolrep verify db --repair")
 @volume_argument()
-@click.option("--repair", is_flag=True, help="Send the primary's blocks where a backup differs.")
+@click.option("--repair", is_flag=True, help="Heal whichever copy is damaged. If that is unknown, the primary's wins.")
+@click.option(
+    "--trust", metavar="NODE", shell_complete=complete_node, help="With --repair: this node's copy is the right one."
+)
 @json_option
-def verify(volume: str, repair: bool, as_json: bool) -> None:
+def verify(volume: str, repair: bool, trust: str | None, as_json: bool) -> None:
     """Compare every backup with the primary, under load."""
-    result = call("verify", volume=volume, repair=repair)
-    if as_json:
-        print_json(result)
-    for word, ranges in (("repaired", result["repaired"]), ("differs", result["differences"])) if not as_json else ():
-        for found in ranges[:_LISTED_DIFFERENCES]:
-            place = f"at byte {found['offset_bytes']}, for {found['length_bytes']} bytes"
-            click.echo(f"{found['node']}: disk {found['disk']} {word} {place}")
-        if len(ranges) > _LISTED_DIFFERENCES:
-            click.echo(f"and {len(ranges) - _LISTED_DIFFERENCES} more ranges; --json lists them")
-    if result["differences"]:
-        step = (
-            "Check that node's disk."
-            if repair
-            else f"Run `volrep verify {volume} --repair` to take the primary's blocks."
-        )
-        raise VolrepError(f"A backup of {volume} differs from the primary. {step}")
-    for absent in result["unverified"]:
-        raise VolrepError(
-            f"Backup {absent['node']} could not be compared: {absent['error']}. Try again when it is back."
-        )
-    if not as_json:
-        click.echo(f"{volume} is identical on {', '.join(result['verified'])} ({about_size(result['size_bytes'])}).")
+    if trust is None:
+        result = call("verify", volume=volume, repair=repair)
+    elif repair:
+        result = call("repair_from", volume=volume, trust=trust)
+    else:
+        raise BadValue(f"--trust says whose blocks a repair takes. Run `volrep verify {volume} --repair --trust NODE`.")
+    print_json(result) if as_json else verify_text.show(result)
+    verify_text.check(result, repair=repair)
 
 
 @command("volrep export db db-copy.img\nvolrep export db before.img --at 10m")

@@ -102,6 +102,8 @@ uint64_t vr_volume_position(struct vr_volume *volume);
 int vr_volume_sweep(struct vr_volume *volume, int clear, uint64_t *position);
 void vr_volume_report_gap(struct vr_volume *volume, int everywhere);
 int vr_volume_grow(struct vr_volume *volume, uint32_t disk, uint64_t size_bytes);
+int vr_volume_rewrite(struct vr_volume *volume, uint64_t since, const struct vr_extent *range, const char *data);
+int vr_volume_sync(struct vr_volume *volume, uint32_t disk, uint64_t *position);
 void vr_volume_abort_waits(struct vr_volume *volume);
 void vr_volume_close(struct vr_volume *volume);
 

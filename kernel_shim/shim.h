@@ -79,7 +79,6 @@ struct vr_shared *vr_volume_shared(struct vr_volume *volume);
 int vr_volume_change(struct vr_volume *volume, const struct vr_head_request *request, const void *data,
                      const struct vr_outcome *outcome);
 int vr_volume_read_whole(struct vr_volume *volume, const struct vr_head_request *request, void *buffer, int nowait);
-int vr_volume_sync(struct vr_volume *volume, uint32_t disk, uint64_t *position);
 void vr_volume_read_ahead(struct vr_volume *volume, uint32_t disk, uint64_t offset, uint64_t length);
 
 /* ring.c. Appending needs the volume's lock; `end` may be NULL. */
@@ -90,6 +89,10 @@ int vr_is_permitted(struct vr_shared *shared, uint64_t position);
 void vr_ask_backups(struct vr_shared *shared, uint64_t position);
 void vr_await_bell(uint32_t *bell, uint32_t seen, int timeout_ms);
 int vr_count_failure(struct vr_shared *shared, int error) __attribute__((cold));
+
+/* rewrite.c. The caller holds the volume's lock. */
+int vr_ring_is_untouched(const struct vr_shared *shared, const char *ring, uint64_t since,
+                         const struct vr_extent *range);
 
 /* intent.c. The caller holds the volume's lock. */
 struct vr_intent {

@@ -196,6 +196,19 @@ int vr_volume_change(struct vr_volume *volume, const struct vr_head_request *req
     return error;
 }
 
+/* Returns 1 if it wrote, and 0 if another write has come first. It changes nothing that an application wrote, so it
+ * needs no lease. */
+int vr_volume_rewrite(struct vr_volume *volume, uint64_t since, const struct vr_extent *range, const char *data) {
+    if (range->disk >= volume->shared->disk_count || !range->length ||
+        !vr_within(range->offset, range->length, LOAD(volume->disks[range->disk].device.size_bytes)))
+        return -EINVAL;
+    lock(volume);
+    int may = vr_ring_is_untouched(volume->shared, volume->ring, since, range);
+    int error = may ? change_locked(&volume->disks[range->disk], WRITE, data, range->offset, range->length, NULL) : 0;
+    unlock(volume);
+    return error ? error : may;
+}
+
 /* The agent saves an image's times when it clears intent bits, and after a kill it expects the saved times unless a
  * bit is set. If the bit cannot be set, that costs only a comparison. */
 static int disk_begin_touch(void *self) {

@@ -7,6 +7,7 @@ members.json       the other nodes, as last heard
 clone.json         there only if another running node had this one's identity first
 cluster.mdb        its share of the metadata
 volumes/<id>/      volume.json, the intent map, the stores, and the images that volrep made
+replaced-blocks/   what repairs have replaced, for the operator to look at and delete
 reserve/           space that is given up when the disk is full
 hooks/             the operator's executables
 run/               sockets, files for devices to be served from, and throwaway views

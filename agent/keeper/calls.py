@@ -18,6 +18,7 @@ from volrep.agent.keeper.frontends import OpenFrontends
 from volrep.agent.keeper.head_calls import OF_THE_LINK, HeadCalls
 from volrep.agent.keeper.lanes import Lanes
 from volrep.agent.keeper.notify import notify
+from volrep.agent.keeper.rewriting import rewrite
 from volrep.agent.keeper.served import Served
 
 _STANDING_THREADS = 4
@@ -131,6 +132,8 @@ class Calls:
             return getattr(held.frontends, method)(**arguments), []
         if method in ("sweep", "report_gap", "grow", "abort_waits"):
             return getattr(self._served(arguments.pop("volume")).capture, method)(**arguments), []
+        if method == "rewrite":
+            return rewrite(self._served(arguments.pop("volume")).capture, fds, **arguments), []
         if method == "open_head":
             # Starting a thread takes memory while the interpreter's lock is held. That may wait for writeback, which
             # waits for the head's link, which needs the lock.

@@ -50,6 +50,7 @@ _FORWARDED = [
     _entry(resync.Resync, resync.resync),
     _entry(switchover.LiveSwitchover, switchover.switchover),
     _entry(switchover.Switchover, switchover.switchover),
+    _entry(verify.RepairFrom, verify.verify),
     _entry(verify.Verify, verify.verify),
     _entry(wait.Wait, wait.wait),
 ]

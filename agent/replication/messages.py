@@ -71,18 +71,40 @@ class Commit(msgspec.Struct, tag="commit", rename={"intent_version": "stamp"}):
 
 
 class Probe(msgspec.Struct, tag="probe"):
-    """Asks whether the image has these digests, one for each DATA row of `table`, and zeros in each ZERO row."""
+    """Asks whether the image has these digests, one for each DATA row of `table`, and zeros in each ZERO row.
+
+    If it `verifies`, the backup reads past its cache and checks its checksums. Earlier releases do neither.
+    """
 
     sizes: list[int]
     table: bytes
     digests: list[bytes]
+    verifies: bool = False
 
 
 class Answer(msgspec.Struct, tag="answer"):
-    """The digests of each block of the DATA rows that differ, and the blocks of ZERO rows that are not zero."""
+    """The digests of each block of the DATA rows that differ, and the blocks of ZERO rows that are not zero.
+
+    `damaged` are the blocks that a probe which verifies has found unreadable, or failing their checksums.
+    """
 
     block_digests: dict[int, bytes]
     not_zero: bytes
+    damaged: bytes = b""
+
+
+class Fetched(msgspec.Struct):
+    """Some blocks as a backup's disk has them at `position`. It answers a call, and does not travel on the link.
+
+    Those that are neither `damaged` nor `unchecked` match a checksum. `touched` is as in `ReplicaState`.
+    """
+
+    position: Position
+    table: bytes
+    data: bytes
+    damaged: bytes
+    unchecked: bytes
+    touched: bool
 
 
 class Label(msgspec.Struct, tag="label"):

@@ -93,6 +93,12 @@ def next_batch(blocks: Blocks, disks: Readable, start: int = 0, limit: int = BAT
     return Batch(Blocks(taken), table)
 
 
+def batch_of(blocks: Blocks, sizes: Sequence[int]) -> Batch:
+    """All of a small set as DATA rows, without the blocks that lie past the ends of the disks."""
+    table = table_from_blocks(array("Q", blocks), sizes)
+    return Batch(blocks_of(table), table)
+
+
 def batches(blocks: Blocks, disks: Readable) -> Iterator[Batch]:
     start = 0
     while _next(blocks, start) is not None:

@@ -15,17 +15,51 @@ from volrep.agent.volume.image_transfer import fetch as fetch_image
 from volrep.agent.volume.images import inspect_image, path_to_remember
 from volrep.agent.volume.lifecycle_terms import Grow, HandOver, Mark, MoveCopy, Phase, Prepare, Release, TakeOver
 from volrep.agent.volume.local import FILE, Home, own_image_names
+from volrep.agent.volume.primary.findings import Findings, Outcome, Repair
 from volrep.agent.volume.primary.handle import PrimaryHandle
-from volrep.agent.volume.primary.verifying import BackupAbsent
 from volrep.agent.volume.recognition import holds_image
 from volrep.agent.volume.registry import Volumes
 from volrep.agent.volume.reports import BackupReport, Check, LocalReport, PrimaryReport
 from volrep.agent.volume.volume import Volume, not_a_backup
 
 __all__ = [
-    "FILE", "HOOKS", "BackupAbsent", "BackupHandle", "BackupReport", "Check", "Copy", "CopyOf", "Grow", "HandOver",
-    "Home", "ImageRequest", "LocalReport", "Mark", "MoveCopy", "Phase", "Prepare", "PrimaryHandle", "PrimaryReport",
-    "RecoveryPoint", "Release", "Serves", "TakeOver", "ViewBacking", "Volume", "Volumes", "check_current",
-    "fetch_image", "find_later_copy", "holds_image", "inspect_image", "latest", "not_a_backup", "own_image_names",
-    "path_to_remember", "primary_holds", "primary_serves",
+    "FILE",
+    "HOOKS",
+    "BackupHandle",
+    "BackupReport",
+    "Check",
+    "Copy",
+    "CopyOf",
+    "Findings",
+    "Grow",
+    "HandOver",
+    "Home",
+    "ImageRequest",
+    "LocalReport",
+    "Mark",
+    "MoveCopy",
+    "Outcome",
+    "Phase",
+    "Prepare",
+    "PrimaryHandle",
+    "PrimaryReport",
+    "RecoveryPoint",
+    "Release",
+    "Repair",
+    "Serves",
+    "TakeOver",
+    "ViewBacking",
+    "Volume",
+    "Volumes",
+    "check_current",
+    "fetch_image",
+    "find_later_copy",
+    "holds_image",
+    "inspect_image",
+    "latest",
+    "not_a_backup",
+    "own_image_names",
+    "path_to_remember",
+    "primary_holds",
+    "primary_serves",
 ]  # fmt: skip

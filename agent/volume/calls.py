@@ -1,6 +1,7 @@
 """What one node's volume asks of another's."""
 
 from volrep.agent.cluster.records import Descriptor
+from volrep.agent.replication.messages import Fetched
 from volrep.agent.replication.ranking import Copy
 from volrep.agent.rpc.requests import Request
 
@@ -34,3 +35,10 @@ class SetLabel(Request[int], method="set_label"):
 
     volume: str
     label: str
+
+
+class FetchBlocks(Request[Fetched], method="fetch_blocks"):
+    """A few blocks of a backup's copy, for its primary."""
+
+    volume_id: str
+    blocks: bytes

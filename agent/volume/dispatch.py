@@ -10,11 +10,14 @@ from volrep.agent.cluster.records import Descriptor
 from volrep.agent.net import endpoint
 from volrep.agent.net.channel import Channel, Closed
 from volrep.agent.replication.counters import Session
+from volrep.agent.replication.messages import Fetched
 from volrep.agent.replication.ranking import Copy
 from volrep.agent.rpc.call import Call
+from volrep.agent.store.blocks import thaw
 from volrep.agent.volume import image_transfer, link
 from volrep.agent.volume.backup import relay
-from volrep.agent.volume.calls import CopyOf, DescriptorOf, HeldBackups, Serves, SetLabel
+from volrep.agent.volume.backup.handle import BackupHandle
+from volrep.agent.volume.calls import CopyOf, DescriptorOf, FetchBlocks, HeldBackups, Serves, SetLabel
 from volrep.agent.volume.clocks import ClockReading, ReadClock
 from volrep.agent.volume.primary import head_link, in_sync_runner
 from volrep.agent.volume.primary.admissions import Greeting
@@ -38,6 +41,7 @@ def listen(volumes: Volumes) -> dict[str, endpoint.Handler]:
     cluster.peers.table.add(SetLabel, functools.partial(_label, volumes))
     cluster.peers.table.add(CopyOf, functools.partial(_copy_of, volumes))
     cluster.peers.table.add(ReadClock, functools.partial(_read_clock, volumes))
+    cluster.peers.table.add(FetchBlocks, functools.partial(_fetch_blocks, volumes))
     purposes = {link.PURPOSE: _serve_link, relay.PURPOSE: _serve_relay, image_transfer.PURPOSE: _serve_image}
     purposes[head_link.PURPOSE] = _serve_head
     cluster.mesh.ticketless.add(head_link.PURPOSE)
@@ -78,6 +82,16 @@ def _read_clock(volumes: Volumes, _call: Call, request: ReadClock) -> ClockReadi
     if not (volume := volumes.get(request.volume_id)) or not (primary := volume.primary):
         raise Refused("it is not the primary of this volume")
     return primary.clock.answer(request)
+
+
+def _fetch_blocks(volumes: Volumes, _call: Call, request: FetchBlocks) -> Fetched:
+    return _backup_of(volumes, request.volume_id).fetch_blocks(thaw(request.blocks))
+
+
+def _backup_of(volumes: Volumes, key: str) -> BackupHandle:
+    if not (volume := volumes.get(key)) or not (backup := volume.backup):
+        raise Refused("it is not a backup of this volume")
+    return backup
 
 
 def _serve_link(volumes: Volumes, channel: Channel, body: msgspec.Raw) -> None:

@@ -4,7 +4,8 @@ import contextlib
 import os
 import tempfile
 import threading
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 from volrep.agent.base.clock import boot_time_seconds
@@ -26,9 +27,11 @@ from volrep.agent.volume.head.path import HeadPath
 from volrep.agent.volume.lifecycle_terms import MoveCopy
 from volrep.agent.volume.local import FILE, Home, Local
 from volrep.agent.volume.primary import replacing
+from volrep.agent.volume.primary.replaced_blocks import keep_replaced
 from volrep.agent.volume.primary.spare_ring import SpareRings
 from volrep.agent.volume.primary.write_path import Allowance, StreamStart, WritePath
 from volrep.kernel_shim import covers
+from volrep.kernel_shim.patches import Patch
 
 _T = TypeVar("_T")
 
@@ -130,6 +133,12 @@ class Host:
 
     def keep_superseded_images(self, home: Home) -> None:
         diverged.keep_superseded_images(home)
+
+    def keep_replaced(self, volume: str, patches: Mapping[str, Patch]) -> str:
+        """Returns the folder, of which there is one for each volume and day."""
+        folder = self._layout.root / "replaced-blocks" / f"{volume}-{time.strftime('%Y-%m-%d', time.gmtime())}"
+        keep_replaced(folder, patches)
+        return str(folder)
 
     def scratch_disks(self, sizes: Sequence[int]) -> Disks:
         """Blank disks in files that nobody can see, and that go when they are closed."""

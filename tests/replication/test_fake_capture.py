@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from volrep.kernel_shim.native import lib
-from volrep.kernel_shim.patches import DATA, ZERO
+from volrep.kernel_shim.patches import DATA, ZERO, Extent
 from volrep.kernel_shim.records import GAP, HEADER, STALE, span_of
 
 from simulation.replication.capture import FakeCapture, Geometry, IntentFile
@@ -36,8 +36,9 @@ def observed(ring, serial):
 def compare(seed, steps):
     random, kinds = Random(seed), set()
     fake = FakeCapture(Machine(Clock(), random), IntentFile(), Geometry(RING_BYTES, REGION, 8, SIZES), 1, START)
+    positions = [START]
     with RealRing(SIZES, RING_BYTES, START) as real:
-        for action in random.choices(["write", "release", "sweep", "gap"], [40, 1, 4, 0.5], k=steps):
+        for action in random.choices(["write", "release", "sweep", "gap", "rewrite"], [40, 1, 4, 0.5, 8], k=steps):
             serials = fake.intent_serial, real.ring.intent_serial
             if action == "write":
                 disk, length = random.randrange(2), random.choice([1, 31, 32, 33, 700, 5000, 2 * REGION])
@@ -47,6 +48,14 @@ def compare(seed, steps):
                 real.write(disk, offset, length, data)
                 fake.mark(disk, offset, length)
                 fake.append(DATA if data else ZERO, disk, offset, length, data or b"")
+            elif action == "rewrite":
+                since, disk = random.choice(positions[-random.choice([1, 3, 200]) :]), random.randrange(2)
+                extent, data = Extent(random.randrange(3) * REGION, 32, disk), random.randbytes(32)
+                if is_untouched := fake.is_untouched(since, extent):
+                    fake.mark(disk, extent.offset, 32)
+                    fake.append(DATA, disk, extent.offset, 32, data)
+                assert real.rewrite(since, extent, data) == is_untouched
+                kinds.add(f"rewrite {is_untouched}")
             elif action == "release":
                 position = random.choice([fake.tail, *(record[0] for record in records_in(fake))])
                 fake.release(position)
@@ -58,6 +67,7 @@ def compare(seed, steps):
                 fake.report_gap(everywhere=(everywhere := random.random() < 0.3))
                 real.ring.report_gap(everywhere=everywhere)
             assert observed(fake, serials[0]) == observed(real.ring, serials[1])
+            positions.append(fake.head)
             kinds |= {record[1] for record in records_in(fake)}
     return kinds
 
@@ -69,4 +79,4 @@ def test_the_fake_follows_the_c_code(seed, steps):
 
 
 def test_the_comparison_reaches_every_kind_of_record():
-    assert compare(0, 400) == {DATA, ZERO, STALE, GAP}
+    assert compare(0, 400) == {DATA, ZERO, STALE, GAP, "rewrite True", "rewrite False"}

@@ -4,7 +4,7 @@ import contextlib
 import os
 
 from volrep.kernel_shim.capture import Capture, CaptureFiles, create_memory
-from volrep.kernel_shim.native import check, ffi
+from volrep.kernel_shim.native import check, ffi, lib
 from volrep.kernel_shim.ring import Ring
 
 
@@ -29,3 +29,7 @@ class RealRing(contextlib.ExitStack):
             check(device.zero(device.self, offset, length, 0))
         else:
             check(device.write(device.self, ffi.from_buffer(data), offset, length))
+
+    def rewrite(self, since, extent, data):
+        row = ffi.new("struct vr_extent *", extent)
+        return bool(check(lib.vr_volume_rewrite(self._capture.handle, since, row, data)))

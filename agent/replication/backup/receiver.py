@@ -5,6 +5,7 @@ from itertools import groupby
 
 from volrep.agent.cluster.positions import ReplicaStatus
 from volrep.agent.replication.backup import applying
+from volrep.agent.replication.backup.inspection import answer_from_disk
 from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.replication.messages import Ack, Commit, Group, Label, Probe, ResyncPart, ToBackup, ToPrimary
 from volrep.agent.replication.resync.compare import answer
@@ -65,7 +66,7 @@ class Receiver:
             self._acknowledge()
         elif isinstance(message, Probe):
             replica.grow(message.sizes)
-            found = answer(replica.disks, message)
+            found = answer_from_disk(replica, message) if message.verifies else answer(replica.disks, message)
             applying.sync_parts(replica, blocks_of(message.table))
             self._acknowledge()
             self._reply(found)

@@ -8,6 +8,7 @@ import threading
 from collections import deque
 
 from volrep.agent.replication.messages import Answer, Probe, ProtocolError
+from volrep.agent.replication.primary.known_rot import KnownRot
 from volrep.agent.replication.primary.progress import BackupProgress
 from volrep.agent.replication.resync.compare import Comparison
 from volrep.agent.store.blocks import BATCH_BLOCKS, Blocks, bytes_in, next_batch
@@ -20,8 +21,11 @@ _PROBES_IN_FLIGHT = 3
 class Copier:
     """Serves one link. A block leaves the dirty map only when the backup has it durably."""
 
-    def __init__(self, disks: Readable, progress: BackupProgress, lock: "threading.RLock", slice_bytes: int) -> None:
-        self._disks, self._progress, self._lock = disks, progress, lock
+    def __init__(
+        self, disks: Readable, progress: BackupProgress, lock: "threading.RLock", slice_bytes: int,
+        rot: KnownRot | None = None,
+    ) -> None:  # fmt: skip
+        self._disks, self._progress, self._lock, self._rot = disks, progress, lock, rot or KnownRot({})
         self._batch_blocks = max(1, min(BATCH_BLOCKS, slice_bytes // BLOCK_BYTES))
         self._next_dirty = self._next_suspect = self.last_batch_bytes = 0
         self._unacknowledged: deque[tuple[int, Blocks]] = deque()
@@ -60,7 +64,7 @@ class Copier:
         if not self._comparisons:
             raise ProtocolError("an answer came without a question")
         comparison, assessment = self._comparisons[0], self._progress.assessment
-        differences = comparison.differences(answer)
+        differences = comparison.differences(answer) - self._rot.among(comparison, answer)
         their_data = comparison.their_data(answer, differences) if assessment else Blocks()
         self._comparisons.popleft()
         with self._lock:

@@ -18,7 +18,8 @@ class ProgressRecord(msgspec.Struct, rename={"replay_from": "floor", "resyncing"
 
     `replay_from` is the first offset of the log that the backup still needs. `since` is the position that it is known
     to have reached. If `parts` is set, the dirty map is valid only for the copy `copy_id` with at least that many
-    resync parts. A `verdict` is for a copy that is not in the primary's past.
+    resync parts. A `verdict` is for a copy that is not in the primary's past. `keeps_point` is for a resync by which
+    a repair replaces blocks that may have been right.
     """
 
     replay_from: int
@@ -29,6 +30,7 @@ class ProgressRecord(msgspec.Struct, rename={"replay_from": "floor", "resyncing"
     behind_since_ns: int | None = None
     promotable: bool = False
     verdict: Verdict | None = None
+    keeps_point: bool = False
 
 
 class DirtyMap(msgspec.Struct):
@@ -84,8 +86,8 @@ class BackupProgress:
         self.setbacks += 1
 
     def restart(self, record: ProgressRecord) -> None:
-        """Replaces the record, except for its verdict, and empties the dirty map."""
-        record.verdict = self.record.verdict
+        """Replaces the record, except for what it says of keeping the copy's data, and empties the dirty map."""
+        record.verdict, record.keeps_point = self.record.verdict, self.record.keeps_point and record.resyncing
         self.map_version += bool(self.owed_bytes)
         self.record, self.dirty, self.suspect = record, Blocks(), Blocks()
 

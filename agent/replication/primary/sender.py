@@ -18,6 +18,7 @@ from volrep.agent.replication.messages import (
     Commit,
     Echo,
     Group,
+    KeepPoint,
     Label,
     Probe,
     ProtocolError,
@@ -73,7 +74,7 @@ class Sender:
         self.due_ns: int | None = None
         self._source, self._progress, self._copy_id = source, progress, status.copy_id
         self._cutter = Cutter(source.log)
-        self._copier = Copier(source.disks, progress, source.lock, source.policy.slice_bytes)
+        self._copier = Copier(source.disks, progress, source.lock, source.policy.slice_bytes, source.rot)
         self._group: Iterator[Part] = iter(())
         self._parts = self._parts_at_commit = status.parts
         self._replays: deque[tuple[int, int]] = deque()
@@ -217,6 +218,8 @@ class Sender:
         self.check_past()  # after the verdict was read, as a change of the image ends both
         self._parts += 1
         keep_point = verdict.keep_point if verdict else None
+        if not keep_point and self._progress.record.keeps_point:
+            keep_point = KeepPoint.IF_ROOM
         return ResyncPart(source.intent_version(), list(source.disks.sizes), self._pack(patch), keep_point)
 
     def _pack(self, patch: Patch) -> Packed:
@@ -258,6 +261,7 @@ class Sender:
         record.since, record.replay_from = commit.position, max(record.replay_from, commit.position.offset)
         record.parts, record.promotable, record.verdict = None, True, None
         record.resyncing = self._progress.setbacks != self._setbacks
+        record.keeps_point &= record.resyncing
         record.behind_since_ns = commit.time_ns if record.resyncing else None
         self._progress.map_version += 1
         self._commit, self._commit_at, self._commits = None, None, self._commits + 1

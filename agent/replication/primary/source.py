@@ -16,6 +16,7 @@ from volrep.agent.replication.counters import CounterSource, Inherited
 from volrep.agent.replication.messages import Label, Origin
 from volrep.agent.replication.past import Past
 from volrep.agent.replication.primary.folding import fold_slice
+from volrep.agent.replication.primary.known_rot import KnownRot
 from volrep.agent.replication.primary.progress import BackupProgress, DirtyMap, ProgressRecord
 from volrep.agent.replication.primary.source_state import MAP_PREFIX, PROBE_KEY, STATE_KEY, SourceState
 from volrep.agent.store import formats
@@ -49,7 +50,7 @@ class Source:
         self.disks, self.capture, self.log, self.policy = disks, capture, log, policy
         self.lineage, self.past, self.labels = state.lineage, state.known_past(), state.labels
         self.counters: CounterSource = Inherited(state.counters, capture.head)
-        self.lock = threading.RLock()
+        self.lock, self.rot = threading.RLock(), KnownRot(state.rot)
         self.backups: dict[str, BackupProgress] = {}
         self.guests: list[BackupProgress] = []
         self.hurry_until = self.generation = 0
@@ -334,4 +335,5 @@ class Source:
             self.past,
             self._saves + 1,
             counters=self.counters.at(self.capture.head),
+            rot=self.rot.digests,
         )

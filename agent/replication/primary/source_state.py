@@ -17,7 +17,7 @@ class SourceState(msgspec.Struct, rename={"backups": "followers"}):
     """The durable state of a primary. When it was saved, the stored log was complete from `log_start` to `logged`.
 
     While `syncing`, the images may have lost pages without a GAP record to say so. `counters` are the heads', as
-    of the last write before the save.
+    of the last write before the save. `rot` is for `KnownRot`.
     """
 
     lineage: Lineage
@@ -33,6 +33,7 @@ class SourceState(msgspec.Struct, rename={"backups": "followers"}):
     past: Past | None = None
     saves: int = 0
     counters: list[Counter] | None = []
+    rot: dict[int, bytes] = {}
 
     def known_past(self) -> Past:
         return self.past or Past.of(self.lineage)

@@ -1,31 +1,34 @@
 """Comparing a streaming backup with the primary, exactly, while both are being written.
 
-Each batch is read from the live image, then the writes made during the read are laid over it from the
+Each batch is read from the disk, past its cache, then the writes made during the read are laid over it from the
 log. That gives the batch as it was at one position, and its probe goes into the stream at just that
 position. So no block is skipped and no write raises a false alarm.
 """
 
-from bisect import bisect_right
 from collections import deque
 
+import msgspec
+
 from volrep.agent.replication.messages import Answer, Probe
-from volrep.agent.replication.primary.groups import Cutter
+from volrep.agent.replication.primary.overlay import roll_forward
 from volrep.agent.replication.primary.source import Source
 from volrep.agent.replication.resync.compare import Comparison
-from volrep.agent.store.blocks import Batch, Blocks, blocks_of, bytes_in, next_batch
-from volrep.kernel_shim.patches import DATA, Patch, rows
+from volrep.agent.store.blocks import BATCH_BLOCKS, Blocks, blocks_in, bytes_in, next_batch
 
 _PROBES_IN_FLIGHT = 3
 
 
 class Verification:
-    """One pass over `blocks`. If the backup stops streaming, it is `interrupted`, and `unchecked` is left to do."""
+    """One pass over `blocks`. If the backup stops streaming, it is `interrupted`, and `unchecked` is left to do.
 
-    def __init__(self, blocks: Blocks) -> None:
+    `differences` include the blocks that either side cannot read, and those that fail the backup's checksums.
+    """
+
+    def __init__(self, blocks: Blocks, batch_blocks: int = BATCH_BLOCKS) -> None:
         self.unchecked = blocks.copy()
         self.differences = Blocks()
         self.interrupted = False
-        self._unread = blocks
+        self._unread, self._batch_blocks = blocks.copy(), batch_blocks
         self._upcoming: tuple[int, Comparison] | None = None
         self._sent: deque[Comparison] = deque()
 
@@ -41,12 +44,13 @@ class Verification:
         if self.interrupted:
             return None
         while self._upcoming is None and self._unread and len(self._sent) < _PROBES_IN_FLIGHT:
-            start = source.capture.head
-            batch = next_batch(self._unread, source.disks, limit=max(1, min(1024, source.policy.slice_bytes >> 12)))
-            data, end = source.disks.read(batch.table), source.capture.settled_head()
-            if not _catch_up(source, batch, data, start, end):
+            start, limit = source.capture.head, max(1, min(self._batch_blocks, source.policy.slice_bytes >> 12))
+            batch = next_batch(self._unread, source.disks, limit=limit)
+            (data, unreadable), end = source.disks.read_uncached(batch.table), source.capture.settled_head()
+            if not roll_forward(source, batch, data, start, end):
                 return None
             self._upcoming = end, Comparison(batch, data, list(source.disks.sizes))
+            self.differences |= blocks_in(unreadable)
             self._unread -= batch.blocks
         return self._upcoming[0] if self._upcoming else None
 
@@ -55,7 +59,7 @@ class Verification:
             return None
         self._sent.append(self._upcoming[1])
         self._upcoming = None
-        return self._sent[-1].probe
+        return msgspec.structs.replace(self._sent[-1].probe, verifies=True)
 
     def awaits_answer(self) -> bool:
         return bool(self._sent)
@@ -64,32 +68,3 @@ class Verification:
         self.differences |= self._sent[0].differences(answer)
         self.unchecked -= self._sent[0].blocks
         self._sent.popleft()
-
-
-def _catch_up(source: Source, batch: Batch, data: memoryview, start: int, end: int) -> bool:
-    """Lays the writes between two positions over the batch. False if it has to be read again."""
-    cutter = Cutter(source.log)
-    while start < end:
-        reached = start
-        for part in cutter.cut(start, end, None):
-            reached = part.end
-            if blocks_of(part.patch.table).intersect(batch.blocks):
-                if not data:  # a hole, which now has data in it
-                    return False
-                _overlay(batch.table, data, part.patch)
-        if reached == start:
-            return False
-        start = reached
-    return True
-
-
-def _overlay(table: bytes, data: memoryview, patch: Patch) -> None:
-    targets = [(row, piece) for row, piece in Patch(table, data).pieces() if row.kind == DATA and piece is not None]
-    ends = [(row.disk, row.offset + row.length) for row in rows(table)]
-    for change, new in patch.pieces():
-        for row, piece in targets[bisect_right(ends, (change.disk, change.offset)) :]:
-            first, last = max(row.offset, change.offset), min(row.offset + row.length, change.offset + change.length)
-            if row.disk != change.disk or first >= last:
-                break
-            replacement = bytes(last - first) if new is None else new[first - change.offset : last - change.offset]
-            piece[first - row.offset : last - row.offset] = replacement

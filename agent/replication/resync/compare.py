@@ -9,9 +9,11 @@ from volrep.agent.replication.messages import Answer, Probe, ProtocolError
 from volrep.agent.store.blocks import BATCH_BLOCKS, LONGEST_HOLE_BLOCKS, Batch, Blocks, batches, blocks_in, freeze, thaw
 from volrep.agent.store.disks import Readable, data_extents
 from volrep.agent.store.keyvalue import Damaged
+from volrep.kernel_shim.native import Buffer
 from volrep.kernel_shim.patches import (
     BLOCK_BYTES,
     DATA,
+    DISK_SHIFT,
     ROW,
     Extent,
     Patch,
@@ -33,21 +35,24 @@ class Comparison:
         self.blocks, self._table, self._data = batch.blocks, batch.table, data
         table = table_of(chunk for row in rows(batch.table) for chunk in _chunks(row))
         self._chunks = [(row, piece) for row, piece in Patch(table, data).pieces() if piece is not None]
-        self.probe = Probe(sizes, table, [_digest(piece) for _, piece in self._chunks])
+        self.probe = Probe(sizes, table, [digest_of(piece) for _, piece in self._chunks])
 
     def differences(self, answer: Answer) -> Blocks:
-        differing = []
-        for index, theirs in answer.block_digests.items():
+        differing = Blocks([block for block, _, _ in self.differing_digests(answer)])
+        try:
+            return differing | ((thaw(answer.not_zero) | thaw(answer.damaged)) & self.blocks)
+        except Damaged as error:
+            raise ProtocolError(str(error)) from error
+
+    def differing_digests(self, answer: Answer) -> Iterator[tuple[int, bytes, bytes]]:
+        """Each block of the DATA rows that differs, with its digest here and on the other side."""
+        for index, digests in answer.block_digests.items():
             if not 0 <= index < len(self._chunks):
                 raise ProtocolError("an answer names a chunk that was not asked about")
             row, piece = self._chunks[index]
             for number, ours in enumerate(_block_digests(piece)):
-                if ours != theirs[number * _DIGEST_BYTES : (number + 1) * _DIGEST_BYTES]:
-                    differing.append(Extent(row.offset + number * BLOCK_BYTES, 1, row.disk))
-        try:
-            return blocks_in(differing) | (thaw(answer.not_zero) & self.blocks)
-        except Damaged as error:
-            raise ProtocolError(str(error)) from error
+                if ours != (theirs := digests[number * _DIGEST_BYTES : (number + 1) * _DIGEST_BYTES]):
+                    yield (row.disk << DISK_SHIFT) + row.offset // BLOCK_BYTES + number, ours, theirs
 
     def their_data(self, answer: Answer, differences: Blocks) -> Blocks:
         """The blocks that are not all zeros on the other side. `differences` are those of the same answer."""
@@ -71,7 +76,7 @@ def answer(disks: Readable, probe: Probe) -> Answer:
     differing = {
         index: b"".join(_block_digests(piece))
         for index, (piece, digest) in enumerate(zip(chunks, probe.digests, strict=True))
-        if _digest(piece) != digest
+        if digest_of(piece) != digest
     }
     holes = [row for row in rows(probe.table) if row.kind != DATA]
     allocated = blocks_in(
@@ -99,14 +104,14 @@ def _chunks(row: Extent) -> Iterator[Extent]:
         yield row._replace(offset=row.offset + at, length=min(step, row.length - at))
 
 
-def _digest(data: memoryview) -> bytes:
+def digest_of(data: Buffer) -> bytes:
     return blake3(data).digest(_DIGEST_BYTES)
 
 
 @functools.lru_cache(maxsize=32)
 def _digest_of_zeros(length: int) -> bytes:
-    return _digest(memoryview(bytes(length)))
+    return digest_of(memoryview(bytes(length)))
 
 
 def _block_digests(data: memoryview) -> Iterator[bytes]:
-    return (_digest(data[at : at + BLOCK_BYTES]) for at in range(0, len(data), BLOCK_BYTES))
+    return (digest_of(data[at : at + BLOCK_BYTES]) for at in range(0, len(data), BLOCK_BYTES))

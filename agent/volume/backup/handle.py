@@ -10,9 +10,10 @@ from volrep.agent.base.frontend_names import Frontend
 from volrep.agent.cluster.positions import IntentVersion, Position
 from volrep.agent.net.channel import Channel
 from volrep.agent.replication import ranking
+from volrep.agent.replication.backup import inspection
 from volrep.agent.replication.backup.moments import open_view, sizes_at
 from volrep.agent.replication.compression import Compression
-from volrep.agent.replication.messages import Commit, ResyncPart
+from volrep.agent.replication.messages import Commit, Fetched, ResyncPart
 from volrep.agent.replication.resync.transfer import differences
 from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, data_blocks
 from volrep.agent.store.disks import Disks
@@ -154,6 +155,10 @@ class BackupHandle:
     def discard_kept_points(self) -> int:
         with self._replica.lock:
             return self._replica.cow.drop_kept_points()
+
+    def fetch_blocks(self, blocks: Blocks) -> Fetched:
+        with self._replica.lock:
+            return inspection.fetch(self._replica, blocks)
 
     def drop_cache(self) -> None:
         """Rot lies on the disk, where the page cache would hide it from a verify."""

@@ -24,6 +24,7 @@ from volrep.agent.volume.clocks import PrimaryClock
 from volrep.agent.volume.primary import handover, head_link, verifying
 from volrep.agent.volume.primary.admissions import Greeting
 from volrep.agent.volume.primary.barrier import Barrier, await_backups, report_progress
+from volrep.agent.volume.primary.findings import Outcome, Repair
 from volrep.agent.volume.primary.in_sync_runner import Lease
 from volrep.agent.volume.primary.primary import Primary
 from volrep.agent.volume.primary.report import primary_report
@@ -175,13 +176,13 @@ class PrimaryHandle:
         if not self._primary.verifying.acquire(blocking=False):
             raise Refused(f"A verify of {self._primary.descriptor.name} is already running. Wait for it to end.")
         try:
-            yield
+            with self._primary.comparing:
+                yield
         finally:
             self._primary.verifying.release()
 
-    def verify(self, call: Call, node: str, sizes: list[int], *, repair: bool) -> tuple[Blocks, Blocks]:
-        """The blocks that differed, and those that still do. Raises `BackupAbsent`."""
-        return verifying.verify(call, self._primary, node, sizes, repair=repair)
+    def verify(self, call: Call, blocks: Blocks, repair: Repair | None) -> Outcome:
+        return verifying.verify(call, self._primary, self.backups, blocks, repair)
 
     def export(self, call: Call, target: Disks, disk: int) -> int:
         """Writes one disk into a blank `target`, and returns the time of the image."""

@@ -6,7 +6,7 @@ import logging
 import socket
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
 from volrep.agent.base.errors import VolrepError, describe
@@ -27,6 +27,7 @@ from volrep.agent.volume.primary.context import PrimaryContext
 from volrep.agent.volume.primary.in_sync_runner import InSyncRunner
 from volrep.agent.volume.primary.uplink import Uplink
 from volrep.agent.volume.primary.write_path import StreamStart
+from volrep.kernel_shim.patches import Patch
 
 LOG_STORE = source_state.STORE
 
@@ -53,7 +54,7 @@ class Primary:
         self.troubles: dict[str, str] = {}
         self.bypassed_at: float | None = None
         self.is_serving = False
-        self.verifying, self._sizing = threading.Lock(), threading.Lock()
+        self.verifying, self.comparing, self._sizing = threading.Lock(), threading.Lock(), threading.Lock()
         self._progress, self._stopped = threading.Condition(), False
         self._path = path = context.host.attach(context.home, self._stream_start)
         self.ring, self.frontends = path.ring, path.frontends
@@ -170,6 +171,12 @@ class Primary:
             _log.error("%s: this node's disk has failed (%s)", self.descriptor.name, failure)
         elif before and not failure:
             _log.info("%s: this node's disk works again", self.descriptor.name)
+
+    def rewrite(self, patch: Patch, since: int, *, sync: bool) -> list[bool]:
+        return self._path.rewrite(patch, since, sync=sync)
+
+    def keep_replaced(self, patches: Mapping[str, Patch]) -> str:
+        return self._context.host.keep_replaced(self.descriptor.name, patches)
 
     def serve_head(self, seat: int) -> socket.socket:
         return self._path.serve_head(seat)

@@ -1,49 +1,55 @@
-"""Comparing one backup with the primary under load, and repairing what differs."""
+"""Comparing the backups with the primary under load, and repairing what differs.
 
-import time
+    compare     each backup in turn, by digests in its stream, which leaves few blocks in doubt
+    examine     those blocks from every copy at once, to find which is wrong (`repairing`), and to repair it
+    compare     what was repaired again, so that the result is what the disks now hold
+
+Nothing is written until every backup has been compared.
+"""
+
+import contextlib
+from collections.abc import Sequence
 
 from volrep.agent.replication.primary.verification import Verification
 from volrep.agent.rpc.call import Call
-from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in
-from volrep.agent.volume.primary.barrier import report_progress
+from volrep.agent.store.blocks import BATCH_BLOCKS, Blocks, bytes_in
+from volrep.agent.volume.primary.findings import BackupAbsent, Findings, Outcome, Repair, await_streaming
 from volrep.agent.volume.primary.primary import Primary
-from volrep.agent.volume.primary.uplink import Uplink
-
-_ABSENCE_SECONDS = 5
+from volrep.agent.volume.primary.repairing import Examination
 
 
-class BackupAbsent(Exception):
-    """The backup could not be compared. The message says why."""
+def verify(
+    call: Call, primary: Primary, nodes: Sequence[str], blocks: Blocks, repair: Repair | None,
+    batch_blocks: int = BATCH_BLOCKS,
+) -> Outcome:  # fmt: skip
+    def look(wanted: Blocks, how: Repair | None) -> Findings:
+        doubts = {}
+        for node in [node for node in nodes if node not in outcome.absent]:
+            try:
+                doubts[node] = _compare(call, primary, node, wanted, batch_blocks)
+            except BackupAbsent as cause:
+                outcome.absent[node] = str(cause)
+        return Examination(call, primary, doubts, how, outcome).run()
+
+    outcome = Outcome()
+    primary.look_for_bypass()  # a foreign write that left its trace is no rot, and goes by way of a resync
+    outcome.found = outcome.remaining = look(blocks, repair)
+    if repair and outcome.found.blocks:
+        outcome.remaining = look(outcome.found.blocks, None)
+        outcome.remaining.add_those_of(outcome.found, outcome.absent)
+    if not outcome.absent and primary.source.rot.forget(blocks - outcome.remaining.blocks):
+        with contextlib.suppress(OSError):
+            primary.source.save()
+    return outcome
 
 
-def verify(call: Call, primary: Primary, node: str, sizes: list[int], *, repair: bool) -> tuple[Blocks, Blocks]:
-    """The blocks that differed, and those that still do."""
-    if (uplink := primary.uplinks.get(node)) is None:
-        raise BackupAbsent("it was dropped")
-    found = _compare(call, primary, uplink, all_blocks(sizes))
-    if not found or not repair:
-        return found, found
-    primary.look_for_bypass()  # or the repair would carry a foreign write to the backup
-    with primary.source.lock:
-        uplink.progress.fall_back(0, primary.ring.now_ns(), dirty=found)
-    primary.ring.poke()
-    return found, _compare(call, primary, uplink, found.copy())
-
-
-def _compare(call: Call, primary: Primary, uplink: Uplink, blocks: Blocks) -> Blocks:
+def _compare(call: Call, primary: Primary, node: str, blocks: Blocks, batch_blocks: int) -> Blocks:
     """Goes on after a resync or a broken link with whatever was left."""
-    differences, total_bytes, present_at = Blocks(), bytes_in(blocks), time.monotonic()
-    activity = f"comparing with {primary.cluster.name_of(uplink.node)}"
+    differences, total_bytes = Blocks(), bytes_in(blocks)
+    activity = f"comparing with {primary.cluster.name_of(node)}"
     while blocks:
-        sender = uplink.sender
-        present_at = time.monotonic() if sender and not uplink.failure and not uplink.own_trouble else present_at
-        if time.monotonic() - present_at > _ABSENCE_SECONDS:
-            raise BackupAbsent(uplink.trouble or "it was dropped")
-        if not sender or uplink.state != "streaming":
-            report_progress(call, primary, [uplink.node])
-            primary.await_progress(lambda: uplink.state == "streaming", 0.1)
-            continue
-        sender.verification = run = Verification(blocks)
+        uplink, sender = await_streaming(call, primary, node)
+        sender.verification = run = Verification(blocks, batch_blocks)
         primary.ring.poke()
         try:
             while uplink.sender is sender and not primary.await_progress(run.is_over, 0.1):

@@ -25,6 +25,7 @@ from volrep.agent.volume.recognition import claimed_images, has_other_files, res
 from volrep.kernel_shim.head_table import HeadTable
 from volrep.kernel_shim.images import is_device, size_of
 from volrep.kernel_shim.mounts import can_mount
+from volrep.kernel_shim.patches import Patch, rows
 from volrep.kernel_shim.process import may_be_flusher, memory_limit_bytes
 from volrep.kernel_shim.ring import Ring
 
@@ -51,6 +52,14 @@ class Allowance:
         # A flusher is spared the wait, but under a tight limit it may then find no page at all.
         direct = limit is not None and can_mount() and (limit < _TIGHT_LIMIT_BYTES or not may_be_flusher())
         return cls(ring_bytes, 4 if ring_bytes >= 16 * _MIB else 2 if earlier_volumes < 16 else 1, direct)
+
+
+class OldKeeper(VolrepError):
+    def __init__(self) -> None:
+        super().__init__(
+            "The primary's data path still runs an earlier release, which cannot heal its image. Run `volrep reload` "
+            "there; with mode=sync or failover=auto, stop and start that node instead."
+        )
 
 
 class StreamStart(NamedTuple):
@@ -101,6 +110,24 @@ class WritePath:
     def announce_growth(self, sizes: list[int]) -> None:
         for disk, size_bytes in enumerate(sizes):
             self._keeper.call("grow", volume=self._id, disk=disk, size_bytes=size_bytes)
+
+    def rewrite(self, patch: Patch, since: int, *, sync: bool) -> list[bool]:
+        """Writes each row that no write has touched from position `since` on, and says which. Raises `OldKeeper`."""
+        with open(os.memfd_create("volrep-rewrite"), "wb") as data:
+            data.write(patch.data)
+            data.flush()
+            try:
+                written: list[bool] | None = self._keeper.exchange(
+                    "rewrite", [data.fileno()], volume=self._id, stream=self.ring.stream, since=since, sync=sync,
+                    extents=[row[:3] for row in rows(patch.table)],
+                )[0]  # fmt: skip
+            except OSError as error:
+                if error.errno != errno.ENOSYS:
+                    raise
+                raise OldKeeper from None
+        if written is None:  # which is how the first release answers a call that it does not know
+            raise OldKeeper
+        return written
 
     def open_head_table(self) -> HeadTable:
         _, (memory_fd,) = self._keeper.exchange("heads_memory", (), volume=self._id)

@@ -138,6 +138,17 @@ class FakeCapture:
         if kind not in (DATA, ZERO):
             self.hole_end = self.head
 
+    def is_untouched(self, since, extent):
+        is_in_gap = self._gap_end > since or self._gap_end == since > self.tail
+        if not 0 <= self.head - since <= self.ring_bytes or is_in_gap:
+            return False
+        while since < self.head:
+            offset, length, _, disk, _ = HEADER.unpack_from(self._ring, since % self.ring_bytes)
+            if disk == extent.disk and offset < extent.offset + extent.length and extent.offset < offset + length:
+                return False
+            since += span_of(self._ring[since % self.ring_bytes :])
+        return True
+
     def _store_bits(self, marks):
         intent = self._intent
         intent.is_void |= self._machine.space.room == 0

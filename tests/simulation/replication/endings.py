@@ -10,7 +10,7 @@ from simulation.replication.machine import Violation
 from simulation.replication.node import AGENT_KILL, POWER_CUT
 
 
-def find_rot(world):
+def find_rot(world, spare_writes=2):
     """Plants rot where no write will cover it, and has it found under load, then repaired."""
     node, peer = world.leader, world.nodes[world.random.choice(world.descriptor.backups)]
     world.note("bit flipped", peer.name)
@@ -24,7 +24,7 @@ def find_rot(world):
         raise Violation(f"after healing, {asker.name} does not find the primary")
     command = world.operator.verify(asker, repair=True)
     for _ in range(30):
-        world.spare_writes = 2
+        world.spare_writes = spare_writes
         world.write(node, tiny=True)
         if world.run(0.003, lambda: command.has_ended):
             break

@@ -17,7 +17,8 @@ from volrep.agent.replication.backup.replica import Replica, create_replica
 from volrep.agent.replication.fanout.fanout_set import FanoutSet
 from volrep.agent.replication.lineage import Lineage
 from volrep.agent.replication.past import Past
-from volrep.agent.replication.primary import greeting, groups, recovery, verification
+from volrep.agent.replication.primary import greeting, groups, overlay, recovery
+from volrep.agent.replication.primary.evidence import Evidence
 from volrep.agent.replication.primary.hold import Verdict
 from volrep.agent.replication.primary.in_sync import GivenLease, InSyncSet
 from volrep.agent.replication.primary.progress import BackupProgress
@@ -37,7 +38,7 @@ from volrep.agent.volume.lifecycle import Lifecycle
 from volrep.agent.volume.lifecycle_duties import Address, Hooks
 from volrep.agent.volume.lifecycle_head import HeadDuty
 from volrep.agent.volume.local import Home
-from volrep.agent.volume.primary import report
+from volrep.agent.volume.primary import healing, report
 from volrep.agent.volume.primary.admissions import Admissions
 from volrep.agent.volume.primary.health import DiskHealth
 from volrep.agent.volume.primary.in_sync_runner import InSyncRunner
@@ -70,7 +71,9 @@ FAULTS = {
         *(Lineage.accounts_for, "if seen is None or", "if True or"),
         *(Past.includes, "or seen is None", "or True"),
     ),
-    "verify ignores writes during its read": (verification._catch_up, "while start < end:", "while False:"),
+    "verify ignores writes during its read": (overlay.roll_forward, "while start < end:", "while False:"),
+    "a block is healed as a backup had it": (Evidence.bring_up_to_date, "reading.offset, end)", "end, end)"),
+    "a heal overwrites a later write": (healing.rewrite, "(wanted), since,", "(wanted), primary.ring.head,"),
     "a backup ahead of the fork doubts nothing": (succession.follow, "suspect | since[1]", "suspect"),
     "an old primary doubts nothing": (succession.demoted_state, "progress.owed_blocks()", "Blocks()"),
     "a backup is listed before it has caught up": (InSyncSet.propose, "if node in listed or (", "if True or ("),

@@ -131,6 +131,13 @@ class FakeHost:
     def open_readers(self, _name, _replica, _is_current):
         return SimpleNamespace(frontends=[], close=lambda: None)
 
+    def keep_replaced(self, _volume, patches):
+        self._node.machine.step()
+        if error := self._node.machine.failure("store"):
+            raise error
+        self._node.world.note("replaced blocks kept", *patches)
+        return "/replaced-blocks"
+
     def scratch_disks(self, sizes):
         return FakeDisks(self._node.machine, [File(bytes(size)) for size in sizes])
 

@@ -8,6 +8,7 @@ from volrep.kernel_shim.patches import DATA, ZERO
 from volrep.kernel_shim.records import GAP, STALE
 
 from simulation.replication.head_server import FakeHeadServer, in_shared_memory
+from simulation.replication.machine import Violation
 
 
 class Keeper:
@@ -56,6 +57,26 @@ class Keeper:
         self._change(disk, offset, length, data, error := self._node.machine.failure("write"))
         self._world.terms.wrote(self._node.term, self.moment)
         return not error
+
+    def rewrite(self, stream, patch, since, sync):
+        if stream != self.capture.stream:
+            raise OSError(errno.ESTALE, "the volume has been opened again")
+        node, written = self._node, []
+        for row, data in patch.pieces():
+            node.machine.step()
+            written.append(not self.has_unreported_change and self.capture.is_untouched(since, row))
+            if not written[-1]:
+                continue
+            if self.capture.is_fenced:
+                raise OSError(errno.EIO, "the volume is fenced")
+            if node.files[row.disk].data[row.offset : row.offset + row.length] != data:
+                raise Violation(f"a repair on {node.name} writes something else than the application last wrote")
+            self._world.note("primary healed", node.name)
+            if not self.change(row.disk, row.offset, row.length, bytes(data)):
+                raise OSError(errno.EIO, "the write has failed")
+        if sync and any(written) and not self.sync():
+            raise OSError(errno.EIO, "the sync has failed")
+        return written
 
     def grow(self, sizes):
         for disk, size in enumerate(sizes):

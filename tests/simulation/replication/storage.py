@@ -11,16 +11,28 @@ _SECTOR_BYTES = 512
 
 
 class File:
-    """`data` is what reads see: `durable` with the `unsynced` writes laid over it."""
+    """`data` is what reads see: `durable` with the `unsynced` writes laid over it.
+
+    On a primary, `data` is what the application wrote. Reads of an offset that is `flipped` give another byte.
+    """
 
     def __init__(self, data=b"", inode=0, now_ns=0):
+        self.flipped = frozenset()
         self.data, self.durable, self.unsynced = bytearray(data), bytes(data), []
         self.inode, self.modified_ns, self.changed_ns, self._synced_ns = inode, now_ns, now_ns, now_ns
 
     def write(self, offset, data, now_ns):
         self.data[offset : offset + len(data)] = data
         self.unsynced.append((offset, bytes(data)))
+        self.flipped = self.flipped and frozenset(at for at in self.flipped if not offset <= at < offset + len(data))
         self.modified_ns = self.changed_ns = now_ns
+
+    def read(self, start, end):
+        data = self.data[start:end]
+        for at in self.flipped:
+            if start <= at < end:
+                data[at - start] ^= 0x40
+        return data
 
     def extend(self, size_bytes, now_ns):
         if size_bytes > len(self.data):
@@ -75,7 +87,7 @@ class FakeDisks:
             if kind == DATA:
                 # In two steps, so that a read can see half of a write.
                 for first, end in ((offset, offset + length // 2), (offset + length // 2, offset + length)):
-                    data += self.files[disk].data[first:end]
+                    data += self.files[disk].read(first, end)
                     self._machine.step()
         if error := self._machine.failure("read"):
             raise error
@@ -85,10 +97,10 @@ class FakeDisks:
         return self.read(table), []
 
     def seek(self, disk, offset, *, hole):
-        data, size = self.files[disk].data, self.sizes[disk]
+        file, size = self.files[disk], self.sizes[disk]
         while offset < size:
             first = offset // BLOCK_BYTES * BLOCK_BYTES
-            block = data[first : first + BLOCK_BYTES]
+            block = file.read(first, first + BLOCK_BYTES)
             if (block == bytes(len(block))) == hole:
                 return offset
             offset = first + BLOCK_BYTES

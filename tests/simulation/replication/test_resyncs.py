@@ -146,7 +146,7 @@ def test_a_failover_reaches_backups_ahead_and_behind_by_difference(world, a, b, 
 @guards("verify ignores writes during its read")
 def test_verify_finds_rot_while_every_read_is_written_over(world, a, b):
     world.meddling = 0.6
-    find_rot(world)
+    find_rot(world, spare_writes=100)
 
 
 @guards("a point shows unapplied parts", history_ns=1000 * SECOND)

@@ -163,6 +163,9 @@ class FakeWritePath:
     def announce_growth(self, sizes):
         self._node.keeper.grow(sizes)
 
+    def rewrite(self, patch, since, *, sync):
+        return self._node.ask_keeper(lambda: self._node.the_keeper.rewrite(self.ring.stream, patch, since, sync))
+
     def open_head_table(self):
         return self._node.ask_keeper(lambda: self._node.the_keeper.head_table)
 
