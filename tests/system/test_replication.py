@@ -186,7 +186,7 @@ def test_resize_grows_a_mounted_disk_while_the_backup_is_away(lab):
         a.volrep("resize", "v", "16M", code=4)
         a.volrep("resize", "v", "+32M")
         assert run("blockdev", "--getsize64", device).stdout.strip() == str(64 * MIB)
-        put(a.frontend("file"), 64 * MIB - 3, b"new")
+    put(a.frontend("file"), 64 * MIB - 3, b"new")
     b.start()
     assert_same(a, b)
     b.volrep("resize", "v", "1G")
