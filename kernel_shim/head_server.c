@@ -6,6 +6,7 @@
 #include "shim.h"
 
 #include <fcntl.h>
+#include <poll.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -195,6 +196,8 @@ static int receive(struct vr_head_server *server) {
     server->in_end -= server->in_begin;
     memmove(server->in, server->in + server->in_begin, server->in_begin ? server->in_end : 0);
     server->in_begin = server->read_ahead_end = 0;
+    /* A thread that sleeps in recv is also woken each time that the other end reads some of its replies. */
+    poll(&(struct pollfd){server->fd, POLLIN, 0}, 1, -1);
     ssize_t done = recv(server->fd, server->in + server->in_end, BUFFER_BYTES - server->in_end, 0);
     server->in_end += done > 0 ? (size_t)done : 0;
     return done > 0 || (done < 0 && errno == EINTR);

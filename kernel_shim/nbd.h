@@ -37,6 +37,7 @@ struct nbd_batch {
     struct request requests[MAX_BATCH];
     struct vr_io ios[MAX_BATCH];
     unsigned count;
+    uint64_t began_ns;
     char *reads; /* BUFFER_BYTES for their data, if the device takes batches */
     size_t read_bytes;
 };

@@ -1,6 +1,6 @@
 /* Reads and writes for a device that is a round trip away. Those that have come together go to it together.
  *
- * A write's data stays in the connection's input, so the batch must run before more input is taken in. */
+ * A write's data stays in the connection's input, so the batch must run before that input is moved. */
 #include "nbd.h"
 
 #include <string.h>
@@ -27,6 +27,8 @@ void vr_nbd_add_to_batch(struct vr_nbd *nbd, const struct request *request, cons
     size_t read_bytes = request->type == CMD_READ ? request->length : 0;
     if (batch->count == MAX_BATCH || batch->read_bytes + read_bytes > BUFFER_BYTES)
         vr_nbd_run_batch(nbd);
+    if (!batch->count)
+        batch->began_ns = vr_now_ns(CLOCK_MONOTONIC);
     batch->requests[batch->count] = *request;
     batch->ios[batch->count++] = (struct vr_io){
         .op = read_bytes ? VR_OP_READ : VR_OP_WRITE, .offset = request->offset, .length = request->length,

@@ -3,11 +3,13 @@
 
 #include <linux/sockios.h>
 #include <poll.h>
+#include <sched.h>
 #include <string.h>
 #include <sys/ioctl.h>
 #include <sys/socket.h>
 
 #define STOP_GRACE_NS (2 * VR_NS_PER_S)
+#define GATHER_NS 400000
 
 void vr_nbd_hang_up(struct vr_nbd *nbd) {
     STORE(nbd->broken, 1);
@@ -99,10 +101,30 @@ int vr_nbd_receive(struct vr_nbd *nbd, char *buffer, size_t *have, size_t need, 
     return 1;
 }
 
+/* A batch costs a round trip whatever its size, and a client that is still reading replies will follow each with a
+ * request. So those are given a moment to join. Returns 1 if `length` bytes of input are there now. */
+static int gather_batch(struct vr_nbd *nbd, size_t length) {
+    struct nbd_batch *batch = &nbd->batch;
+    while (batch->count && nbd->in_begin + length <= BUFFER_BYTES && !LOAD(nbd->stopping) &&
+           vr_now_ns(CLOCK_MONOTONIC) - batch->began_ns < GATHER_NS) {
+        vr_nbd_send_replies(nbd);
+        size_t unread_bytes = queued_bytes(nbd, SIOCOUTQ);
+        size_t room = vr_min(BUFFER_BYTES, nbd->in_begin + length + (64 << 10)) - nbd->in_end;
+        ssize_t done = recv(nbd->fd, nbd->in + nbd->in_end, room, MSG_DONTWAIT);
+        nbd->in_end += done > 0 ? (size_t)done : 0;
+        if (nbd->in_end - nbd->in_begin >= length)
+            return 1;
+        if (!done || (done < 0 && !unread_bytes))
+            break;
+        sched_yield();
+    }
+    return 0;
+}
+
 /* Consumes and returns the next `length` bytes of input. */
 const char *vr_nbd_take(struct vr_nbd *nbd, size_t length, int is_header) {
-    size_t have = nbd->in_end - nbd->in_begin;
-    if (have < length) {
+    if (nbd->in_end - nbd->in_begin < length && !gather_batch(nbd, length)) {
+        size_t have = nbd->in_end - nbd->in_begin;
         vr_nbd_run_batch(nbd);
         memmove(nbd->in, nbd->in + nbd->in_begin, have);
         nbd->in_begin = 0, nbd->in_end = have;

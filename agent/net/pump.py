@@ -67,10 +67,15 @@ def _fill(end: End, buffer: memoryview) -> int | None:
 
 
 def _drain(end: End, data: memoryview) -> memoryview:
-    """Returns what is left."""
+    """Returns what is left. TLS sends one record at a time, and each would wake the receiver."""
+    corked = end if len(data) > _RECORD_BYTES and isinstance(end, ssl.SSLSocket) else None
+    if corked:
+        corked.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
     try:
         while data:
             data = data[end.send(data) :]
     except _WOULD_BLOCK:
         pass
+    if corked:
+        corked.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 0)
     return data
