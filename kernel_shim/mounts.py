@@ -31,7 +31,9 @@ def mounts() -> list[Mount]:
     found = []
     with open("/proc/self/mountinfo", "rb") as listing:
         for line in listing:
-            fields = [os.fsdecode(re.sub(rb"\\([0-7]{3})", _unescape, field)) for field in line.split(b" ")]
+            fields = os.fsdecode(line).split(" ")
+            if b"\\" in line:
+                fields = [os.fsdecode(re.sub(rb"\\([0-7]{3})", _unescape, field)) for field in line.split(b" ")]
             rest = fields[fields.index("-", 6) + 1 :]
             major, minor = fields[2].split(":")
             device_number, options = os.makedev(int(major), int(minor)), frozenset(fields[5].split(","))
