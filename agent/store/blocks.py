@@ -7,6 +7,7 @@ from itertools import islice
 
 from pyroaring import BitMap64
 
+from volrep.agent.store.damage import DamagedBlocks
 from volrep.agent.store.disks import Readable, data_extents
 from volrep.agent.store.keyvalue import Damaged
 from volrep.kernel_shim.native import Buffer
@@ -30,6 +31,13 @@ LONGEST_HOLE_BLOCKS = 1 << 17
 _SHORTEST_HOLE_BLOCKS = 256
 
 
+@dataclass(frozen=True, slots=True)
+class OldBlocks(Patch):
+    """Blocks that were read from a backup's disks. Those that were `damaged` are there too, as they were found."""
+
+    damaged: Blocks
+
+
 @dataclass(frozen=True)
 class Batch:
     """Some blocks of a set, and their table: DATA rows to be read, or one ZERO row for a hole."""
@@ -39,6 +47,15 @@ class Batch:
 
     def read(self, disks: Readable) -> Patch:
         return squeeze(self.table, disks.read(self.table))
+
+    def salvage(self, disks: Readable) -> OldBlocks:
+        """As `read`, but blocks that fail their checksums are named rather than raised."""
+        try:
+            data, damaged = disks.read(self.table), Blocks()
+        except DamagedBlocks as error:
+            data, damaged = error.data, error.blocks
+        patch = squeeze(self.table, data)
+        return OldBlocks(patch.table, patch.data, damaged)
 
 
 def blocks_of(table: Buffer, stride: int = ROW.size) -> Blocks:
@@ -105,6 +122,14 @@ def batches(blocks: Blocks, disks: Readable) -> Iterator[Batch]:
         batch = next_batch(blocks, disks, start)
         yield batch
         start = batch.blocks.max() + 1
+
+
+def in_batches(blocks: Blocks) -> Iterator[Blocks]:
+    """As `batches`, but holes are not told from data."""
+    start = 0
+    while _next(blocks, start) is not None:
+        yield (batch := Blocks(array("Q", islice(blocks.iter_equal_or_larger(start), BATCH_BLOCKS))))
+        start = batch.max() + 1
 
 
 def bytes_in(blocks: Blocks) -> int:

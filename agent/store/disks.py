@@ -61,6 +61,9 @@ class Disks(Readable, Protocol):
     def sync(self) -> None:
         """If this raises, anything applied since the last sync may be lost."""
 
+    def start_writeback(self) -> None:
+        """Promises nothing, but leaves less for the next sync to wait for."""
+
     def grow(self, sizes: Sequence[int]) -> None: ...
 
     def cut_back(self, sizes: Sequence[int]) -> None:

@@ -1,14 +1,20 @@
 """A volume's stores, one file each, so that deleting one gives its space back."""
 
+import os
 from pathlib import Path
 from typing import Protocol
 
+from volrep.agent.base.layout import sync_directory
+from volrep.agent.store.disks import Disks, ImageDisks
 from volrep.agent.store.keyvalue import LmdbStore, Store, delete_store
 
 
 class Folder(Protocol):
     def open(self, name: str) -> Store:
         """Creates the store if need be. The same name gives the same object until it is deleted."""
+
+    def open_file(self, name: str) -> Disks:
+        """The same for a plain file, which is given as one disk. Raises `OSError`."""
 
     def exists(self, name: str) -> bool: ...
 
@@ -20,11 +26,20 @@ class LmdbFolder:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._stores: dict[str, LmdbStore] = {}
+        self._files: dict[str, ImageDisks] = {}
 
     def open(self, name: str) -> Store:
         if name not in self._stores:
             self._stores[name] = LmdbStore(self._path / f"{name}.mdb")
         return self._stores[name]
+
+    def open_file(self, name: str) -> Disks:
+        if name not in self._files:
+            with open(self._path / f"{name}.map", "r+b", buffering=0, opener=_creating) as file:
+                sync_directory(self._path)
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_RANDOM)
+                self._files[name] = ImageDisks([os.dup(file.fileno())], [os.fstat(file.fileno()).st_size])
+        return self._files[name]
 
     def exists(self, name: str) -> bool:
         return (self._path / f"{name}.mdb").exists()
@@ -33,8 +48,19 @@ class LmdbFolder:
         if store := self._stores.pop(name, None):
             store.close()
         delete_store(self._path / f"{name}.mdb")
+        if file := self._files.pop(name, None):
+            file.close()
+        if (path := self._path / f"{name}.map").exists():
+            path.unlink()
+            sync_directory(self._path)
 
     def close(self) -> None:
         for store in self._stores.values():
             store.close()
-        self._stores = {}
+        for file in self._files.values():
+            file.close()
+        self._stores, self._files = {}, {}
+
+
+def _creating(path: str, flags: int) -> int:
+    return os.open(path, flags | os.O_CREAT, 0o600)

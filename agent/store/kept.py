@@ -6,16 +6,29 @@ resync, for each step of its history, and for writes that a new primary lacks.
 
 from collections.abc import Callable, Iterator, Sequence
 
+import msgspec
+
 from volrep.agent.store import formats
-from volrep.agent.store.blocks import Blocks, batches, freeze, thaw
+from volrep.agent.store.blocks import Blocks, OldBlocks, all_blocks, batches, freeze, thaw
 from volrep.agent.store.disks import Readable
 from volrep.agent.store.keyvalue import Damaged, Store
 from volrep.agent.store.packing import Malformed, Packed, pack
-from volrep.kernel_shim.patches import BLOCK_BYTES, DISK_SHIFT, Patch
+from volrep.kernel_shim.patches import BLOCK_BYTES, DISK_SHIFT
 
 Records = dict[bytes, bytes]
 
 _COMMIT_BYTES = 8 << 20
+
+
+class _Record(Packed, frozen=True):
+    """Only a record with blocks that failed their checksums has the last field, which earlier releases ignore."""
+
+    damaged: bytes = b""
+
+
+def encode_patch(patch: OldBlocks, level: int | None) -> bytes:
+    packed = pack(patch, level)
+    return formats.encode((*msgspec.structs.astuple(packed), freeze(patch.damaged)) if patch.damaged else packed)
 
 
 class KeptBlocks:
@@ -39,7 +52,7 @@ class KeptBlocks:
         for batch in batches(blocks - self.blocks, disks):
             number = self._count + len(records) // 2
             records[formats.numbered(self._blocks_prefix, number)] = freeze(batch.blocks)
-            records[formats.numbered(self._data_prefix, number)] = formats.encode(pack(batch.read(disks), self._level))
+            records[formats.numbered(self._data_prefix, number)] = encode_patch(batch.salvage(disks), self._level)
             added |= batch.blocks
             if sum(map(len, records.values())) >= _COMMIT_BYTES:
                 self._commit(records, added, commit)
@@ -57,13 +70,15 @@ class KeptBlocks:
             stored_bytes += len(blocks) + len(data)
         return stored_bytes
 
-    def patches(self, sizes: Sequence[int]) -> Iterator[Patch]:
+    def patches(self, sizes: Sequence[int]) -> Iterator[OldBlocks]:
         """The kept blocks, as patches that do not overlap. Blocks past the end of a truncated disk are left out."""
         unbounded = [BLOCK_BYTES << DISK_SHIFT] * len(sizes)
         for number in range(self._count):
             try:
-                packed = formats.require(self._store, formats.numbered(self._data_prefix, number), Packed)
-                yield packed.unpack(unbounded).within(sizes)
+                packed = formats.require(self._store, formats.numbered(self._data_prefix, number), _Record)
+                patch = packed.unpack(unbounded).within(sizes)
+                damaged = thaw(packed.damaged) & all_blocks(sizes) if packed.damaged else Blocks()
+                yield OldBlocks(patch.table, patch.data, damaged)
             except Malformed as error:
                 raise Damaged(f"some kept blocks cannot be read: {error}") from error
 

@@ -6,6 +6,7 @@ from volrep.agent.cluster.records import Descriptor
 from volrep.agent.replication import succession
 from volrep.agent.replication.backup import replica as replicas
 from volrep.agent.replication.backup.moments import rewind_to
+from volrep.agent.store.checked_disks import CHECKSUMS
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY, REPLACED
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.backup.backup import Backup, new_copy_id
@@ -15,7 +16,7 @@ from volrep.agent.volume.context import Context
 from volrep.agent.volume.local import Home, own_image_names
 from volrep.agent.volume.primary.primary import LOG_STORE, Primary
 
-_BACKUP_STORES = (replicas.STORE, FALLBACK, HISTORY, DIVERGED, REPLACED)
+_BACKUP_STORES = (replicas.STORE, FALLBACK, HISTORY, DIVERGED, REPLACED, CHECKSUMS)
 _log = logging.getLogger(__name__)
 
 

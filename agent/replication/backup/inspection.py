@@ -5,12 +5,9 @@ Callers hold the replica's lock.
 
 from collections.abc import Sequence
 
-import msgspec
-
 from volrep.agent.base.errors import Refused
 from volrep.agent.replication.backup.replica import Replica
-from volrep.agent.replication.messages import Answer, Fetched, Probe
-from volrep.agent.replication.resync.compare import answer
+from volrep.agent.replication.messages import Fetched
 from volrep.agent.store.blocks import Blocks, batch_of, blocks_in, blocks_of, freeze
 
 MOST_FETCHED_BLOCKS = 32
@@ -35,11 +32,6 @@ class _Inspected:
 
     def seek(self, disk: int, offset: int, *, hole: bool) -> int:
         return self._replica.disks.seek(disk, offset, hole=hole)
-
-
-def answer_from_disk(replica: Replica, probe: Probe) -> Answer:
-    image = _Inspected(replica)
-    return msgspec.structs.replace(answer(image, probe), damaged=freeze(image.damaged))
 
 
 def fetch(replica: Replica, blocks: Blocks) -> Fetched:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from volrep.agent.replication.backup import applying
 from volrep.agent.replication.backup.replica import Replica
+from volrep.agent.store.blocks import blocks_of
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK
 from volrep.agent.store.disks import Disks
 from volrep.agent.store.history import Point
@@ -29,7 +30,7 @@ def sizes_at(replica: Replica, moment: Moment) -> list[int]:
 
 def open_view(replica: Replica, moment: Moment, overlay: Disks) -> View:
     """The caller holds the replica's lock. The view owns the overlay. Raises `Damaged` and `OSError`."""
-    view = View(replica.disks, overlay)
+    view = View(replica.checked, overlay)
     try:
         for patch in _way_to(replica, moment):
             view.apply(patch)
@@ -70,6 +71,7 @@ def _way_to(replica: Replica, moment: Moment) -> Iterator[Patch]:
         raise Damaged("the recovery point no longer exists")
     if not moment.diverged:
         for number, patch in replica.pending():
+            replica.checked.unsettled |= blocks_of(patch.table)
             if not history or number < history.points[-1].first_part:
                 yield patch
     if kept := cow.kept.get(DIVERGED if moment.diverged else FALLBACK):

@@ -4,13 +4,10 @@ from collections.abc import Callable, Sequence
 from itertools import groupby
 
 from volrep.agent.cluster.positions import ReplicaStatus
-from volrep.agent.replication.backup import applying
-from volrep.agent.replication.backup.inspection import answer_from_disk
+from volrep.agent.replication.backup import applying, checking
 from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.replication.messages import Ack, Commit, Group, Label, Probe, ResyncPart, ToBackup, ToPrimary
-from volrep.agent.replication.resync.compare import answer
 from volrep.agent.replication.succession import NewPrimary, follow, status_of
-from volrep.agent.store.blocks import blocks_of
 
 _RESYNC_CHECKPOINT_SHARE = 4
 
@@ -66,8 +63,7 @@ class Receiver:
             self._acknowledge()
         elif isinstance(message, Probe):
             replica.grow(message.sizes)
-            found = answer_from_disk(replica, message) if message.verifies else answer(replica.disks, message)
-            applying.sync_parts(replica, blocks_of(message.table))
+            found = checking.answer(replica, message)
             self._acknowledge()
             self._reply(found)
         elif isinstance(message, Label):

@@ -6,6 +6,7 @@ So after any crash, replaying the staged groups gives a consistent image. For re
 holds after a method raises `OSError`, and `recover` then makes the copy usable again.
 """
 
+import contextlib
 import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -21,6 +22,7 @@ from volrep.agent.replication.backup.staged_groups import changed_since, read_pa
 from volrep.agent.replication.messages import Group, ProtocolError, ResyncPart
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import Blocks, all_blocks, freeze
+from volrep.agent.store.checked_disks import CheckedDisks
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, CopyOnWrite
 from volrep.agent.store.disks import Disks
 from volrep.agent.store.folder import Folder
@@ -66,13 +68,17 @@ def create_replica(folder: Folder, disks: Disks, state: ReplicaState) -> None:
 
 
 class Replica:
-    """Callers hold `lock`. Opening raises `Damaged` if the state cannot be read; `recover` comes next."""
+    """Callers hold `lock`. Opening raises `Damaged` if the state cannot be read; `recover` comes next.
+
+    `checked` is `disks` with their checksums. Every write goes through it, and every read of data that is to be used.
+    """
 
     def __init__(self, folder: Folder, disks: Disks, keeping: Keeping, wall_clock_ns: Callable[[], int]) -> None:
         self.lock = threading.RLock()
         self.disks, self.keeping = disks, keeping
         self.state = formats.require(folder.open(STORE), STATE_KEY, ReplicaState)
-        self.cow, self.clean_reads = CopyOnWrite(folder, disks), CleanReads()
+        self.checked = CheckedDisks(disks, folder, self.state.checksums, lambda: self.state.sizes, self.save)
+        self.cow, self.clean_reads = CopyOnWrite(folder, self.checked), CleanReads()
         self.unsynced_bytes = 0
         self.parts = self.state.parts
         self._staging, self._wall_clock_ns = Staging(folder.open(STORE)), wall_clock_ns
@@ -84,10 +90,12 @@ class Replica:
         if (trust := judge(self.state, disks.fingerprints())) is not Trust.AS_LEFT:
             self.distrust(f"the image {trust.value}", still_whole=trust is Trust.COPIED)
         self._resume_keeping()
+        self._resume_checksums()
 
     def recover(self) -> None:
         """Applies whatever is staged and not yet in the image."""
         self._unfinished, self.parts = None, self.state.parts
+        self.checked.is_replaying = True
         if self._applied < self.state.staged:
             last_point = self.cow.history.points[-1:] if self.cow.history else []
             try:
@@ -101,6 +109,7 @@ class Replica:
     def count_as_applied(self) -> None:
         """Records that the image now contains everything that `state` describes."""
         state, self._unfinished = self.state, None
+        self.checked.is_replaying, self.checked.unsettled = state.resyncing or not state.whole, Blocks()
         self._applied, self._applied_time_ns, self._applied_sizes = state.staged, state.time_ns, state.sizes
         self.offer_clean_reads()
         # After a resync, the stream's time may be earlier than before it.
@@ -121,6 +130,7 @@ class Replica:
         self.cow.drop_history()
         self.cow.drop_kept_points()
         self.disks.grow(self.state.sizes)
+        self.checked.table.clear()
         self.cow.sync()
         self.save(
             self._staging.numbers(), copy_id=self.state.copy_id + 1, position=None, whole=False, blank=False,
@@ -176,7 +186,9 @@ class Replica:
     def offer_clean_reads(self) -> None:
         """Lets a head on this node read the images, if they are exactly the primary's at the copy's position."""
         state = self.state
-        if state.position and self.is_up_to_date() and not (state.inexact or state.touched or self._unfinished):
+        if self.checked.damaged:
+            self.clean_reads.suspend()
+        elif state.position and self.is_up_to_date() and not (state.inexact or state.touched or self._unfinished):
             self.clean_reads.note_applied(state.position)
 
     def unpack(self, message: Group | ResyncPart) -> Patch:
@@ -195,8 +207,21 @@ class Replica:
     def _write(self, patch: Patch, *, in_history: bool = True) -> None:
         self._mark_writing()
         self.unsynced_bytes += len(patch.data) + len(patch.table) + 4096
+        self.restore(patch)  # or the damaged blocks would be kept as the old ones
         self.cow.write(patch, in_history=in_history)
         self.cow.limit_history(self.keeping.history_bytes)
+
+    def restore(self, patch: Patch) -> Blocks:
+        """Rewrites the damaged blocks to which the patch gives what their checksums say. The image stays the same."""
+        checked = self.checked
+        if not checked.damaged and not checked.unreadable:
+            return Blocks()
+        blocks, contents = checked.restorable(patch)
+        if blocks:
+            self._mark_writing()
+            self.disks.apply(contents)
+            checked.mark_sound(blocks)
+        return blocks
 
     def cut_back(self) -> None:
         """Truncates the images to the sizes in the state."""
@@ -208,24 +233,35 @@ class Replica:
             raise ProtocolError("a message is for another number of disks")
         if any(size > have for size, have in zip(sizes, self.disks.sizes, strict=True)):
             self._mark_writing()
-            self.disks.grow(sizes)
+            self.checked.grow(sizes)
             self.checkpoint()  # the new sizes must be durable before the state records them
 
     def checkpoint(self) -> None:
         """Syncs the image and records its fingerprints, so that a write by another process can be detected."""
         if self.state.quiet:
+            with contextlib.suppress(OSError):  # a copy at rest stays usable on a full disk
+                self.save_checksums()
             return
         try:
             self.cow.sync()
         except OSError:
             self._applied, self.parts = self.state.synced, self.state.parts
+            self.checked.unsettle(self.state.checksums)
             raise
+        self.checked.settle(self.state.checksums)
         surplus = self._staging.beyond(self.keeping.retained_bytes, _RETAINED_PARTS)
         self.save(
             [number for number in surplus if number < self._applied],
             synced=self._applied, parts=self.parts, fingerprints=self.disks.fingerprints(), quiet=True,
         )  # fmt: skip
         self.unsynced_bytes, self.unsynced_blocks = 0, Blocks()
+
+    def save_checksums(self) -> None:
+        """Makes durable the checksums, and what is known of damage."""
+        if not self.state.quiet:
+            return self.checkpoint()
+        self.checked.settle(self.state.checksums)
+        return self.save() if self.checked.state() != self.state.checksums else None
 
     def add_point(self, label: str | None = None, *, first_part: int | None = None, next_time_ns: int = 0) -> None:
         """Adds a recovery point, if history is on. The image must be as the last applied group left it."""
@@ -284,7 +320,7 @@ class Replica:
         if not self.state.quiet and now_ns < self.state.saved_at_ns:
             # The clock was set back. Without new fingerprints, this node's own writes would seem to follow this save.
             changes["fingerprints"] = self.disks.fingerprints()
-        return msgspec.structs.replace(self.state, saved_at_ns=now_ns, **changes)
+        return msgspec.structs.replace(self.state, saved_at_ns=now_ns, checksums=self.checked.state(), **changes)
 
     def _mark_writing(self) -> None:
         """Call before each write to the images.
@@ -293,6 +329,15 @@ class Replica:
         """
         if self.state.quiet or abs(self._wall_clock_ns() - self.state.saved_at_ns) > 2_000_000_000:
             self.save(quiet=False)
+
+    def _resume_checksums(self) -> None:
+        state, checked = self.state, self.checked
+        if state.blank:
+            checked.note_holes([0] * len(state.sizes))
+        if state.successors:
+            checked.forget_last_blocks()
+        if not state.quiet:  # a power cut can lose sums that no replay brings back
+            checked.note_built(checked.table.salt, 0)
 
     def _resume_keeping(self) -> None:
         state, cow = self.state, self.cow

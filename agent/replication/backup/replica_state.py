@@ -7,6 +7,7 @@ import msgspec
 from volrep.agent.cluster.positions import IntentVersion, Position
 from volrep.agent.replication.counters import Counter
 from volrep.agent.replication.messages import Origin
+from volrep.agent.store.checked_disks import ChecksumState
 from volrep.agent.store.disks import Fingerprint, last_modified_ns
 
 STATE_KEY = b"replica"
@@ -66,6 +67,7 @@ class ReplicaState(
     origin: Origin | None = None
     has_kept_point: bool = False
     counters: list[Counter] | None = []
+    checksums: ChecksumState = ChecksumState()
 
 
 class Trust(enum.Enum):

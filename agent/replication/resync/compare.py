@@ -70,9 +70,11 @@ class Comparison:
         return (blocks_in(row for row in rows(ours.table) if row.kind == DATA) | differences) - blocks_in(zeros)
 
 
-def answer(disks: Readable, probe: Probe) -> Answer:
-    _check(probe, disks)
-    chunks = [piece for _, piece in Patch(probe.table, disks.read(probe.table)).pieces() if piece is not None]
+def answer(disks: Readable, probe: Probe, data: memoryview | None = None) -> Answer:
+    """`data` is for a caller that has already read the probe's table."""
+    check_probe(probe, disks)
+    data = disks.read(probe.table) if data is None else data
+    chunks = [piece for _, piece in Patch(probe.table, data).pieces() if piece is not None]
     differing = {
         index: b"".join(_block_digests(piece))
         for index, (piece, digest) in enumerate(zip(chunks, probe.digests, strict=True))
@@ -88,7 +90,7 @@ def answer(disks: Readable, probe: Probe) -> Answer:
     return Answer(differing, freeze(not_zero))
 
 
-def _check(probe: Probe, disks: Readable) -> None:
+def check_probe(probe: Probe, disks: Readable) -> None:
     if len(probe.table) % ROW.size:
         raise ProtocolError("a probe's table is malformed")
     data_bytes, listed = data_bytes_of(probe.table), list(rows(probe.table))

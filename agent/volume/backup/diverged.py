@@ -10,6 +10,8 @@ from volrep.agent.base.errors import Refused, describe
 from volrep.agent.base.layout import sync_directory
 from volrep.agent.replication.backup.moments import Moment, open_view, sizes_at
 from volrep.agent.replication.backup.replica import Replica
+from volrep.agent.store.blocks import Blocks
+from volrep.agent.store.damage import describe_damage
 from volrep.agent.store.kept_points import LABEL
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.store.view import overlay_in
@@ -27,7 +29,8 @@ def write_out(home: Home, replica: Replica, moment: Moment) -> None:
             fds = [opened.enter_context(open(path, "w+b", opener=_private)).fileno() for path in drafts]
             with replica.lock:
                 view = opened.enter_context(contextlib.closing(open_view(replica, moment, overlay_in(fds, sizes))))
-            view.fill()
+            view.fill(despite_damage=True)  # the rest of it may be all that is left of those writes
+            damaged = view.damage(Blocks())
             for fd in fds:
                 os.fsync(fd)
     except (OSError, Damaged) as error:
@@ -42,8 +45,10 @@ def write_out(home: Home, replica: Replica, moment: Moment) -> None:
         ) from None
     stamp = _unused_stamp(home)
     for draft in drafts:
-        kept = draft.replace(draft.with_name(f"{draft.stem}-{stamp}.img"))
+        kept = draft.replace(draft.with_name(f"{draft.stem}{'-damaged' * bool(damaged)}-{stamp}.img"))
         _log.warning("%s: the image %s is now the file %s", name, what, kept)
+    if damaged:
+        _log.error("%s: in the image %s, %s", name, what, describe_damage(damaged))
     sync_directory(home.path)
 
 

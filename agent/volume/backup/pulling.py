@@ -16,7 +16,7 @@ from volrep.agent.replication.messages import Answer, Commit, Origin, Probe, Pro
 from volrep.agent.replication.resync.compare import answer
 from volrep.agent.replication.succession import NewPrimary, follow, has_older_diverged, set_aside, status_of
 from volrep.agent.rpc.call import Call
-from volrep.agent.store.blocks import Blocks, all_blocks, freeze, thaw
+from volrep.agent.store.blocks import Blocks, OldBlocks, all_blocks, freeze, thaw
 from volrep.agent.volume import image_transfer
 from volrep.agent.volume.backup.backup import Backup
 
@@ -82,6 +82,7 @@ def _apply(call: Call, replica: Replica, messages: Iterator[ResyncPart | Commit]
             if isinstance(message, Commit):
                 applying.commit(replica, message)
                 return
-            applying.apply_part(replica, patch := replica.unpack(message), message.sizes, None)
+            patch = replica.unpack(message)
+            applying.apply_part(replica, OldBlocks(patch.table, patch.data, Blocks()), message.sizes, None)
         done_bytes += len(patch.data)
         call.progress(activity, done_bytes, total)

@@ -53,7 +53,7 @@ class LiveBacking:
         if self._is_current():
             with self._replica.lock:
                 if self._replica.is_up_to_date():
-                    return _read(self._replica.disks, self._disk, offset, length)
+                    return _read(self._replica.checked, self._disk, offset, length)
         raise OSError(errno.EIO, "this copy is out of date")
 
     def write(self, offset: int, length: int, data: Buffer | None) -> None:
@@ -108,4 +108,7 @@ class ReaderFrontend:
 
 
 def _read(disks: Readable, disk: int, offset: int, length: int) -> Buffer:
-    return disks.read(table_of([Extent(offset, length, disk)])) if length else b""
+    try:
+        return disks.read(table_of([Extent(offset, length, disk)])) if length else b""
+    except Damaged as error:
+        raise OSError(errno.EIO, str(error)) from error

@@ -26,7 +26,7 @@ class Copy:
 
     @property
     def is_at_hand(self):
-        return not self.replica.lock.locked()
+        return not self.replica.lock.locked() and not self.replica.checked.table.lock.locked()
 
     @property
     def points(self):

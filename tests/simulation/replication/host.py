@@ -44,7 +44,7 @@ class FakeHome(Home):
 
 class _CopyDisks(FakeDisks):
     changed_by_another = False
-    take_note = drop_note = start_writeback = staticmethod(lambda: None)
+    take_note = drop_note = staticmethod(lambda: None)
 
 
 class FakeCopyFiles:

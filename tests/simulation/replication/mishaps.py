@@ -218,6 +218,7 @@ def restore(world, node):
         stores = {name: dict(records) for name, records in node.folder.stores.items()}
         if node.record.descriptor.primary != node.name or replicas.STORE not in stores:
             files = [file.clone() for file in node.files]
+            stores = stores, {name: file.clone() for name, file in node.folder.files.items()}
             node.snapshot = Snapshot(node)
             node.old_copy = node.record, stores, dict(node.metadata), copy.copy(node.intent), files, is_at_rest
         return
@@ -228,10 +229,8 @@ def restore(world, node):
         file.sync()
     node.crash(POWER_CUT)
     _stay_down(node)
-    (node.record, node.folder.stores, node.metadata, node.intent, files, is_at_rest), node.old_copy = (
-        node.old_copy,
-        None,
-    )
+    (node.record, stores, node.metadata, node.intent, files, is_at_rest), node.old_copy = node.old_copy, None
+    node.folder.stores, node.folder.files = stores
     node.synced = node.term.flushed = None
     node.services.needs_promote = node.services.needs_thaw = False
     if is_at_rest and world.random.random() < 0.5 and not world.events["clock jump"]:

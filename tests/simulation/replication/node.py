@@ -139,7 +139,7 @@ class Node:
         if fate == POWER_CUT:
             self.quiet_after_ns, self.is_covered, self.services.is_in_use = 0, False, False
             self.services.release_address()
-            for file in self.files:
+            for file in (*self.files, *self.folder.files.values()):
                 file.cut_power(world.random)
         if self.port:
             world.network.hang_up(self.port, is_silent=fate == POWER_CUT or self.port.is_silent)

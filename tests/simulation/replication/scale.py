@@ -2,7 +2,7 @@
 
 from volrep.agent.replication.fanout import routes
 from volrep.agent.replication.resync import compare
-from volrep.agent.store import blocks, kept
+from volrep.agent.store import blocks, checksum_table, kept
 from volrep.agent.volume import lifecycle
 from volrep.agent.volume.backup import backup, downlink
 from volrep.agent.volume.primary import primary
@@ -13,6 +13,7 @@ def scaled_down(plan):
     """Each name in a module, with its value in this plan."""
     return [
         (blocks, "_SHORTEST_HOLE_BLOCKS", 2),
+        (checksum_table, "_SHIFT", 1),
         (compare, "_CHUNK_BYTES", 2 * BLOCK_BYTES),
         (kept, "_COMMIT_BYTES", 8192),
         (routes, "_BULK_BYTES", 2048),

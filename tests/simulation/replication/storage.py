@@ -7,14 +7,14 @@ from volrep.agent.store.disks import Fingerprint
 from volrep.agent.store.keyvalue import Damaged
 from volrep.kernel_shim.patches import BLOCK_BYTES, DATA, ROW, data_bytes_of, fits
 
-_SECTOR_BYTES = 512
-
 
 class File:
     """`data` is what reads see: `durable` with the `unsynced` writes laid over it.
 
     On a primary, `data` is what the application wrote. Reads of an offset that is `flipped` give another byte.
     """
+
+    sector_bytes = 512
 
     def __init__(self, data=b"", inode=0, now_ns=0):
         self.flipped = frozenset()
@@ -48,7 +48,7 @@ class File:
         data, share = bytearray(self.durable.ljust(len(self.data), b"\0")), random.choice([0, 0.5, 0.9])
         for offset, written in self.unsynced:
             if random.random() < share:
-                cut = (offset + random.randint(0, len(written))) // _SECTOR_BYTES * _SECTOR_BYTES - offset
+                cut = (offset + random.randint(0, len(written))) // self.sector_bytes * self.sector_bytes - offset
                 cut = max(cut, 0)
                 first, end = random.choice([(0, len(written)), (0, cut), (cut, len(written))])
                 data[offset + first : offset + end] = written[first:end]
@@ -133,6 +133,9 @@ class FakeDisks:
             file.sync()
         machine.step()
 
+    def start_writeback(self):
+        pass
+
     def grow(self, sizes):
         for disk, size in enumerate(sizes):
             if size > self.sizes[disk]:
@@ -193,9 +196,31 @@ class FakeStore:
         pass
 
 
+class _StateFile(FakeDisks):
+    """A plain file beside the stores, whose device it shares. A power cut can tear it between any two words."""
+
+    def __init__(self, machine, file):
+        file.sector_bytes = 8
+        super().__init__(_StateDevice(machine), [file])
+
+
+class _StateDevice:
+    has_changed = False
+
+    def __init__(self, machine):
+        self._machine, self.clock, self.random = machine, machine.clock, machine.random
+        self.step, self.wall_ns = machine.step, machine.wall_ns
+
+    def failure(self, _operation):
+        return self._machine.failure("store") if self._machine.space.room in (None, 0) else None
+
+
 class FakeFolder:
     def __init__(self, machine):
-        self._machine, self.stores, self.ruined = machine, {}, set()
+        self._machine, self.stores, self.ruined, self.files = machine, {}, set(), {}
+
+    def open_file(self, name):
+        return _StateFile(self._machine, self.files.setdefault(name, File()))
 
     def open(self, name):
         if name in self.ruined:
@@ -211,6 +236,7 @@ class FakeFolder:
             del self.stores[name]
             self._machine.has_changed = True
         self.ruined.discard(name)
+        self.files.pop(name, None)
 
     def close(self):
         pass
