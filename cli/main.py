@@ -19,6 +19,7 @@ _SECTIONS = {
     "Looking": {"status": "status", "wait": "volumes", "verify": "volumes", "export": "volumes", "plan": "nodes"},
     "Recovery": dict.fromkeys(("drill", "switchover", "failover", "resync", "mark", "points", "discard"), "recovery"),
     "Files from the past": {"mount": "mounting", "unmount": "mounting"},
+    "Archives": {"archive": "archive", "restore": "restore"},
     "This machine": {"demo": "nodes", "doctor": "service", "service": "service", "completion": "service"},
 }
 _MODULES = {name: module for section in _SECTIONS.values() for name, module in section.items()}

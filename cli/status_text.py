@@ -68,6 +68,8 @@ def _volume(volume: Json, width: int, lags: Lags) -> Iterator[str]:
         yield from _row("copy", [f"as of {volume['copy_time']}"], width)
     for backup in volume["backups"]:
         yield from _backup(backup, volume, width, lags.get((volume["name"], backup["node"])))
+    for archive in volume.get("archives", []):
+        yield from _archive(archive, volume, width)
     checks = [f"{kind} {_check(volume[f'last_{kind}'])}" for kind in ("drill", "verify")]
     yield from _row("last", checks, width)
     yield from _alerts(volume["attention"], width)
@@ -101,6 +103,19 @@ def _backup(backup: Json, volume: Json, width: int, lags: Sequence[float] | None
         top = max(*lags, 0.1)
         graph = "".join(_BARS[round(sample / top * (len(_BARS) - 1))] for sample in lags)
         yield f"{'':{_INDENT}}{graph[-(width - 32) :]} lag, up to {about_duration(max(lags))}"
+
+
+def _archive(archive: Json, volume: Json, width: int) -> Iterator[str]:
+    state, rpo = archive["state"], volume["settings"]["rpo"]
+    lag = f"lag {about_duration(archive['lag_seconds'])} (rpo {rpo})"
+    lag = style(lag, fg="red") if archive["lag_seconds"] > parse_duration(rpo) else lag
+    head = f"  {'archive':{_INDENT - 2}}{style(plain(archive['node']), bold=True)} "
+    head += style(plain(state), fg=_COLOURS.get(state))
+    yield head + (f" for {plain(archive['writer'])}" if archive["writer"] else f", {lag}" * bool(archive["last_point"]))
+    yield from _row("", [archive["url"], f"every {archive['every']}", f"kept {archive['keep']}"], width)
+    if not archive["writer"]:
+        last = f"last point {archive['last_point']}" if archive["last_point"] else "no point yet"
+        yield from _row("", [f"sent {about_size(archive['sent_bytes'])}", last], width)
 
 
 def _without_primary(backup: Json, volume: Json) -> str:

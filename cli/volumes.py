@@ -1,13 +1,11 @@
 """Commands about volumes."""
 
-import contextlib
-import os
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import click
 
-from volrep.agent.base.errors import BadValue, NoAgent, Refused, VolrepError, describe
+from volrep.agent.base.errors import BadValue, NoAgent
 from volrep.agent.base.units import about_size, parse_duration, spell_size
 from volrep.cli import verify_text
 from volrep.cli.common import (
@@ -20,6 +18,7 @@ from volrep.cli.common import (
     print_json,
     volume_argument,
 )
+from volrep.cli.new_files import new_files
 
 
 class _DisksInOrder(click.Command):
@@ -122,7 +121,7 @@ def remove(volume: str) -> None:
 @volume_argument()
 @click.option("--timeout", metavar="DURATION", help="Give up after this long, with exit code 1.")
 def wait(volume: str, timeout: str | None) -> None:
-    """Wait until every backup has every write made so far."""
+    """Wait until every backup and archive has every write made so far."""
     seconds, began = None if timeout is None else parse_duration(timeout), time.monotonic()
     try:
         call("wait", volume=volume, seconds=seconds)
@@ -157,41 +156,8 @@ def verify(volume: str, repair: bool, trust: str | None, as_json: bool) -> None:
 @click.option("--diverged", is_flag=True, help="The image that this node had when it was superseded as primary.")
 def export(volume: str, file: str, disk: int | None, at: str | None, diverged: bool) -> None:
     """Write a consistent, sparse copy to a new FILE."""
-    with _new_file(absolute(file)) as fd:
-        made = call("export", [fd], volume=volume, disk=disk, at=at, diverged=diverged)
+    with new_files([absolute(file)], "export") as fds:
+        made = call("export", fds, volume=volume, disk=disk, at=at, diverged=diverged)
     which = f"disk {disk or 0} of {volume}" if made["disks"] > 1 else volume
     moment = "as it was set aside" if diverged else f"as of {made['time']}"
     click.echo(f"Wrote {which} {moment} to {file} ({about_size(made['size_bytes'])}, from {made['node']}).")
-
-
-@contextlib.contextmanager
-def _new_file(path: str) -> Iterator[int]:
-    """The file gets its name only once it is whole, and never in place of another."""
-    exists = Refused(f"{path} exists, and export never overwrites. Remove it, or choose another name.")
-    if os.path.lexists(path):
-        raise exists
-    folder, draft = os.path.dirname(path), None
-    try:
-        try:
-            fd = os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o600)
-        except OSError:
-            fd = os.open(draft := f"{path}.{os.getpid()}.part", os.O_CREAT | os.O_EXCL | os.O_RDWR, 0o600)
-    except OSError as error:
-        raise BadValue(f"Cannot create {path}: {error.strerror}. Choose another place.") from None
-    directory = os.open(folder, os.O_RDONLY)
-    try:
-        yield fd
-        try:
-            os.link(draft or f"/proc/self/fd/{fd}", path, dst_dir_fd=directory, follow_symlinks=True)
-        except OSError as error:
-            if os.path.lexists(path):
-                raise exists from None
-            if not draft:
-                raise VolrepError(f"Cannot create {path}: {describe(error)}. Choose another place.") from None
-            os.rename(draft, path)  # a filesystem without links
-        os.fsync(directory)
-    finally:
-        os.close(fd)
-        os.close(directory)
-        if draft and os.path.exists(draft):
-            os.unlink(draft)

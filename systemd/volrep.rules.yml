@@ -53,8 +53,37 @@ groups:
           summary: "{{ $labels.backup }} receives nothing of {{ $labels.volume }}"
           description: "`volrep status {{ $labels.volume }}` gives the cause."
 
+      - alert: VolrepArchiveRpoExceeded
+        expr: >
+          max by (job, volume, archive) (volrep_archive_lag_seconds
+          unless ignoring (state) volrep_archive_state{state="seeding"} == 1)
+          > on (job, volume) group_left max by (job, volume) (volrep_volume_rpo_seconds)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The archive of {{ $labels.volume }} on {{ $labels.archive }} is {{ $value | humanizeDuration }} behind"
+          description: "`volrep status {{ $labels.volume }}` says whether the store fails or is only slow."
+
+      - alert: VolrepArchiveFailing
+        expr: max by (job, volume, archive) (volrep_archive_failing) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.archive }} cannot write the archive of {{ $labels.volume }}"
+          description: "`volrep status {{ $labels.volume }}` gives the cause."
+
+      - alert: VolrepArchiveUnattended
+        expr: min by (job, volume) (volrep_archive_state{state="standby"}) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "No node writes the archive of {{ $labels.volume }}"
+          description: "Bring its writer back, or repeat `volrep archive add` on a node that stands by."
+
       - alert: VolrepUnprotected
-        expr: max by (job, volume) (volrep_volume_promotable_backups) == 0
+        expr: >
+          max by (job, volume) (volrep_volume_promotable_backups) == 0
+          unless on (job, volume) volrep_archive_state{state="streaming"} == 1
         for: 1h
         labels: {severity: warning}
         annotations:

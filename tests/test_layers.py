@@ -17,6 +17,7 @@ LAYERS = [
     ["agent.net", "agent.rpc", "agent.store", "agent.keeper"],
     ["agent.quorum", "agent.placement", "agent.cluster"],
     ["agent.replication"],
+    ["agent.archive"],
     ["agent.volume"],
     ["agent.operations"],
     ["agent.node", "agent.main"],

@@ -27,6 +27,7 @@ _REQUEST_SECONDS, _FRESH_SECONDS = 10, 1
 _CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _ROLES = ("primary", "backup", "none")
 _STATES = ("seeding", "streaming", "catching-up", "held", "offline", "failed")
+_ARCHIVE_STATES = ("starting", "seeding", "streaming", "standby", "failed")
 _HELP = {
     "info": "The name and the version of this node.",
     "quorum": "Whether this node reaches a quorum.",
@@ -49,6 +50,11 @@ _HELP = {
     "backup_lag_bytes": "What a backup lacks.",
     "backup_sent_bytes_total": "What was sent to a backup.",
     "backup_saved_bytes_total": "What did not have to be sent.",
+    "archive_state": "The state of an archive, by the node that has it set up.",
+    "archive_failing": "Whether an archive has an error.",
+    "archive_lag_seconds": "The age of the oldest write that an archive lacks.",
+    "archive_last_point_timestamp_seconds": "The time of an archive's last point.",
+    "archive_sent_bytes_total": "What was uploaded to an archive.",
     "check_passed": "Whether the last drill or verify passed.",
     "check_timestamp_seconds": "When the last drill or verify ran.",
 }
@@ -83,6 +89,8 @@ def _samples(status: Json) -> Iterator[Sample]:
             # Without the primary's report, a backup knows only about itself.
             if volume["serving"] or backup["node"] == status["node"]:
                 yield from _backup_samples(backup, volume)
+        for archive in volume["archives"]:
+            yield from _archive_samples(archive, volume)
 
 
 def _volume_samples(volume: Json) -> Iterator[Sample]:
@@ -117,6 +125,20 @@ def _backup_samples(backup: Json, volume: Json) -> Iterator[Sample]:
         yield "backup_sent_bytes_total", labels, backup["sent_bytes"]
         for way in ("coalescing", "compression"):
             yield "backup_saved_bytes_total", labels | {"by": way}, backup[f"saved_by_{way}_bytes"]
+
+
+def _archive_samples(archive: Json, volume: Json) -> Iterator[Sample]:
+    """Anyone may read the metrics, so they do not name the bucket."""
+    labels = {"volume": volume["name"], "archive": archive["node"]}
+    for state in _ARCHIVE_STATES:
+        yield "archive_state", labels | {"state": state}, archive["state"] == state
+    yield "archive_failing", labels, archive["error"] is not None
+    yield "archive_sent_bytes_total", labels, archive["sent_bytes"]
+    if archive["state"] != "standby":
+        yield "archive_lag_seconds", labels, archive["lag_seconds"]
+    if archive["last_point"]:
+        made_at = datetime.datetime.fromisoformat(archive["last_point"])
+        yield "archive_last_point_timestamp_seconds", labels, made_at.timestamp()
 
 
 class MetricsServer:

@@ -6,7 +6,7 @@ from volrep.agent.cluster import clones
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.operations.agent import Agent
 from volrep.agent.operations.status_types import NodeStatus, VolumeStatus
-from volrep.agent.volume.api import LocalReport, PrimaryReport
+from volrep.agent.volume.api import ArchiveReport, LocalReport, PrimaryReport
 
 
 def of_node(agent: Agent, quorum: bool, nodes: list[NodeStatus]) -> list[str]:
@@ -72,7 +72,7 @@ def of_volume(descriptor: Descriptor, shown: VolumeStatus, report: PrimaryReport
         found.append(
             f"Its primary {shown.primary} is not serving. If it is lost, run `volrep failover {name}` on a backup."
         )
-    if not descriptor.backups:
+    if not descriptor.backups and not shown.archives:
         step = (
             "Join a node with `volrep invite`." if descriptor.wants_backup else f"Use `volrep set {name} backups=NODE`."
         )
@@ -97,6 +97,28 @@ def of_volume(descriptor: Descriptor, shown: VolumeStatus, report: PrimaryReport
     for kind, check in (("drill", shown.last_drill), ("verify", shown.last_verify)):
         if check and not check["passed"]:
             found.append(f"The last {kind} failed. Run `volrep {kind} {name}` to see why.")
+    return found
+
+
+def of_archives(descriptor: Descriptor, archives: list[ArchiveReport]) -> list[str]:
+    found, written = [], {archive.id for archive in archives if archive.state != "standby"}
+    for archive in archives:
+        who = f"The archive {archive.url} on {archive.node}"
+        if archive.error:
+            found.append(f"{who} fails. {archive.error}")
+        elif archive.state == "standby" and archive.id not in written:
+            found.append(
+                f"{who} stands by for {archive.writer}, which gives no report of it. To go on from {archive.node}, "
+                "repeat `volrep archive add` there."
+            )
+        elif archive.state == "seeding":
+            found.append(f"{who} protects nothing new until its base is uploaded.")
+        elif archive.state == "starting":
+            found.append(f"{who} has not been reached yet.")
+        if archive.state != "seeding" and archive.lag_seconds > descriptor.settings.rpo:
+            found.append(f"{who} is {about_duration(archive.lag_seconds)} behind, which is over the rpo.")
+        if archive.warning:
+            found.append(f"{who}: {archive.warning}")
     return found
 
 

@@ -1,5 +1,6 @@
 """`status`: one structure, which the command line shows as text or JSON, and the metrics as numbers."""
 
+import itertools
 import os
 from collections.abc import Sequence
 
@@ -8,12 +9,12 @@ from volrep.agent.base.frontend_names import Frontend
 from volrep.agent.base.settings import BACKUPS, spelled
 from volrep.agent.cluster.cluster import QuorumLost
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.operations import attention, checks
+from volrep.agent.operations import archive, attention, checks
 from volrep.agent.operations.agent import Agent
 from volrep.agent.operations.status_types import DiskStatus, NodeStatus, Status, VolumeStatus
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.requests import Request
-from volrep.agent.volume.api import BackupReport, LocalReport, PrimaryReport, Volume
+from volrep.agent.volume.api import ArchiveReport, BackupReport, LocalReport, PrimaryReport, Volume
 
 _READ_SECONDS, _DOUBTFUL_READ_SECONDS, _REPORT_SECONDS = 1.1, 0.3, 0.5
 
@@ -49,8 +50,10 @@ def status(agent: Agent, _call: Call, request: GetStatus) -> Status:
     primaries = [descriptor.primary for descriptor in known.values()]
     told = cluster.ask_each(primaries, GetReports(list(known)), _REPORT_SECONDS)
     checks.ask_failed_backups(agent, known, told.values())
+    archives = archive.gather(agent, known.values(), _REPORT_SECONDS)
     volumes = [
-        _volume(agent, found, held.get(key), told.get(found.primary, {}).get(key)) for key, found in known.items()
+        _volume(agent, found, held.get(key), told.get(found.primary, {}).get(key), archives.get(key, []))
+        for key, found in known.items()
     ]
     for shown in volumes:
         if not is_fresh and not shown.serving:  # the primary may have gone on without any of them
@@ -85,7 +88,10 @@ def quorum_trouble(agent: Agent, _call: Call, _request: GetQuorumTrouble) -> str
 
 def describe_here(agent: Agent, volume: Volume) -> VolumeStatus:
     """A volume that this node serves, without asking anyone."""
-    return _volume(agent, volume.descriptor, volume, primary.report() if (primary := volume.serving) else None)
+    archives = list(filter(None, [volume.archiving.report()]))
+    return _volume(
+        agent, volume.descriptor, volume, primary.report() if (primary := volume.serving) else None, archives
+    )
 
 
 def _node(agent: Agent, key: str) -> NodeStatus:
@@ -94,7 +100,13 @@ def _node(agent: Agent, key: str) -> NodeStatus:
     return NodeStatus(member.name, member.address, online, member.witness, member.site or None, member.capacity, error)
 
 
-def _volume(agent: Agent, descriptor: Descriptor, volume: Volume | None, told: PrimaryReport | None) -> VolumeStatus:
+def _volume(
+    agent: Agent,
+    descriptor: Descriptor,
+    volume: Volume | None,
+    told: PrimaryReport | None,
+    archives: list[ArchiveReport],
+) -> VolumeStatus:
     cluster, local, report = agent.cluster, volume.report() if volume else None, told or PrimaryReport()
     copy, last = local.copy if local else None, local.checks if local else {}
     role = "primary" if descriptor.primary == cluster.me else "backup" if cluster.me in descriptor.backups else "none"
@@ -117,12 +129,17 @@ def _volume(agent: Agent, descriptor: Descriptor, volume: Volume | None, told: P
         last_verify=last.get("verify"),
         waiting_for=local.waiting_for if local else None,
         heads=sorted(map(cluster.name_of, descriptor.head_nodes)),
+        archives=archives,
     )
+    for found, backup in itertools.product(archives, shown.backups):
+        if found.node == backup.node and found.state != "standby":  # it can have only what its backup has
+            found.lag_seconds = round(found.lag_seconds + backup.lag_seconds, 3)
     if cluster.is_clone:  # it hears from nobody, so its advice would be to fail over a volume that is well
         return shown
     shown.attention = [
         *attention.of_this_copy(agent, descriptor, local),
         *attention.of_volume(descriptor, shown, report),
+        *attention.of_archives(descriptor, archives),
         *attention.of_heads(agent, descriptor),
     ]
     return shown

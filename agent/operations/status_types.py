@@ -2,7 +2,7 @@
 
 import msgspec
 
-from volrep.agent.volume.api import BackupReport, Check
+from volrep.agent.volume.api import ArchiveReport, BackupReport, Check
 
 
 class DiskStatus(msgspec.Struct):
@@ -32,6 +32,7 @@ class VolumeStatus(msgspec.Struct):
     waiting_for: str | None
     attention: list[str] = []
     heads: list[str] = []
+    archives: list[ArchiveReport] = []
 
 
 class NodeStatus(msgspec.Struct):

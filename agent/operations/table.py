@@ -1,6 +1,7 @@
 """Every operation: those of the control socket, and those that other members may call.
 
-No peer can make this node open a path or run a command, so `add`, `adopt`, `export`, `drill` and `mount` are local.
+No peer can make this node open a path or run a command, so `add`, `adopt`, `archive`, `export`, `drill` and `mount`
+are local.
 """
 
 import functools
@@ -10,6 +11,7 @@ from typing import Any, TypeVar
 from volrep.agent.operations import (
     add,
     adopt,
+    archive,
     checks,
     drill,
     export,
@@ -36,6 +38,7 @@ from volrep.agent.operations.doctor import survey
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.requests import Request, Table
 from volrep.agent.rpc.server import UNKNOWN_COMMAND
+from volrep.agent.volume.api import GetArchives
 
 Q = TypeVar("Q", bound=Request[Any])
 
@@ -59,6 +62,8 @@ _FOR_OPERATOR = [
     _entry(add.Add, add.add),
     _entry(adopt.Adopt, adopt.adopt),
     _entry(adopt.Discard, adopt.discard),
+    _entry(archive.AddArchive, archive.add),
+    _entry(archive.RemoveArchive, archive.remove),
     _entry(drill.OpenDrill, drill.open_drill),
     _entry(drill.CloseDrill, drill.close_drill),
     _entry(export.Export, export.export),
@@ -82,6 +87,10 @@ _FOR_OPERATOR = [
 
 _FOR_PEERS = [
     _entry(Refresh, refresh),
+    _entry(GetArchives, archive.reports),
+    _entry(archive.AwaitArchive, archive.await_archive),
+    _entry(archive.AwaitArchivedMark, archive.await_mark),
+    _entry(archive.AwaitMarkable, archive.await_markable),
     _entry(checks.Unpromotable, checks.unpromotable),
     _entry(checks.NoteCheck, checks.note_check),
     _entry(export.Freshness, export.freshness),

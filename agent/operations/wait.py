@@ -1,9 +1,11 @@
-"""`wait`: until every backup has applied every write completed before the call."""
+"""`wait`: until every backup and archive has every write completed before the call."""
 
 import time
 
 import msgspec
 
+from volrep.agent.base.errors import VolrepError
+from volrep.agent.operations import archive
 from volrep.agent.operations.agent import Agent
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.requests import Request
@@ -11,6 +13,7 @@ from volrep.agent.rpc.requests import Request
 
 class Waited(msgspec.Struct):
     backups: list[str]
+    archives: list[str] = []
 
 
 class Wait(Request[Waited], method="wait"):
@@ -27,4 +30,11 @@ def wait(agent: Agent, call: Call, request: Wait) -> Waited:
     volume = agent.volumes.find_primary(request.volume)
     primary = volume.await_primary(call, deadline - time.monotonic())
     volume.await_descriptor(deadline - time.monotonic())
-    return Waited(list(map(agent.cluster.name_of, primary.wait(call, seconds, deadline))))
+    archives = archive.writers_of(agent, volume.descriptor)
+    backups = primary.wait(call, seconds, deadline) if volume.descriptor.backups or not archives else []
+    awaited = archive.await_all(agent, call, volume.descriptor, archives, deadline)
+    if not backups and not awaited:
+        raise VolrepError(
+            f"{volume.name} has no backups, and this node does not write its archive. See `volrep status`."
+        )
+    return Waited(list(map(agent.cluster.name_of, backups)), awaited)

@@ -132,6 +132,19 @@ def in_batches(blocks: Blocks) -> Iterator[Blocks]:
         start = batch.max() + 1
 
 
+def first_of(blocks: Blocks, count: int, start: int = 0) -> Blocks:
+    """Up to `count` of the set, from block `start` on, or from its beginning if none is that late."""
+    skipped = blocks.rank(start - 1) if blocks and 0 < start <= blocks.max() else 0
+    within = Blocks()
+    for disk in range((blocks.max() >> DISK_SHIFT) + 1 if blocks else 0):
+        # One range across two disks would take a container for every 256 MiB between them.
+        first = max(skipped, blocks.rank((disk << DISK_SHIFT) - 1) if disk else 0)
+        end = min(skipped + count, blocks.rank((disk + 1 << DISK_SHIFT) - 1))
+        if first < end:
+            within.add_range(blocks[first], blocks[end - 1] + 1)
+    return blocks & within
+
+
 def bytes_in(blocks: Blocks) -> int:
     return len(blocks) * BLOCK_BYTES
 

@@ -45,6 +45,11 @@ class View:
         with self._lock:
             return (((on_disks - self._kept) | self._damaged) & self._scope) | self._refused
 
+    def narrow_to(self, blocks: Blocks) -> None:
+        """Only these blocks will be read, so no others need be kept."""
+        with self._lock:
+            self._scope &= blocks
+
     def before_overwrite(self, blocks: Blocks) -> None:
         """Call before writing these blocks to the disks. An error here fails the view, never the writer."""
         try:

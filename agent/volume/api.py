@@ -5,6 +5,7 @@ backups, go through the handle of the role that is open.
 """
 
 from volrep.agent.replication.ranking import Copy, latest
+from volrep.agent.volume.archiving import GetArchives, Secrets
 from volrep.agent.volume.backup.handle import BackupHandle, RecoveryPoint
 from volrep.agent.volume.backup.takeover import check_current, find_later_copy, primary_holds, primary_serves
 from volrep.agent.volume.calls import CopyOf, Serves
@@ -14,12 +15,12 @@ from volrep.agent.volume.image_transfer import Request as ImageRequest
 from volrep.agent.volume.image_transfer import fetch as fetch_image
 from volrep.agent.volume.images import inspect_image, path_to_remember
 from volrep.agent.volume.lifecycle_terms import Grow, HandOver, Mark, MoveCopy, Phase, Prepare, Release, TakeOver
-from volrep.agent.volume.local import FILE, Home, own_image_names
+from volrep.agent.volume.local import FILE, ArchiveSettings, Home, own_image_names
 from volrep.agent.volume.primary.findings import Findings, Outcome, Repair
 from volrep.agent.volume.primary.handle import PrimaryHandle
 from volrep.agent.volume.recognition import holds_image
 from volrep.agent.volume.registry import Volumes
-from volrep.agent.volume.reports import BackupReport, Check, LocalReport, PrimaryReport
+from volrep.agent.volume.reports import ArchiveReport, BackupReport, Check, LocalReport, PrimaryReport
 from volrep.agent.volume.volume import Volume, not_a_backup
 
 __all__ = [
@@ -63,3 +64,4 @@ __all__ = [
     "primary_holds",
     "primary_serves",
 ]  # fmt: skip
+__all__ += ["ArchiveReport", "ArchiveSettings", "GetArchives", "Secrets"]

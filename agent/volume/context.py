@@ -6,6 +6,7 @@ from collections.abc import Callable
 from volrep.agent.base.watchdog import Watchdog
 from volrep.agent.cluster.cluster import Cluster
 from volrep.agent.cluster.records import Descriptor
+from volrep.agent.volume.archiving import Archiving
 from volrep.agent.volume.host import Host
 from volrep.agent.volume.local import Home
 
@@ -18,6 +19,7 @@ class Context:
     ) -> None:
         self.cluster, self.host, self.home, self.watchdog, self.wake = cluster, host, home, watchdog, wake
         self._latest, self._lock = home.local.descriptor, threading.Lock()
+        self.archiving = Archiving(cluster, host, home, lambda: self.descriptor)
 
     @property
     def descriptor(self) -> Descriptor:

@@ -18,6 +18,15 @@ from volrep.agent.volume.identity import Identity
 FILE = "volume.json"
 
 
+class ArchiveSettings(msgspec.Struct, frozen=True):
+    """`id` is the archive's own, by which another at the same URL is told from it. The secrets are in another file."""
+
+    url: str
+    every_seconds: float
+    keep_seconds: float
+    id: str = ""
+
+
 class Local(msgspec.Struct, frozen=True):
     """The durable state of a volume's lifecycle.
 
@@ -48,6 +57,7 @@ class Local(msgspec.Struct, frozen=True):
     attachment: int = 0
     is_incoming: bool = False
     former_images: list[str] = []
+    archive: ArchiveSettings | None = None
 
 
 class Home:

@@ -33,6 +33,23 @@ class BackupReport(msgspec.Struct, kw_only=True):
     held_bytes: int = 0
 
 
+class ArchiveReport(msgspec.Struct, kw_only=True):
+    """One entry of `archives` in `status --json`. On standby, `writer` is the node that writes the archive."""
+
+    node: str
+    url: str
+    id: str
+    state: str
+    every: str
+    keep: str
+    lag_seconds: float = 0.0
+    last_point: str | None = None
+    sent_bytes: int = 0
+    error: str | None = None
+    warning: str | None = None
+    writer: str | None = None
+
+
 class PrimaryReport(msgspec.Struct):
     """What a primary that serves tells any node. `trouble` is with its own storage."""
 

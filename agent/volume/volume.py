@@ -37,7 +37,7 @@ class Volume:
         self._owner = Owner(self.name, Lifecycle(cluster.me, is_new=is_new), self._watchdog)
         self._context = Context(cluster, host, home, self._watchdog, self.wake)
         self._steps = Steps(self._context, is_new=is_new)
-        self._is_started = False
+        self.archiving, self._is_started = self._context.archiving, False
 
     def start(self) -> None:
         self._is_started = True

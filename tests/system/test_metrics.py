@@ -61,6 +61,8 @@ def test_both_nodes_report_the_stream_and_the_backup_reports_its_loss(lab):
 def test_promtool_accepts_the_metrics_and_the_rules_use_only_those(lab):
     _, b, ports = pair(lab)
     b.volrep("drill", "v", "--check", "true")
+    b.volrep("archive", "add", "v", f"file://{lab.new_path()}", "--key-file", lab.new_path())
+    b.wait()
     run("promtool", "check", "metrics", input=(text := page(ports[1])))
     assert set(re.findall(r"volrep_\w+", RULES.read_text())) <= set(re.findall(r"^volrep_\w+", text, re.MULTILINE))
 
@@ -101,6 +103,14 @@ HEALTHY = {
     'volrep_backup_state{volume="v",backup="b",state="held"}': 0,
     'volrep_check_passed{volume="v",check="drill"}': 1,
     'volrep_check_timestamp_seconds{volume="v",check="drill"}': 0,
+    'volrep_volume_rpo_seconds{volume="lone"}': 30,
+    'volrep_volume_promotable_backups{volume="lone"}': 0,
+    'volrep_archive_state{volume="lone",archive="a",state="streaming"}': 1,
+    'volrep_archive_state{volume="lone",archive="a",state="seeding"}': 0,
+    'volrep_archive_state{volume="lone",archive="a",state="standby"}': 0,
+    'volrep_archive_state{volume="lone",archive="b",state="standby"}': 1,
+    'volrep_archive_lag_seconds{volume="lone",archive="a"}': 29,
+    'volrep_archive_failing{volume="lone",archive="a"}': 0,
 }
 FAULTS = {
     "VolrepDown": ("up{", 0),
@@ -108,7 +118,10 @@ FAULTS = {
     "VolrepLowSpace": ("free_bytes", 1000),
     "VolrepNoPrimary": ("serving", 0),
     "VolrepTwoPrimaries": ("role", 1),
-    "VolrepRpoExceeded": ("lag_seconds", 31),
+    "VolrepRpoExceeded": ("backup_lag_seconds", 31),
+    "VolrepArchiveRpoExceeded": ("archive_lag_seconds", 31),
+    "VolrepArchiveFailing": ("archive_failing", 1),
+    "VolrepArchiveUnattended": ('"standby"', 1),
     "VolrepUnprotected": ("promotable_backups", 0),
     "VolrepWritesSetAside": ("diverged", 4096),
     "VolrepBackupDown": ('"offline"', 1),

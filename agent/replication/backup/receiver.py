@@ -68,6 +68,8 @@ class Receiver:
             self._reply(found)
         elif isinstance(message, Label):
             replica.add_point(message.name)
+            if replica.watcher:
+                replica.watcher.labelled(message.name)
         elif not isinstance(message, Group):
             self._reply(message)
 

@@ -11,7 +11,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import msgspec
 
@@ -33,7 +33,7 @@ from volrep.kernel_shim.patches import Patch
 
 STORE = "staged"
 
-_RETAINED_PARTS = 4096
+_RETAINED_PARTS, _WATCHED_BYTES = 4096, 64 << 20
 _log = logging.getLogger(__name__)
 
 
@@ -52,6 +52,14 @@ class Keeping:
     @property
     def point_spacing_ns(self) -> int:
         return max(1_000_000_000, self.history_ns // 3600)
+
+
+class Watcher(Protocol):
+    """Is told, under the replica's lock, of each write to the image, each mark, and any doubt about the image."""
+
+    def written(self, patch: Patch) -> None: ...
+    def labelled(self, label: str) -> None: ...
+    def distrusted(self) -> None: ...
 
 
 def create_replica(folder: Folder, disks: Disks, state: ReplicaState) -> None:
@@ -79,6 +87,7 @@ class Replica:
         self.state = formats.require(folder.open(STORE), STATE_KEY, ReplicaState)
         self.checked = CheckedDisks(disks, folder, self.state.checksums, lambda: self.state.sizes, self.save)
         self.cow, self.clean_reads = CopyOnWrite(folder, self.checked), CleanReads()
+        self.watcher: Watcher | None = None
         self.unsynced_bytes = 0
         self.parts = self.state.parts
         self._staging, self._wall_clock_ns = Staging(folder.open(STORE)), wall_clock_ns
@@ -123,6 +132,8 @@ class Replica:
         """Has every block compared with the primary. Unless `still_whole`, the position and history are dropped too."""
         _log.warning("%s, so every block will be compared with the primary", reason)
         self.clean_reads.suspend()
+        if self.watcher:
+            self.watcher.distrusted()
         if still_whole:
             self.cow.sync()
             self.save(suspect=freeze(all_blocks(self.state.sizes)), fingerprints=self.disks.fingerprints())
@@ -206,6 +217,8 @@ class Replica:
 
     def _write(self, patch: Patch, *, in_history: bool = True) -> None:
         self._mark_writing()
+        if self.watcher:
+            self.watcher.written(patch)
         self.unsynced_bytes += len(patch.data) + len(patch.table) + 4096
         self.restore(patch)  # or the damaged blocks would be kept as the old ones
         self.cow.write(patch, in_history=in_history)
@@ -249,7 +262,8 @@ class Replica:
             self.checked.unsettle(self.state.checksums)
             raise
         self.checked.settle(self.state.checksums)
-        surplus = self._staging.beyond(self.keeping.retained_bytes, _RETAINED_PARTS)
+        retained_bytes = max(self.keeping.retained_bytes, _WATCHED_BYTES if self.watcher else 0)
+        surplus = self._staging.beyond(retained_bytes, _RETAINED_PARTS)
         self.save(
             [number for number in surplus if number < self._applied],
             synced=self._applied, parts=self.parts, fingerprints=self.disks.fingerprints(), quiet=True,

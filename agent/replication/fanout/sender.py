@@ -98,7 +98,7 @@ class RoutedSender(Sender):
     def _wants_fanout(self) -> bool:
         progress = self._progress
         undisturbed = progress.setbacks == self._setbacks and not progress.record.resyncing and not self.verification
-        return undisturbed and len(self._source.backups) > 1 and self._fanout.router.topology != "star"
+        return undisturbed and self._source.backup_count > 1 and self._fanout.router.topology != "star"
 
     def _next_shared(self, member: FanoutMember) -> ToBackup | Expect | Recall | bytearray | None:
         fanout = self._fanout

@@ -25,7 +25,7 @@ def live_copy(source: Source, wait: Callable[[], None]) -> Iterator[ResyncPart |
                 parts += 1
                 sender.receive(Ack(None, None, parts, 0))
             elif isinstance(message, Probe):
-                sender.receive(_all_differ(message))
+                sender.receive(all_differ(message))
             else:
                 wait()
         yield message
@@ -34,5 +34,5 @@ def live_copy(source: Source, wait: Callable[[], None]) -> Iterator[ResyncPart |
             source.guests = [other for other in source.guests if other is not guest]
 
 
-def _all_differ(probe: Probe) -> Answer:
+def all_differ(probe: Probe) -> Answer:
     return Answer(dict.fromkeys(range(len(probe.digests)), b""), freeze(blocks_of(probe.table)))

@@ -18,7 +18,7 @@ from volrep.agent.replication.past import Past
 from volrep.agent.replication.primary.folding import fold_slice
 from volrep.agent.replication.primary.known_rot import KnownRot
 from volrep.agent.replication.primary.progress import BackupProgress, DirtyMap, ProgressRecord
-from volrep.agent.replication.primary.source_state import MAP_PREFIX, PROBE_KEY, STATE_KEY, SourceState
+from volrep.agent.replication.primary.source_state import ARCHIVE_PREFIX, MAP_PREFIX, PROBE_KEY, STATE_KEY, SourceState
 from volrep.agent.store import formats
 from volrep.agent.store.blocks import blocks_in
 from volrep.agent.store.disks import Disks
@@ -77,7 +77,19 @@ class Source:
 
     def set_backups(self, nodes: Collection[str]) -> None:
         with self.lock:
-            self.backups = {node: self.backups.get(node) or self.stranger() for node in nodes}
+            archives = {key: progress for key, progress in self.backups.items() if key.startswith(ARCHIVE_PREFIX)}
+            self.backups = {node: self.backups.get(node) or self.stranger() for node in nodes} | archives
+
+    def set_archive(self, archive: str | None) -> None:
+        """An archive's progress is kept like a backup's, under a key that no node has."""
+        with self.lock:
+            others = {key: progress for key, progress in self.backups.items() if not key.startswith(ARCHIVE_PREFIX)}
+            key = f"{ARCHIVE_PREFIX}{archive}"
+            self.backups = others | {key: self.backups.get(key) or self.stranger()} if archive else others
+
+    @property
+    def backup_count(self) -> int:
+        return sum(not key.startswith(ARCHIVE_PREFIX) for key in self.backups)
 
     def stranger(self) -> BackupProgress:
         """Progress for a backup whose copy is unknown. Hold `lock` until it is in `backups` or `guests`."""

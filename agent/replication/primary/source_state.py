@@ -11,6 +11,7 @@ from volrep.agent.store.disks import Fingerprint
 
 STORE = "log"
 STATE_KEY, MAP_PREFIX, PROBE_KEY = b"source", b"map/", b"probe"
+ARCHIVE_PREFIX = "archive/"
 
 
 class SourceState(msgspec.Struct, rename={"backups": "followers"}):

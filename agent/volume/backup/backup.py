@@ -6,6 +6,7 @@ import logging
 import secrets
 import time
 
+from volrep.agent.archive.backup_feed import BackupFeed
 from volrep.agent.base.clock import boot_time_seconds
 from volrep.agent.base.errors import describe
 from volrep.agent.base.frontend_names import Frontend
@@ -57,6 +58,7 @@ class Backup:
             self.downlink = Downlink(context, self.descriptor, self.replica, self.files, self.write_out_diverged)
             self._readers: ReaderFrontend | None = None
             self.offer_readers(offers_readers)
+            context.archiving.open(self._feed_archive)
             opened.pop_all()
 
     @property
@@ -176,6 +178,7 @@ class Backup:
     def close(self) -> None:
         self.offer_readers(False)
         self.downlink.close()
+        self._context.archiving.close()
         self._is_closed = True
         self.share_clean_blocks(None)
         self.clock.save()
@@ -196,6 +199,10 @@ class Backup:
         elif now - self._aged_at >= _AGEING_SECONDS:
             seconds, self._aged_at = int(now - self._aged_at), now
             replica.cow.age_kept_points(seconds)
+
+    def _feed_archive(self, archive: str | None) -> BackupFeed | None:
+        home, scratch = self._context.home, self._context.host.scratch_disks
+        return BackupFeed(self.replica, home.folder, scratch, self.clock.wall_ns) if archive else None
 
     def _is_current(self) -> bool:
         cluster, ours = self._context.cluster, self.descriptor

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeVar
 
+from volrep.agent.archive.primary_feed import PrimaryFeed
 from volrep.agent.base.errors import VolrepError, describe
 from volrep.agent.base.settings import Settings
 from volrep.agent.cluster.records import Descriptor, replace
@@ -95,6 +96,7 @@ class Primary:
         self.is_serving = True
         self.admissions.open(may_admit=not self.frontends.are_offered)
         self._home.save(generation=descriptor.generation)
+        self._context.archiving.open(self._feed_archive)
         self._match_geometry()
         self._correct_descriptor()
 
@@ -209,6 +211,7 @@ class Primary:
         self.is_serving = False
 
     def stop_sending(self) -> None:
+        self._context.archiving.close()
         self.in_sync.stop()
         self.admissions.close()
         uplinks, self.uplinks = self.uplinks, {}
@@ -224,7 +227,8 @@ class Primary:
         """Leaves plain images. If the state cannot be settled, the next start recovers as from a kill."""
         self.withdraw(flush=True)
         head, live = self.hurry(), [uplink for uplink in self.uplinks.values() if uplink.state == "streaming"]
-        self.await_progress(lambda: all(u.has_applied(head) or not u.sender for u in live), _DRAIN_SECONDS)
+        with self._context.archiving.finishing(_DRAIN_SECONDS):
+            self.await_progress(lambda: all(u.has_applied(head) or not u.sender for u in live), _DRAIN_SECONDS)
         self._stop_threads()
         settled = False
         try:
@@ -241,6 +245,10 @@ class Primary:
         self.ring.poke()
         self._drainer.join()
         self.clock.save()
+
+    def _feed_archive(self, archive: str | None) -> PrimaryFeed | None:
+        self.source.set_archive(archive)
+        return PrimaryFeed(self.source, archive, self.clock.wall_ns, self.look_for_bypass) if archive else None
 
     def _match_geometry(self) -> None:
         """An image that cannot grow is served at the size that it has, as after a failover to a smaller device."""

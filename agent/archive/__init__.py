@@ -1,0 +1,1 @@
+"""A volume's continuous, encrypted copy in an object store. docs/archive.md describes the format."""
