@@ -62,7 +62,7 @@ def run(layout: Layout, keeper: KeeperClient, report: StopReport) -> None:
     clear_mounts(layout.label, under=layout.views)
     drill.clear_leftovers(layout)
     presence = Presence(layout, options, token, name_was_chosen="name" in request.get("options", {}))
-    volumes = Volumes(presence.cluster, Host(layout, keeper))
+    volumes = Volumes(presence.cluster, Host(layout, keeper, options.keep_history))
     node = Node(agent := Agent(layout, options, presence, presence.cluster, volumes, threading.Event()))
     presence.start(node.handlers, node.news.set)
     _log.info("node %s is listening on %s", options.name, presence.address())

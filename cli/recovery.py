@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from volrep.agent.base.errors import VolrepError
+from volrep.agent.base.errors import BadValue, VolrepError
 from volrep.agent.base.units import about_duration, about_size
 from volrep.cli.common import (
     call,
@@ -44,7 +44,7 @@ def drill(volume: str, check: str | None, at: str | None, if_backup: bool, as_js
     """
     from volrep.agent.operations import drill_checks
 
-    if if_backup and call("status", volume=volume)["volumes"][0]["role"] != "backup":
+    if if_backup and not any(shown["role"] == "backup" for shown in call("status", volume=volume)["volumes"]):
         print_json({"skipped": True}) if as_json else click.echo(f"No drill, as this node is not a backup of {volume}.")
         return
     with connect() as session, ProgressBar() as progress:
@@ -176,13 +176,17 @@ def points(volume: str, as_json: bool) -> None:
 @command("volrep export db lost.img --diverged\nvolrep discard db")
 @volume_argument()
 @click.option("--points", is_flag=True, help="Drop the before-resync recovery points instead.")
-def discard(volume: str, points: bool) -> None:
+@click.option("--history", is_flag=True, help="Drop this node's history instead, in spite of --keep-history.")
+def discard(volume: str, points: bool, history: bool) -> None:
     """Drop the writes that this node set aside for a new primary."""
+    if points and history:
+        raise BadValue("--points and --history drop different things. Give one at a time.")
     # An agent of an earlier release, which runs until a reload, takes no such argument.
-    result = call("discard", volume=volume, points=True) if points else call("discard", volume=volume)
-    discarded_bytes = result["discarded_bytes"]
+    what: dict[str, Any] = {"points": True} if points else {}
+    result = call("discard_history", volume=volume) if history else call("discard", volume=volume, **what)
+    discarded_bytes, nothing = result["discarded_bytes"], "kept" if history else "set aside"
     click.echo(
-        f"Discarded {about_size(discarded_bytes)}." if discarded_bytes else f"Nothing of {volume} is set aside here."
+        f"Discarded {about_size(discarded_bytes)}." if discarded_bytes else f"Nothing of {volume} is {nothing} here."
     )
 
 

@@ -80,6 +80,8 @@ def _once_served(volume: str) -> dict[str, Any]:
     told = None
     while True:
         status = call("status", volume=volume)
+        if not status["volumes"]:
+            raise VolrepError(f"{volume} was removed. Only its history is kept here; see `volrep points {volume}`.")
         found: dict[str, Any] = status["volumes"][0]
         if status["node"] not in (heads := found.get("heads") or [found["primary"]]):
             raise VolrepError(

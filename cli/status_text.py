@@ -4,7 +4,7 @@ import datetime
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from volrep.agent.base.units import about_duration, about_size, parse_duration, parse_size
+from volrep.agent.base.units import about_duration, about_size, parse_duration, parse_size, spell_duration
 from volrep.cli.terminal import plain, style, wrap
 
 GRAPH_SAMPLES = 40
@@ -32,7 +32,9 @@ def render_status(status: Json, width: int = 80, lags: Lags | None = None) -> st
     lines += _alerts([text for text in status["attention"] if not text.startswith("Node ")], width)
     for volume in status["volumes"]:
         lines += ["", *_volume(volume, width, lags or {})]
-    if not status["volumes"]:
+    if status.get("keep_history_seconds") or status.get("kept"):
+        lines += ["", *_kept(status, width)]
+    if not status["volumes"] and not status.get("kept"):
         lines += ["", "No volumes yet. Add one with `volrep add NAME --image PATH`."]
     return "\n".join(lines)
 
@@ -73,6 +75,17 @@ def _volume(volume: Json, width: int, lags: Lags) -> Iterator[str]:
     checks = [f"{kind} {_check(volume[f'last_{kind}'])}" for kind in ("drill", "verify")]
     yield from _row("last", checks, width)
     yield from _alerts(volume["attention"], width)
+
+
+def _kept(status: Json, width: int) -> Iterator[str]:
+    seconds = status["keep_history_seconds"]
+    yield f"{style('Kept history', bold=True)}: {spell_duration(seconds) if seconds else 'off'}"
+    for kept in status["kept"]:
+        count = f"{kept['points']} point{'s' * (kept['points'] != 1)}" + f" since {kept['since']}" * bool(kept["since"])
+        items = [f"{kept['volume']}: {count}", about_size(kept["history_bytes"]), *["no room for more"] * kept["full"]]
+        if kept["path"]:
+            items += [f"goes in {about_duration(kept['seconds_left'])}", kept["path"]]
+        yield from _row("backup" if kept["state"] == "following" else kept["state"], items, width)
 
 
 def _backup(backup: Json, volume: Json, width: int, lags: Sequence[float] | None) -> Iterator[str]:

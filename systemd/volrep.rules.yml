@@ -45,6 +45,23 @@ groups:
           summary: "The primary's image of {{ $labels.volume }} would replace most of the data on {{ $labels.backup }}"
           description: "`volrep status {{ $labels.volume }}` says how much. Then use `volrep failover` or `volrep resync`."
 
+      - alert: VolrepKeptHistoryFull
+        expr: max_over_time(volrep_kept_history_full[5m]) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has no room for more history of {{ $labels.volume }}, and takes no writes"
+          description: "Find out what wrote so much: it may be an attack. `volrep status` there gives the ways on."
+
+      - alert: VolrepBackupRemoved
+        expr: >
+          volrep_kept_history_bytes{state="removed"}
+          unless on (job, instance, volume) volrep_kept_history_bytes{state="following"}
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} no longer backs up {{ $labels.volume }}, and its kept history is running out"
+          description: "If nobody meant that, use `volrep export {{ $labels.volume }} FILE --at POINT` there in time."
+
       - alert: VolrepBackupDown
         expr: max by (job, volume, backup) (volrep_backup_state{state=~"offline|failed"}) == 1
         for: 5m

@@ -17,6 +17,8 @@ TOKEN = Token(Address("2001:db8::1", 7440), "ab" * 16, bytes(range(16)))
         ("listen", " 9000 ", ":9000"), ("advertise", "db.example.com", "db.example.com:7440"),
         ("metrics", "localhost", "localhost:7441"), ("metrics", "OFF", None), ("site", "none", ""),
         ("capacity", "2.5", 2.5), ("capacity", "512G", 0.5), ("etcd", "a, HTTPS://b:1/", ["http://a:2379", "https://b:1"]),
+        ("keep_history", "30d", 30 * 86400), ("keep_history", " 2 Weeks", 14 * 86400), ("keep_history", "90m", 5400),
+        ("keep_history", "Off", None), ("keep_history", "0", None),
     ],
 )  # fmt: skip
 def test_spellings(tmp_path, key, typed, stored):
@@ -28,6 +30,7 @@ def test_spellings(tmp_path, key, typed, stored):
     [
         ("name", "../a"), ("listen", "a:0"), ("advertise", "0.0.0.0"), ("metrics", "a b"), ("capacity", "-1"),
         ("capacity", "nan"), ("etcd", "ftp://a"), ("etcd_ca", "/no/such/file"),
+        ("keep_history", "30"), ("keep_history", "1M"), ("keep_history", "1 month"), ("keep_history", "5ms"),
     ],
 )  # fmt: skip
 def test_a_refusal_names_the_option(tmp_path, key, typed):

@@ -1,6 +1,7 @@
 """What a node remembers from one start to the next."""
 
 import os
+import re
 import socket
 from typing import Any
 
@@ -9,7 +10,7 @@ import msgspec
 from volrep.agent.base.errors import BadValue
 from volrep.agent.base.layout import Layout, damaged_file, read_json, write_json
 from volrep.agent.base.names import check_name, plain_name
-from volrep.agent.base.units import parse_size
+from volrep.agent.base.units import parse_duration, parse_size
 from volrep.agent.cluster.entries import is_capacity
 from volrep.agent.net.addresses import DEFAULT_PORT, parse_address
 from volrep.agent.net.identity import SEED_BYTES, Identity
@@ -43,6 +44,7 @@ class Options(msgspec.Struct):
     cluster: str | None = None
     tokens: list[str] = []
     etcd_login: str | None = None
+    keep_history: float | None = None
 
     def save(self, layout: Layout) -> None:
         write_json(layout.node, msgspec.to_builtins(self))
@@ -89,6 +91,8 @@ def _read(key: str, typed: Any, options: Options) -> Any:
             return str(parse_address(text))
         case "capacity":
             return _read_capacity(text)
+        case "keep_history":
+            return _read_keep_history(text)
         case "site":
             return "" if text.lower() in _FORGET else check_name(text, "site")
         case "etcd" if "@" in text:
@@ -123,6 +127,17 @@ def _read_capacity(text: str) -> float:
     if not is_capacity(capacity):
         raise BadValue(f"{text!r} is not a capacity. Give a weight such as 3, or a size such as 4T.")
     return capacity
+
+
+def _read_keep_history(text: str) -> float | None:
+    """A slip here would quietly give up history, so whatever might mean days or months is refused."""
+    if text.lower() in ("", "none", "off", "no", "false") or not (seconds := parse_duration(text)):
+        return None
+    if not text[-1].isalpha() or re.fullmatch(r"[\d.\s]+M", text):
+        raise BadValue(f"{text!r} leaves the unit in doubt. Write it as in 30d, 12h or 90min.")
+    if seconds < 1:
+        raise BadValue(f"{text} is too little. Give 1s or more, or off.")
+    return seconds
 
 
 def _read_url(text: str) -> str:

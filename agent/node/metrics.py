@@ -55,6 +55,9 @@ _HELP = {
     "archive_lag_seconds": "The age of the oldest write that an archive lacks.",
     "archive_last_point_timestamp_seconds": "The time of an archive's last point.",
     "archive_sent_bytes_total": "What was uploaded to an archive.",
+    "keep_history_seconds": "This node's --keep-history.",
+    "kept_history_bytes": "What this node keeps of a volume's history under that rule.",
+    "kept_history_full": "Whether this node has stopped taking writes for lack of room for that.",
     "check_passed": "Whether the last drill or verify passed.",
     "check_timestamp_seconds": "When the last drill or verify ran.",
 }
@@ -83,6 +86,12 @@ def _samples(status: Json) -> Iterator[Sample]:
     yield "attention", {}, sum(len(part["attention"]) for part in (status, *status["volumes"]))
     for node in status["nodes"]:
         yield "node_online", {"node": node["name"]}, node["online"]
+    yield "keep_history_seconds", {}, status["keep_history_seconds"] or 0
+    for name, state in dict.fromkeys((kept["volume"], kept["state"]) for kept in status["kept"]):
+        alike = [kept for kept in status["kept"] if (kept["volume"], kept["state"]) == (name, state)]
+        yield "kept_history_bytes", {"volume": name, "state": state}, sum(kept["history_bytes"] for kept in alike)
+        if state == "following":
+            yield "kept_history_full", {"volume": name}, any(kept["full"] for kept in alike)
     for volume in status["volumes"]:
         yield from _volume_samples(volume)
         for backup in volume["backups"]:

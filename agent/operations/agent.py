@@ -77,9 +77,12 @@ def refresh(agent: Agent, _call: Call, request: Refresh) -> bool:
 
 
 def check_disk(descriptor: Descriptor, disk: int | None) -> int:
-    count = len(descriptor.sizes)
+    return check_disk_among(descriptor.name, len(descriptor.sizes), disk)
+
+
+def check_disk_among(name: str, count: int, disk: int | None) -> int:
     if disk is None and count > 1:
-        raise BadValue(f"{descriptor.name} has {count} disks. Say which with --disk, from 0 to {count - 1}.")
+        raise BadValue(f"{name} has {count} disks. Say which with --disk, from 0 to {count - 1}.")
     if not 0 <= (disk or 0) < count:
-        raise BadValue(f"{descriptor.name} has no disk {disk}. Give --disk a number from 0 to {count - 1}.")
+        raise BadValue(f"{name} has no disk {disk}. Give --disk a number from 0 to {count - 1}.")
     return disk or 0

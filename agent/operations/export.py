@@ -11,11 +11,20 @@ from volrep.agent.base.clock import iso_time
 from volrep.agent.base.errors import BadValue, Refused, VolrepError
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.operations import plan
-from volrep.agent.operations.agent import Agent, check_disk
+from volrep.agent.operations.agent import Agent, check_disk, check_disk_among
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.requests import Request
 from volrep.agent.store.view import overlay_in
-from volrep.agent.volume.api import CopyOf, ImageRequest, Serves, fetch_image, latest
+from volrep.agent.volume.api import (
+    CopyOf,
+    FormerHistories,
+    FoundPoint,
+    ImageRequest,
+    Serves,
+    fetch_image,
+    latest,
+    point_of,
+)
 
 _ANSWER_SECONDS = 2
 _PRIMARYS_FRESHNESS = 1 << 62
@@ -42,17 +51,20 @@ class Freshness(Request[int], method="freshness"):
 
 
 def export(agent: Agent, call: Call, request: Export) -> Exported:
-    descriptor, volume = agent.volumes.find(request.volume)
-    disk, source = check_disk(descriptor, request.disk or 0), agent.cluster.me
     if not call.fds:
         raise BadValue("No file came with the request. Use `volrep export`.")
+    if not request.diverged and (kept := FormerHistories(agent.volumes, request.volume).pick(request.at)):
+        return _export_here(agent, call, kept, request.disk or 0)
+    descriptor, volume = agent.volumes.find(request.volume)
+    source = agent.cluster.me
+    if not request.diverged and source in descriptor.backups and volume:
+        point = point_of(agent.volumes.find_backup(request.volume, "export")[1], request.at)
+        return _export_here(agent, call, point, request.disk or 0)
+    disk = check_disk(descriptor, request.disk or 0)
     fds = [call.fds[-1] if number == disk else -1 for number in range(len(descriptor.sizes))]
-    if request.diverged or (source in descriptor.backups and volume):
+    if request.diverged:
         backup = agent.volumes.find_backup(request.volume, "export --diverged")[1]
-        with backup.viewing(request.at, functools.partial(overlay_in, fds), diverged=request.diverged) as (
-            view,
-            time_ns,
-        ):
+        with backup.viewing(request.at, functools.partial(overlay_in, fds), diverged=True) as (view, time_ns):
             view.fill(functools.partial(call.progress, "copying"))
     elif descriptor.primary == source and request.at is None:
         primary = agent.volumes.find_primary(request.volume).await_primary(call)
@@ -88,6 +100,15 @@ def holders_by_freshness(agent: Agent, descriptor: Descriptor, *, with_history: 
     while holder := latest(copies):
         yield holder
         del copies[holder]
+
+
+def _export_here(agent: Agent, call: Call, point: FoundPoint, disk: int) -> Exported:
+    check_disk_among(point.volume, point.disks, disk)
+    fds = [call.fds[-1] if number == disk else -1 for number in range(point.disks)]
+    with point.viewing(functools.partial(overlay_in, fds)) as (view, time_ns):
+        view.fill(functools.partial(call.progress, "copying"))
+    os.fsync(fds[disk])
+    return Exported(agent.options.name, iso_time(time_ns), os.fstat(fds[disk]).st_size, len(fds))
 
 
 def _fetch(agent: Agent, call: Call, descriptor: Descriptor, fds: list[int], request: ImageRequest) -> tuple[str, int]:

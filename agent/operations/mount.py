@@ -15,7 +15,8 @@ import msgspec
 
 from volrep.agent.base.clock import iso_time
 from volrep.agent.base.errors import Refused, describe
-from volrep.agent.operations.agent import Agent, check_disk
+from volrep.agent.operations.agent import Agent, check_disk_among
+from volrep.agent.operations.points import find_point
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.requests import Request
 from volrep.agent.store.disks import Disks
@@ -47,9 +48,8 @@ class OpenPoint(Request[OpenedPoint], method="open_point"):
 
 
 def open_point(agent: Agent, call: Call, request: OpenPoint) -> OpenedPoint:
-    volume, backup = agent.volumes.find_backup(request.volume, "mount")
-    descriptor = volume.descriptor
-    disk = check_disk(descriptor, request.disk)
+    point = find_point(agent, request.volume, request.at, "mount")
+    disk = check_disk_among(point.volume, point.disks, request.disk)
     if not can_mount() or not loop.available():
         raise Refused("This node cannot mount: that needs root, FUSE and loop devices. Use `volrep export --at`.")
     path = agent.layout.views / (point_mounts.PREFIX + secrets.token_hex(4))
@@ -61,7 +61,7 @@ def open_point(agent: Agent, call: Call, request: OpenPoint) -> OpenedPoint:
     with contextlib.ExitStack() as undo:
         path.touch(0o600)
         undo.callback(path.unlink)
-        view, time_ns = undo.enter_context(backup.viewing(request.at, one_disk))
+        view, time_ns = undo.enter_context(point.viewing(one_disk))
         devices = [ViewDevice(ViewBacking(view, disk), view.sizes[disk], read_only=False)]
         undo.callback(devices.clear)  # not before the frontend has closed
         frontend = FuseFrontend.mount(str(path), agent.layout.label, devices[0].pointer, _FUSE_THREADS)
@@ -69,7 +69,7 @@ def open_point(agent: Agent, call: Call, request: OpenPoint) -> OpenedPoint:
         call.cleanup.callback((hung_up := threading.Event()).set)
         arguments = (undo.pop_all(), view, disk, frontend, hung_up)
     threading.Thread(target=_keep, args=arguments, name="mounted point", daemon=True).start()
-    return OpenedPoint(descriptor.name, iso_time(time_ns), disk, descriptor.settings.sector_size, str(path))
+    return OpenedPoint(point.volume, iso_time(time_ns), disk, point.sector_bytes, str(path))
 
 
 def _keep(undo: contextlib.ExitStack, view: View, disk: int, frontend: FuseFrontend, hung_up: threading.Event) -> None:

@@ -9,7 +9,7 @@ from volrep.agent.base.frontend_names import Frontend
 from volrep.agent.base.settings import BACKUPS, spelled
 from volrep.agent.cluster.cluster import QuorumLost
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.operations import archive, attention, checks
+from volrep.agent.operations import archive, attention, checks, kept
 from volrep.agent.operations.agent import Agent
 from volrep.agent.operations.status_types import DiskStatus, NodeStatus, Status, VolumeStatus
 from volrep.agent.rpc.call import Call
@@ -44,9 +44,11 @@ def status(agent: Agent, _call: Call, request: GetStatus) -> Status:
     quorum = quorum and cluster.metadata.trouble() is None
     held = {volume.id: volume for volume in agent.volumes}
     known = {found.id: found for found in cluster.volumes.values()} | {key: held[key].descriptor for key in held}
+    histories = kept.describe(agent, name)
     if name is not None:
         known = {key: found for key, found in known.items() if found.name == name.strip()}
-        known = known or {(found := cluster.descriptor(name, ask=False)).id: found}
+        if not known and not histories:
+            known = {(found := cluster.descriptor(name, ask=False)).id: found}
     primaries = [descriptor.primary for descriptor in known.values()]
     told = cluster.ask_each(primaries, GetReports(list(known)), _REPORT_SECONDS)
     checks.ask_failed_backups(agent, known, told.values())
@@ -73,7 +75,9 @@ def status(agent: Agent, _call: Call, request: GetStatus) -> Status:
         stale=not is_fresh,
         nodes=nodes,
         volumes=sorted(volumes, key=lambda found: found.name),
-        attention=attention.of_node(agent, quorum, nodes if name is None else []),
+        attention=[*kept.attention(agent, histories), *attention.of_node(agent, quorum, nodes if name is None else [])],
+        keep_history_seconds=agent.volumes.kept.keep_seconds,
+        kept=histories,
     )
 
 

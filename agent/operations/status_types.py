@@ -45,6 +45,18 @@ class NodeStatus(msgspec.Struct):
     error: str | None
 
 
+class KeptStatus(msgspec.Struct):
+    volume: str
+    state: str
+    points: int
+    since: str | None
+    history_bytes: int
+    full: bool
+    seconds_left: float | None
+    path: str | None
+    error: str | None
+
+
 class Status(msgspec.Struct):
     node: str
     agent_pid: int
@@ -53,3 +65,5 @@ class Status(msgspec.Struct):
     nodes: list[NodeStatus]
     volumes: list[VolumeStatus]
     attention: list[str]
+    keep_history_seconds: float | None = None
+    kept: list[KeptStatus] = []

@@ -12,7 +12,7 @@ With none of them in use, a write goes straight through.
 import heapq
 import logging
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from volrep.agent.base.errors import describe
 from volrep.agent.store.blocks import blocks_of
@@ -22,6 +22,7 @@ from volrep.agent.store.history import History, Point
 from volrep.agent.store.kept import KeptBlocks
 from volrep.agent.store.kept_points import FIRST_NUMBER, KeptPoints
 from volrep.agent.store.keyvalue import Damaged
+from volrep.agent.store.retention import Retention
 from volrep.agent.store.view import View
 from volrep.kernel_shim.patches import Patch
 
@@ -34,11 +35,11 @@ class CopyOnWrite:
     """Saves old blocks before each write.
 
     History is dropped on a full disk and pruned to its size limit, except while `history_is_needed`, when the writes
-    themselves are being read from it. A write fails rather than go without any of the others.
+    themselves are being read from it, and under a `retention`. A write fails rather than go without any of the others.
     """
 
-    def __init__(self, folder: Folder, disks: Disks) -> None:
-        self.disks = disks
+    def __init__(self, folder: Folder, disks: Disks, retention: Retention | None = None) -> None:
+        self.disks, self.retention = disks, retention
         self.kept: dict[str, KeptBlocks] = {}
         self.history: History | None = None
         self.kept_points: KeptPoints | None = None
@@ -73,13 +74,13 @@ class CopyOnWrite:
 
     def keep_history(self) -> None:
         try:
-            self.history = self.history or History(self._folder.open(HISTORY))
+            self.history = self.history or History(self._folder.open(HISTORY), self.retention)
         except Damaged as error:
             self.drop_history(error)
 
     def drop_history(self, cause: Exception | None = None) -> None:
         """Deletes every recovery point, because history that misses a write would show images that never existed."""
-        if cause and self.history_is_needed:
+        if cause and (self.history_is_needed or (self.retention and isinstance(cause, OSError))):
             raise cause
         if cause:
             _log.warning("recovery points were dropped: %s", describe(cause))
@@ -134,7 +135,8 @@ class CopyOnWrite:
         self._forget_closed_views()
         self.views.append(view)
 
-    def write(self, patch: Patch, *, in_history: bool = True) -> None:
+    def write(self, patch: Patch, *, in_history: bool = True, before_apply: Callable[[], None] = lambda: None) -> None:
+        """`before_apply` is called when old blocks have been saved, which may have taken long."""
         self._forget_closed_views()
         if self.kept or self.history or self.kept_points or self.views:
             blocks = blocks_of(patch.table)
@@ -152,6 +154,7 @@ class CopyOnWrite:
                     self.drop_history(error)
             for view in self.views:
                 view.before_overwrite(blocks)
+            before_apply()
         self.disks.apply(patch)
 
     def cut_back(self, sizes: Sequence[int]) -> None:

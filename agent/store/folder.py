@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Protocol
 
 from volrep.agent.base.layout import sync_directory
+from volrep.agent.store import receipt
 from volrep.agent.store.disks import Disks, ImageDisks
 from volrep.agent.store.keyvalue import LmdbStore, Store, delete_store
 
@@ -53,6 +54,26 @@ class LmdbFolder:
         if (path := self._path / f"{name}.map").exists():
             path.unlink()
             sync_directory(self._path)
+
+    def move(self, name: str, folder: Path) -> None:
+        """To another folder on the same filesystem. A store that is open stays usable for as long as it is here.
+
+        The receipt goes first, because one without its store says that the store was lost.
+        """
+        path = self._path / f"{name}.mdb"
+        if (receipt_path := receipt.path_of(path)).exists():
+            receipt_path.rename(folder / receipt_path.name)
+        path.rename(folder / path.name)
+        if store := self._stores.pop(name, None):
+            store.close()
+        sync_directory(folder)
+        sync_directory(self._path)
+
+    def move_file(self, name: str, folder: Path) -> None:
+        """The same for a plain file. Not durable."""
+        if file := self._files.pop(name, None):
+            file.close()
+        (self._path / f"{name}.map").rename(folder / f"{name}.map")
 
     def close(self) -> None:
         for store in self._stores.values():

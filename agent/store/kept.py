@@ -9,15 +9,26 @@ from collections.abc import Callable, Iterator, Sequence
 import msgspec
 
 from volrep.agent.store import formats
-from volrep.agent.store.blocks import Blocks, OldBlocks, all_blocks, batches, freeze, thaw
+from volrep.agent.store.blocks import (
+    Blocks,
+    OldBlocks,
+    all_blocks,
+    batches,
+    blocks_in,
+    blocks_of,
+    extents_of,
+    freeze,
+    thaw,
+)
 from volrep.agent.store.disks import Readable
 from volrep.agent.store.keyvalue import Damaged, Store
 from volrep.agent.store.packing import Malformed, Packed, pack
-from volrep.kernel_shim.patches import BLOCK_BYTES, DISK_SHIFT
+from volrep.kernel_shim.patches import BLOCK_BYTES, DISK_SHIFT, MAX_DISKS, Extent, table_of
 
 Records = dict[bytes, bytes]
 
-_COMMIT_BYTES = 8 << 20
+_COMMIT_BYTES, _MERGED_BYTES = 8 << 20, 2 << 20
+_UNBOUNDED = [BLOCK_BYTES << DISK_SHIFT] * MAX_DISKS
 
 
 class _Record(Packed, frozen=True):
@@ -70,17 +81,43 @@ class KeptBlocks:
             stored_bytes += len(blocks) + len(data)
         return stored_bytes
 
+    def lacked_by(self, other: "KeptBlocks") -> Iterator[OldBlocks]:
+        """The blocks that `other` does not have, with small patches joined. Each patch costs a bounded read, and may
+        be empty."""
+        joined, read_bytes = list[OldBlocks](), 0
+        for number in range(self._count):
+            blocks = thaw(self._record(self._blocks_prefix, number))
+            read_bytes += BLOCK_BYTES
+            if wanted := blocks - other.blocks:
+                patch = self._patch(number, _UNBOUNDED)
+                read_bytes += len(patch.table) + len(patch.data)
+                joined.append(patch if wanted == blocks else _only(patch, wanted))
+            if read_bytes >= _MERGED_BYTES or number == self._count - 1:
+                damaged = Blocks().union(*(patch.damaged for patch in joined)) if joined else Blocks()
+                yield OldBlocks(b"".join(p.table for p in joined), b"".join(p.data for p in joined), damaged)
+                joined, read_bytes = [], 0
+
+    def add(self, patch: OldBlocks, commit: Callable[[Records], None]) -> None:
+        """Adds old blocks that are at hand, and that this set does not have."""
+        if blocks := blocks_of(patch.table):
+            keys = (formats.numbered(prefix, self._count) for prefix in (self._blocks_prefix, self._data_prefix))
+            values = freeze(blocks), encode_patch(patch, self._level)
+            self._commit(dict(zip(keys, values, strict=True)), blocks, commit)
+
     def patches(self, sizes: Sequence[int]) -> Iterator[OldBlocks]:
         """The kept blocks, as patches that do not overlap. Blocks past the end of a truncated disk are left out."""
-        unbounded = [BLOCK_BYTES << DISK_SHIFT] * len(sizes)
         for number in range(self._count):
-            try:
-                packed = formats.require(self._store, formats.numbered(self._data_prefix, number), _Record)
-                patch = packed.unpack(unbounded).within(sizes)
-                damaged = thaw(packed.damaged) & all_blocks(sizes) if packed.damaged else Blocks()
-                yield OldBlocks(patch.table, patch.data, damaged)
-            except Malformed as error:
-                raise Damaged(f"some kept blocks cannot be read: {error}") from error
+            whole = self._patch(number, _UNBOUNDED[: len(sizes)])
+            patch = whole.within(sizes)
+            yield OldBlocks(patch.table, patch.data, whole.damaged & all_blocks(sizes) if whole.damaged else Blocks())
+
+    def _patch(self, number: int, sizes: Sequence[int]) -> OldBlocks:
+        try:
+            packed = formats.require(self._store, formats.numbered(self._data_prefix, number), _Record)
+            patch = packed.unpack(sizes)
+        except Malformed as error:
+            raise Damaged(f"some kept blocks cannot be read: {error}") from error
+        return OldBlocks(patch.table, patch.data, thaw(packed.damaged))
 
     def _record(self, prefix: bytes, number: int) -> bytes:
         if (record := self._store.get(formats.numbered(prefix, number))) is None:
@@ -91,3 +128,14 @@ class KeptBlocks:
         (commit or self._store.commit)(records)
         self._count += len(records) // 2
         self.blocks |= added
+
+
+def _only(patch: OldBlocks, blocks: Blocks) -> OldBlocks:
+    extents, pieces = list[Extent](), list[memoryview]()
+    for row, data in patch.pieces():
+        for run in extents_of(blocks_in([row]) & blocks, _UNBOUNDED):
+            start, end = max(run.offset, row.offset), min(run.offset + run.length, row.offset + row.length)
+            extents.append(row._replace(offset=start, length=end - start))
+            if data is not None:
+                pieces.append(data[start - row.offset : end - row.offset])
+    return OldBlocks(table_of(extents), b"".join(pieces), patch.damaged & blocks)

@@ -24,6 +24,8 @@ from volrep.agent.volume.backup import diverged, moving
 from volrep.agent.volume.backup.copy_files import CopyFiles
 from volrep.agent.volume.frontends.readers import ReaderFrontend
 from volrep.agent.volume.head.path import HeadPath
+from volrep.agent.volume.kept_copies import KeptCopies
+from volrep.agent.volume.kept_folders import KeptFolders
 from volrep.agent.volume.lifecycle_terms import MoveCopy
 from volrep.agent.volume.local import FILE, Home, Local
 from volrep.agent.volume.primary import replacing
@@ -37,8 +39,9 @@ _T = TypeVar("_T")
 
 
 class Host:
-    def __init__(self, layout: Layout, keeper: KeeperClient) -> None:
+    def __init__(self, layout: Layout, keeper: KeeperClient, keep_seconds: float | None = None) -> None:
         self._layout, self._keeper = layout, keeper
+        self.kept = KeptCopies(KeptFolders(layout), keep_seconds)
         self._lock = threading.Lock()
         self._allowances: dict[str, Allowance] = {}
         self._spare_rings = SpareRings()

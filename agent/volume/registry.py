@@ -25,7 +25,7 @@ class Volumes:
     made for a new backup."""
 
     def __init__(self, cluster: Cluster, host: Host) -> None:
-        self.cluster, self._host = cluster, host
+        self.cluster, self.kept, self._host = cluster, host.kept, host
         self.homeless: dict[str, str] = {}
         self._lock, self._is_stopping = threading.Lock(), False
         self._seen: dict[str, Descriptor | None] = {}
@@ -43,6 +43,7 @@ class Volumes:
         return self._host.keeper_has_heads
 
     def start(self) -> None:
+        self.kept.start()
         while self._unstarted:
             self._unstarted.pop(0).start()
 
@@ -54,6 +55,7 @@ class Volumes:
             stopper.start()
         for stopper in stoppers:
             stopper.join()
+        self.kept.stop()
 
     def get(self, key: str) -> Volume | None:
         """By id."""

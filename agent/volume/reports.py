@@ -1,7 +1,8 @@
 """What a volume tells of itself, for `status`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -59,6 +60,30 @@ class PrimaryReport(msgspec.Struct):
     backups: list[BackupReport] = []
     trouble: str | None = None
     disk_has_failed: bool = False
+
+
+class RecoveryPoint(NamedTuple):
+    """`number` is None for the latest image. `time_ns` is wall time, and this node's own if it `is_kept`."""
+
+    number: int | None
+    time_ns: int
+    labels: Sequence[str] = ()
+    is_kept: bool = False
+
+
+@dataclass(frozen=True)
+class KeptReport:
+    """A history under `--keep-history`. Only a kept copy has a `path` and `seconds_left`."""
+
+    volume: str
+    state: str
+    points: int
+    since_ns: int | None
+    size_bytes: int
+    is_full: bool = False
+    seconds_left: float | None = None
+    path: str | None = None
+    error: str | None = None
 
 
 @dataclass(frozen=True)

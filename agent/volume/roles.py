@@ -10,6 +10,7 @@ from volrep.agent.store.checked_disks import CHECKSUMS
 from volrep.agent.store.copy_on_write import DIVERGED, FALLBACK, HISTORY, REPLACED
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume.backup.backup import Backup, new_copy_id
+from volrep.agent.volume.backup.keeping import PROMOTED
 from volrep.agent.volume.backup.moving import Move
 from volrep.agent.volume.backup.salvage import note_sizes
 from volrep.agent.volume.context import Context
@@ -41,9 +42,11 @@ def promote(context: Context, backup: Backup, descriptor: Descriptor) -> bool:
         backup.write_out_diverged()
         if descriptor.fork and descriptor.fork.planned:  # a failover does not wait for this
             backup.write_out_kept_points()
+        backup.keeping.prepare()
         with replica.lock:
-            point = descriptor.fork.point if descriptor.fork else None
-            point_was_lost = point is not None and not _rewind(replica, point)
+            point, term = descriptor.fork.point if descriptor.fork else None, descriptor.primary_term
+            point_was_lost = point is not None and not (backup.keeping.was_rewound_in(term) or _rewind(replica, point))
+            backup.keeping.hand_over(PROMOTED, rewound_in=None if point is None or point_was_lost else term)
             home.folder.delete(LOG_STORE)
             home.drop_intent()
             succession.promote(replica, home.folder.open(LOG_STORE), descriptor.backups)
@@ -60,7 +63,8 @@ def _rewind(replica: replicas.Replica, point: int) -> bool:
         return rewind_to(replica, point)
     except Damaged as error:
         _log.error("the recovery point cannot be read: %s", error)
-        replica.cow.drop_history()
+        if not replica.cow.retention:
+            replica.cow.drop_history()
         return False
 
 

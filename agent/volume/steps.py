@@ -13,7 +13,7 @@ from volrep.agent.cluster.records import Descriptor, replace
 from volrep.agent.store.copy_on_write import DIVERGED
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.volume import roles
-from volrep.agent.volume.backup import takeover
+from volrep.agent.volume.backup import keeping, takeover
 from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.calls import DescriptorOf, SetLabel
 from volrep.agent.volume.context import Context
@@ -215,8 +215,13 @@ class Steps:
         self._host.release_images(home, [image for image in before if image not in move.places], delete_own=True)
 
     def _drop_copy(self, run: Run) -> None:
+        if not self.backup and keeping.is_owed(self._context):
+            self._open(run)
         if self.backup:
             self.backup.write_out_diverged()
+            with self.backup.downlink.sealed():
+                self.backup.keeping.hand_over(keeping.REMOVED)
+                self.backup.downlink.close()
         self._close_role()
         self._host.close_write_path(self._home)
         self._host.release_images(self._home, self._home.images)
@@ -231,17 +236,23 @@ class Steps:
         home = self._home
         was_primary = home.local.role == "primary"
         must_open = self._host.has_write_path(home) if was_primary else home.folder.exists(DIVERGED)
-        if must_open and not self.primary and not self.backup:
+        if (must_open or keeping.is_owed(self._context)) and not self.primary and not self.backup:
             self._open(run)
         if (primary := self.primary) and run.descriptor.primary == self._cluster.me and primary.frontends.users(0):
             primary.follow(replace(primary.descriptor, backups=[], stored_settings={}))
             return False
+        kept = None
         if self.backup:
             self.backup.write_out_diverged()
+            self.backup.downlink.close()
+            kept = self.backup.keeping.leave()
         self._hold_address(None)
         self._close(run)
         if was_primary and run.descriptor.primary != self._cluster.me:
             self._host.keep_superseded_images(home)
+        if kept:
+            self._host.with_reserve(lambda: self._host.kept.take_folder(home, kept))
+            return True
         home.abandon()
         _log.info("%s: no longer replicated here; its images are left as plain files", self._name)
         return True

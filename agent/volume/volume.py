@@ -10,6 +10,7 @@ from volrep.agent.base.watchdog import Watchdog
 from volrep.agent.cluster.cluster import Cluster
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.rpc.call import Call
+from volrep.agent.store.copy_on_write import HISTORY
 from volrep.agent.volume.backup.handle import BackupHandle
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.host import Host
@@ -188,6 +189,14 @@ class Volume:
         if not (backup := self.backup):
             raise self._not_ready()
         return backup
+
+    def discard_history(self) -> int:
+        """Returns its size. A removed volume whose copy does not open is waiting for nothing else."""
+        if backup := self.backup:
+            return backup.discard_history()
+        if self.state.phase is Phase.REMOVED:
+            self._home.folder.delete(HISTORY)
+        return 0
 
     def note_check(self, kind: str, outcome: Check) -> None:
         self._home.save_if_possible(checks=self._home.local.checks | {kind: outcome})

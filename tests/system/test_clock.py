@@ -4,47 +4,26 @@ import time
 
 import pytest
 
-from support.machine import MIB, eventually, put, run, sparse
+from support.clocks import give_own_clock, set_clock_ahead
+from support.machine import MIB, eventually, put
 from support.nodes import Node, assert_same
 
 pytestmark = pytest.mark.root
 
-# Sets a process's wall clock ahead by as many seconds as a file has bytes.
-_SHIFTED_CLOCK = """
-#include <stdlib.h>
-#include <sys/stat.h>
-#include <sys/syscall.h>
-#include <time.h>
-#include <unistd.h>
-
-int clock_gettime(clockid_t clock, struct timespec *now) {
-    struct stat shift;
-    int result = syscall(SYS_clock_gettime, clock, now);
-    if ((clock == CLOCK_REALTIME || clock == CLOCK_REALTIME_COARSE) && !stat(getenv("SHIFT"), &shift))
-        now->tv_sec += shift.st_size;
-    return result;
-}
-"""
 _DAY = 86_400
 
 
-@pytest.fixture
-def library(lab):
-    run("cc", "-shared", "-fPIC", "-o", path := lab.root / "clock.so", "-x", "c", "-", input=_SHIFTED_CLOCK)
-    return path
-
-
-def test_clocks_that_jump_a_day_and_back(lab, library):
+def test_clocks_that_jump_a_day_and_back(lab):
     w = lab.node("w", "--witness")
     a, b = Node(lab, "a"), Node(lab, "b")
     for node in (a, b):
-        node.environment |= {"LD_PRELOAD": str(library), "SHIFT": str(node.home / "shift")}
+        give_own_clock(node)
         node.start(*node.options, "--join", w.volrep("invite").stdout)
     a.add(MIB, "--set", "history=1h", "--set", "mode=sync", "--set", "failover=auto")
     put(a.frontend("file"), 0, b"marked")
     a.volrep("mark", "v", "today")
     for node, shift in ((b, _DAY), (a, _DAY), (b, 0), (a, 0)):
-        sparse(node.home / "shift", shift)
+        set_clock_ahead(node, shift)
         put(a.frontend("file"), 0, f"{node.name} {shift}".encode())
         assert_same(a, b)
         assert b.export("--at", "today").read_bytes().startswith(b"marked")
@@ -57,9 +36,10 @@ def test_clocks_that_jump_a_day_and_back(lab, library):
     assert a.volume()["generation"] == 1
 
 
-def test_points_get_their_true_times_when_a_clock_that_was_ahead_is_set_back(lab, library):
+def test_points_get_their_true_times_when_a_clock_that_was_ahead_is_set_back(lab):
     b, a = lab.node("b"), Node(lab, "a")
-    a.environment |= {"LD_PRELOAD": str(library), "SHIFT": str(sparse(a.home / "shift", _DAY))}
+    give_own_clock(a)
+    set_clock_ahead(a, _DAY)
     a.start(*a.options, "--join", b.volrep("invite").stdout)
     a.add(MIB, "--set", "history=1h")
     times = {}
@@ -73,7 +53,7 @@ def test_points_get_their_true_times_when_a_clock_that_was_ahead_is_set_back(lab
     assert "clocks" in b.volrep("export", "v", lab.new_path(), "--at", times[b"first"], code=4).stderr
     listed = next(point["time"] for point in b.json("points", "v")["points"] if point["label"] == "first")
     assert b.export("--at", listed).read_bytes().startswith(b"first")
-    sparse(a.home / "shift", 0)
+    set_clock_ahead(a, 0)
     for note, at in times.items():
         assert a.export("--at", at).read_bytes().startswith(note)
     eventually(lambda: not a.volume()["attention"])

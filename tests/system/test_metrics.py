@@ -31,9 +31,9 @@ def value(port, name, **labels):
     return next((s.value for s in samples if s.name == f"volrep_{name}" and labels.items() <= s.labels.items()), None)
 
 
-def pair(lab):
+def pair(lab, *options):
     ports = unused_port(), unused_port()
-    a, b = (lab.node(name, "--metrics", f"127.0.0.1:{port}") for name, port in zip("ab", ports, strict=True))
+    a, b = (lab.node(name, "--metrics", f"127.0.0.1:{port}", *options) for name, port in zip("ab", ports, strict=True))
     (image := a.home / "v.img").write_bytes(b"compressible " * (MIB // 4) + bytes(3 * MIB // 4))
     a.volrep("add", "v", "--image", image, "--set", "rpo=1m30s")
     a.wait()
@@ -59,7 +59,7 @@ def test_both_nodes_report_the_stream_and_the_backup_reports_its_loss(lab):
 
 @needs_promtool
 def test_promtool_accepts_the_metrics_and_the_rules_use_only_those(lab):
-    _, b, ports = pair(lab)
+    _, b, ports = pair(lab, "--keep-history", "1h")
     b.volrep("drill", "v", "--check", "true")
     b.volrep("archive", "add", "v", f"file://{lab.new_path()}", "--key-file", lab.new_path())
     b.wait()
@@ -101,6 +101,9 @@ HEALTHY = {
     'volrep_backup_promotable{volume="v",backup="b"}': 1,
     'volrep_backup_state{volume="v",backup="b",state="offline"}': 0,
     'volrep_backup_state{volume="v",backup="b",state="held"}': 0,
+    'volrep_kept_history_full{volume="v",instance="b"}': 0,
+    'volrep_kept_history_bytes{volume="v",state="removed",instance="b"}': 4096,
+    'volrep_kept_history_bytes{volume="v",state="following",instance="b"}': 4096,
     'volrep_check_passed{volume="v",check="drill"}': 1,
     'volrep_check_timestamp_seconds{volume="v",check="drill"}': 0,
     'volrep_volume_rpo_seconds{volume="lone"}': 30,
@@ -126,6 +129,8 @@ FAULTS = {
     "VolrepWritesSetAside": ("diverged", 4096),
     "VolrepBackupDown": ('"offline"', 1),
     "VolrepReplicationHeld": ('"held"', 1),
+    "VolrepKeptHistoryFull": ("history_full", 1),
+    "VolrepBackupRemoved": ('"following"', None),
     "VolrepCheckFailed": ("check_passed", 0),
     "VolrepDrillOverdue": ("timestamp", -4 * 86400),
 }
@@ -134,7 +139,8 @@ FAULTS = {
 @needs_promtool
 def test_each_fault_fires_its_own_alert_and_no_other(tmp_path):
     def case(alert, part, faulty):
-        series = [{"series": key, "values": f"{faulty if part in key else ok}+0x70"} for key, ok in HEALTHY.items()]
+        values = {key: faulty if part in key else ok for key, ok in HEALTHY.items()}
+        series = [{"series": key, "values": f"{found}+0x70"} for key, found in values.items() if found is not None]
         firing = [{"labels": f'{{alertname="{alert}"}}', "value": 1}] if alert else []
         query = {"expr": 'count by (alertname) (ALERTS{alertstate="firing"})', "eval_time": "65m"}
         return {"interval": "1m", "input_series": series, "promql_expr_test": [query | {"exp_samples": firing}]}

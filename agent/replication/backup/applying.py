@@ -118,3 +118,5 @@ def commit(replica: Replica, commit: Commit | Point) -> None:
     replica.cow.discard(FALLBACK)
     if diverged is None:
         replica.cow.discard(DIVERGED)
+    if isinstance(commit, Commit):
+        replica.add_due_point()

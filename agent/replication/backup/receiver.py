@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from itertools import groupby
 
+from volrep.agent.base.names import MAX_NAME_LENGTH
 from volrep.agent.cluster.positions import ReplicaStatus
 from volrep.agent.replication.backup import applying, checking
 from volrep.agent.replication.backup.replica import Replica
@@ -67,7 +68,7 @@ class Receiver:
             self._acknowledge()
             self._reply(found)
         elif isinstance(message, Label):
-            replica.add_point(message.name)
+            replica.add_point(message.name[:MAX_NAME_LENGTH])
             if replica.watcher:
                 replica.watcher.labelled(message.name)
         elif not isinstance(message, Group):

@@ -28,7 +28,9 @@ from volrep.agent.store.disks import Disks
 from volrep.agent.store.folder import Folder
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.store.packing import Malformed
+from volrep.agent.store.retention import Retention
 from volrep.agent.store.staging import Staging
+from volrep.agent.store.thinning import spacing_ns
 from volrep.kernel_shim.patches import Patch
 
 STORE = "staged"
@@ -51,7 +53,7 @@ class Keeping:
 
     @property
     def point_spacing_ns(self) -> int:
-        return max(1_000_000_000, self.history_ns // 3600)
+        return spacing_ns(self.history_ns)
 
 
 class Watcher(Protocol):
@@ -81,12 +83,15 @@ class Replica:
     `checked` is `disks` with their checksums. Every write goes through it, and every read of data that is to be used.
     """
 
-    def __init__(self, folder: Folder, disks: Disks, keeping: Keeping, wall_clock_ns: Callable[[], int]) -> None:
+    def __init__(
+        self, folder: Folder, disks: Disks, keeping: Keeping, wall_clock_ns: Callable[[], int],
+        retention: Retention | None = None,
+    ) -> None:  # fmt: skip
         self.lock = threading.RLock()
         self.disks, self.keeping = disks, keeping
         self.state = formats.require(folder.open(STORE), STATE_KEY, ReplicaState)
         self.checked = CheckedDisks(disks, folder, self.state.checksums, lambda: self.state.sizes, self.save)
-        self.cow, self.clean_reads = CopyOnWrite(folder, self.checked), CleanReads()
+        self.cow, self.clean_reads = CopyOnWrite(folder, self.checked, retention), CleanReads()
         self.watcher: Watcher | None = None
         self.unsynced_bytes = 0
         self.parts = self.state.parts
@@ -155,6 +160,7 @@ class Replica:
         state = self.state
         if state.position is None or state.resyncing or state.suspect or state.inexact:
             raise ProtocolError("a group came for a copy that must catch up first")
+        self.add_due_point()
         made = self._unfinished or Assembly(state.position, state.time_ns, state.sizes, state.staged, state.sizes)
         received: dict[int, tuple[Group, Patch]] = {}
         for group in groups:
@@ -183,7 +189,7 @@ class Replica:
             except Damaged as error:
                 self.distrust(str(error), still_whole=False)
                 raise ProtocolError(str(error)) from error
-            if group.index == 0 and patch.table and group.time_ns >= self._point_due_ns:
+            if group.index == 0 and patch.table and group.time_ns >= self._point_due_ns and not self.cow.retention:
                 self.add_point(first_part=number, next_time_ns=group.time_ns)
             self._write(patch)
             if group.sizes != self._applied_sizes:
@@ -221,7 +227,7 @@ class Replica:
             self.watcher.written(patch)
         self.unsynced_bytes += len(patch.data) + len(patch.table) + 4096
         self.restore(patch)  # or the damaged blocks would be kept as the old ones
-        self.cow.write(patch, in_history=in_history)
+        self.cow.write(patch, in_history=in_history, before_apply=self._mark_writing)
         self.cow.limit_history(self.keeping.history_bytes)
 
     def restore(self, patch: Patch) -> Blocks:
@@ -280,7 +286,7 @@ class Replica:
     def add_point(self, label: str | None = None, *, first_part: int | None = None, next_time_ns: int = 0) -> None:
         """Adds a recovery point, if history is on. The image must be as the last applied group left it."""
         keeping, cow = self.keeping, self.cow
-        if not keeping.history_ns or not self.state.whole or self.state.resyncing:
+        if not (keeping.history_ns or cow.retention) or not self.state.whole or self.state.resyncing:
             return
         try:
             cow.keep_history()
@@ -290,6 +296,12 @@ class Replica:
         except OSError as error:
             cow.drop_history(error)
         self._point_due_ns = next_time_ns + keeping.point_spacing_ns
+
+    def add_due_point(self) -> None:
+        """Under a retention, points fall due by this node's clock, as stream times are the primary's to choose."""
+        retention, history = self.cow.retention, self.cow.history
+        if retention and not self.has_unapplied_groups() and (history is None or history.is_point_due()):
+            self.add_point()
 
     def changed_since(self, offset: int | None = None) -> tuple[int, Blocks] | None:
         """The blocks that retained groups wrote from `offset` on, or from as far back as they reach."""
@@ -316,6 +328,10 @@ class Replica:
         """Whether the image alone is consistent and contains everything that was acknowledged."""
         state = self.state
         return state.whole and not state.resyncing and not state.suspect and self._applied == state.staged
+
+    @property
+    def applied_parts(self) -> int:
+        return self._applied
 
     def has_unapplied_groups(self) -> bool:
         return self._applied < self.state.staged

@@ -7,7 +7,7 @@ import secrets
 import time
 
 from volrep.agent.archive.backup_feed import BackupFeed
-from volrep.agent.base.clock import boot_time_seconds
+from volrep.agent.base.clock import boot_time_ns, boot_time_seconds
 from volrep.agent.base.errors import describe
 from volrep.agent.base.frontend_names import Frontend
 from volrep.agent.cluster.records import Descriptor
@@ -19,7 +19,10 @@ from volrep.agent.store.blocks import data_blocks
 from volrep.agent.store.copy_on_write import HISTORY, REPLACED
 from volrep.agent.store.disks import check_readable
 from volrep.agent.store.keyvalue import Damaged
+from volrep.agent.store.retention import Retention
 from volrep.agent.volume.backup.downlink import Downlink
+from volrep.agent.volume.backup.keeping import HistoryKeeping
+from volrep.agent.volume.backup.pruning import Pruning
 from volrep.agent.volume.backup.salvage import find_diverged
 from volrep.agent.volume.clocks import BackupClock
 from volrep.agent.volume.context import Context
@@ -56,6 +59,9 @@ class Backup:
             self.disks.take_note()
             self.clock = BackupClock(context, self.replica)
             self.downlink = Downlink(context, self.descriptor, self.replica, self.files, self.write_out_diverged)
+            self.keeping = HistoryKeeping(context, self.replica, self.files)
+            self.pruning = Pruning(host, self.replica, self.clock, self.downlink)
+            self.pruning.begin()
             self._readers: ReaderFrontend | None = None
             self.offer_readers(offers_readers)
             context.archiving.open(self._feed_archive)
@@ -104,8 +110,10 @@ class Backup:
         self.clock.save()
         self.clock.compare_soon()
         self.look_after_files()
+        self.keeping.drop_draft(if_unused=True)
         self.prune()
         self.downlink.checkpoint()
+        self.pruning.thin()
 
     def look_after_files(self) -> None:
         """Puts back an image that has been replaced or deleted. If that cannot be done, the link ends and says why."""
@@ -136,12 +144,7 @@ class Backup:
         if not replica.lock.acquire(timeout=1):
             return
         try:
-            keeping, history = replica.keeping, replica.cow.history
-            if history and not keeping.history_ns:
-                replica.cow.drop_history()
-            elif history:
-                limits_ns = self.downlink.primary_time_ns() - keeping.history_ns, time.time_ns() - keeping.history_ns
-                history.prune(self.clock.expired_before(*limits_ns), keeping.history_bytes)
+            self.pruning.prune()
             self._age_kept_points()
         except OSError as error:
             self.downlink.fail(error)
@@ -182,7 +185,9 @@ class Backup:
         self._is_closed = True
         self.share_clean_blocks(None)
         self.clock.save()
+        self.keeping.drop_draft()
         with self.replica.lock:
+            self.pruning.end()
             self.files.look_after(self.replica)
             with contextlib.suppress(OSError):
                 self.replica.checkpoint()
@@ -213,10 +218,12 @@ class Backup:
 
     def _open_replica(self) -> Replica:
         folder, keeping = self._context.home.folder, keeping_for(self.descriptor)
-        diverged = None
+        diverged, retention = None, None
+        if keep_seconds := self._context.host.kept.keep_seconds:
+            retention = Retention(int(keep_seconds * 1e9), boot_time_ns, time.time_ns)
         try:
             if folder.open(replicas.STORE).get(STATE_KEY) is not None:
-                return Replica(folder, self.disks, keeping, time.time_ns)
+                return Replica(folder, self.disks, keeping, time.time_ns, retention)
         except Damaged as error:
             _log.warning("%s: %s, so every block will be compared with the primary", self.descriptor.name, error)
             diverged = find_diverged(folder, self.disks.sizes)
@@ -225,4 +232,4 @@ class Backup:
         sizes = [min(pair) for pair in zip(self.disks.sizes, self.descriptor.sizes, strict=True)]
         blank = not self.files.has_devices and not data_blocks(self.disks)
         create_replica(folder, self.disks, ReplicaState(new_copy_id(), sizes, blank=blank, diverged=diverged))
-        return Replica(folder, self.disks, keeping, time.time_ns)
+        return Replica(folder, self.disks, keeping, time.time_ns, retention)

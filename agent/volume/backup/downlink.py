@@ -194,6 +194,8 @@ class Downlink:
                     with self._writing:
                         receiver.rest()
                     self.failure, rested_at = None, time.monotonic()
+                    if not frames and (retention := self._replica.cow.retention):
+                        retention.is_full = False
 
     def _make_room(self) -> None:
         cow = self._replica.cow
@@ -214,6 +216,9 @@ class Downlink:
         self._ran_out_of_space = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
         if self._ran_out_of_space and (kept := self._replica.cow.kept_points) and kept.required:
             failure += f"; `volrep discard {self.descriptor.name} --points` there frees its image from before a resync"
+        if self._ran_out_of_space and (retention := self._replica.cow.retention):
+            retention.is_full = True
+            failure += "; it takes no more writes rather than give up its kept history"
         if failure != self.failure:
             _log.error("%s: %s", self.descriptor.name, failure)
         self.failure = failure

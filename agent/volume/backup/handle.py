@@ -3,7 +3,6 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
 
 from volrep.agent.base.errors import VolrepError
 from volrep.agent.base.frontend_names import Frontend
@@ -22,24 +21,28 @@ from volrep.agent.store.view import View
 from volrep.agent.volume import image_transfer
 from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.backup.downlink import Downlink
-from volrep.agent.volume.backup.points import find_moment
+from volrep.agent.volume.backup.points import find_moment, list_points
 from volrep.agent.volume.backup.pulling import lacked_by
 from volrep.agent.volume.clocks import BackupClock
 from volrep.agent.volume.context import Context
-from volrep.agent.volume.reports import CopyReport
-
-
-class RecoveryPoint(NamedTuple):
-    """`number` is None for the latest image. `time_ns` is wall time."""
-
-    number: int | None
-    time_ns: int
-    labels: Sequence[str] = ()
+from volrep.agent.volume.reports import CopyReport, KeptReport, RecoveryPoint
 
 
 class BackupHandle:
     def __init__(self, context: Context, backup: Backup) -> None:
         self._context, self._backup, self._replica = context, backup, backup.replica
+
+    @property
+    def name(self) -> str:
+        return self._backup.descriptor.name
+
+    @property
+    def disk_count(self) -> int:
+        return len(self._replica.disks.sizes)
+
+    @property
+    def sector_bytes(self) -> int:
+        return self._backup.descriptor.settings.sector_size
 
     @property
     def primary_term(self) -> str:
@@ -66,8 +69,11 @@ class BackupHandle:
             unheard_seconds=downlink.unheard_seconds(),
             failure=downlink.failure,
             is_touched=self._backup.is_touched(),
-            obstacle=self._backup.obstacle(),
+            obstacle=self._backup.obstacle() or self._backup.keeping.obstacle(),
         )
+
+    def kept_report(self) -> KeptReport | None:
+        return self._backup.keeping.report()
 
     def is_kept_at(self, paths: Sequence[str]) -> bool:
         return self._context.home.given_images == list(paths) and not self._backup.files.is_displaced()
@@ -90,6 +96,8 @@ class BackupHandle:
             self.clock.compare()
         with self._replica.lock:
             moment, time_ns = find_moment(self._backup, at)
+            if moment.point:
+                self._backup.pruning.pause_thinning()
         return RecoveryPoint(moment.point.number if moment.point else None, time_ns)
 
     def points(self) -> tuple[list[RecoveryPoint], int]:
@@ -97,12 +105,7 @@ class BackupHandle:
         self.clock.compare()
         self._backup.prune()
         with self._replica.lock:
-            cow, state = self._replica.cow, self._replica.state
-            points, size_bytes = [RecoveryPoint(p.number, p.time_ns, p.labels) for p in cow.points], cow.points_bytes
-        if state.whole and (not points or points[-1].time_ns < state.time_ns):
-            points.append(RecoveryPoint(None, state.time_ns))
-        points = [point._replace(time_ns=self.clock.wall_ns(point.time_ns)) for point in points]
-        return points, size_bytes
+            return list_points(self._backup), self._replica.cow.points_bytes
 
     @contextlib.contextmanager
     def viewing(
@@ -159,6 +162,16 @@ class BackupHandle:
     def fetch_blocks(self, blocks: Blocks) -> Fetched:
         with self._replica.lock:
             return inspection.fetch(self._replica, blocks)
+
+    def discard_history(self) -> int:
+        """A new history begins with the next write."""
+        with self._replica.lock:
+            cow = self._replica.cow
+            size_bytes = cow.history.size_bytes if cow.history else 0
+            cow.drop_history()
+            if cow.retention:
+                cow.retention.is_full = False
+            return size_bytes
 
     def drop_cache(self) -> None:
         """Rot lies on the disk, where the page cache would hide it from a verify."""

@@ -1,4 +1,7 @@
-"""Finding the recovery point that an operator means."""
+"""Finding the recovery point that an operator means.
+
+Under `--keep-history` the times are this node's own, so that no peer can move a point or hide it behind another.
+"""
 
 import contextlib
 import datetime
@@ -12,12 +15,24 @@ from volrep.agent.base.names import no_such
 from volrep.agent.base.units import about_duration, parse_duration
 from volrep.agent.replication.backup.moments import Moment
 from volrep.agent.replication.timeline import SKEW_NS, WallTime
+from volrep.agent.store.history import Point
 from volrep.agent.volume.backup.backup import Backup
+from volrep.agent.volume.reports import RecoveryPoint
 
 
 class _Choice(NamedTuple):
     moment: Moment
     time: WallTime
+
+
+def list_points(backup: Backup) -> list[RecoveryPoint]:
+    """From the oldest. The caller holds the replica's lock."""
+    state, cow = backup.replica.state, backup.replica.cow
+    is_kept, known = cow.retention is not None, cow.points
+    points = [RecoveryPoint(point.number, _shown_ns(backup, point), point.labels, is_kept) for point in known]
+    if state.whole and _is_past_last_point(backup):
+        points.append(RecoveryPoint(None, _shown_ns(backup, None), (), is_kept))
+    return points
 
 
 def find_moment(backup: Backup, at: str | None, diverged: bool = False) -> tuple[Moment, int]:
@@ -37,27 +52,65 @@ def find_moment(backup: Backup, at: str | None, diverged: bool = False) -> tuple
     at, known = at.strip(), backup.replica.cow.points
     for point in reversed(known):
         if at in point.labels:
-            return Moment(point), clock.wall_ns(point.time_ns)
-    age_ns = _read_age(at)
-    moments = [*((Moment(point), point.time_ns) for point in known), (Moment(), state.time_ns)]
-    choices = [_Choice(moment, clock.wall_time(time_ns, for_age=age_ns is not None)) for moment, time_ns in moments]
+            return Moment(point), _shown_ns(backup, point)
+    age_ns, cow = _read_age(at), backup.replica.cow
+    candidates: list[Point | None] = [*known, None]
+    if cow.retention and cow.history:
+        candidates = [*cow.history.points, *[None] * _is_past_last_point(backup)]
+    choices = [_Choice(Moment(point), _wall_time(backup, point, for_age=age_ns is not None)) for point in candidates]
     oldest = f"The oldest point is {iso_time(choices[0].time.shown_ns)}"
-    if not backup.descriptor.settings.history:
+    if not backup.descriptor.settings.history and not cow.retention:
         oldest += f", as {name} keeps no history"
-    if (time_ns := _read_time(at) if age_ns is None else time.time_ns() - age_ns) is None:
+    if (time_ns := read_moment(at)) is None:
         missing = no_such("mark", at, [label for point in known for label in point.labels])
         raise VolrepError(f"{missing} It may have aged out. {oldest}; see `volrep points {name}`.")
     chosen = _last(choices, lambda found: abs(time_ns - found.shown_ns) < SKEW_NS and iso_time(found.shown_ns) == at)
     if chosen is None:
-        if time_ns > max(time.time_ns(), clock.wall_ns(backup.downlink.primary_time_ns())) + SKEW_NS:
-            raise BadValue(
-                f"{at} is in the future: it means {iso_time(time_ns)}, and now is {iso_time(time.time_ns())}. "
-                "Give an earlier time, with its date and zone if need be, or leave out --at for the latest image."
-            )
+        check_past(at, time_ns, max(time.time_ns(), clock.wall_ns(backup.downlink.primary_time_ns())))
         chosen = _last_before(choices, time_ns, name)
     if chosen is None:
         raise VolrepError(f"History does not reach back to {iso_time(time_ns)}. {oldest}; see `volrep points {name}`.")
     return chosen.moment, chosen.time.shown_ns
+
+
+def read_moment(at: str) -> int | None:
+    """The wall time that an age or a timestamp means."""
+    age_ns = _read_age(at)
+    return _read_time(at) if age_ns is None else time.time_ns() - age_ns
+
+
+def check_past(at: str, time_ns: int, now_ns: int) -> None:
+    if time_ns > now_ns + SKEW_NS:
+        raise BadValue(
+            f"{at} is in the future: it means {iso_time(time_ns)}, and now is {iso_time(time.time_ns())}. "
+            "Give an earlier time, with its date and zone if need be, or leave out --at for the latest image."
+        )
+
+
+def _is_past_last_point(backup: Backup) -> bool:
+    """Whether the latest image is one that no point has."""
+    replica, cow = backup.replica, backup.replica.cow
+    if cow.retention and cow.history and cow.history.points:
+        return not replica.state.resyncing and (cow.history.has_changed or replica.has_unapplied_groups())
+    return not (known := cow.points) or known[-1].time_ns < replica.state.time_ns
+
+
+def _wall_time(backup: Backup, point: Point | None, *, for_age: bool = False) -> WallTime:
+    """Of a point, or else of the latest image."""
+    state, cow = backup.replica.state, backup.replica.cow
+    if cow.retention and (history := cow.history) and history.points:
+        if point is None:
+            is_late = backup.replica.has_unapplied_groups()
+            stamp = cow.retention.stamp(history.points[-1].stamp) if is_late else history.latest_stamp
+        else:  # one from before a resync has the image of a point in the history
+            stamp = point.stamp or next((p.stamp for p in history.points if p.time_ns == point.time_ns), None)
+        if stamp:
+            return WallTime(stamp.wall_ns, stamp.wall_ns, stamp.wall_ns)
+    return backup.clock.wall_time(point.time_ns if point else state.time_ns, for_age=for_age)
+
+
+def _shown_ns(backup: Backup, point: Point | None) -> int:
+    return _wall_time(backup, point).shown_ns
 
 
 def _last_before(choices: list[_Choice], time_ns: int, name: str) -> _Choice | None:

@@ -16,6 +16,7 @@ def make_ready(context: Context, backup: Backup, point: int | None) -> None:
         _check_fallback(backup.replica)
         _check_point(backup.replica, point)
     backup.write_out_diverged()
+    backup.keeping.prepare()
     if not context.host.make_room():
         raise Refused("The state directory of this node has no space left. Free some, then try again.")
 

@@ -8,10 +8,12 @@ from volrep.agent.base.errors import Refused
 from volrep.agent.replication.backup.moments import open_view, sizes_at
 from volrep.agent.store.disks import check_readable
 from volrep.agent.volume.host import Host
+from volrep.agent.volume.kept_copies import KeptCopies
 from volrep.agent.volume.local import Home
 
 from simulation.replication.capture import IntentFile
 from simulation.replication.head_path import FakeHeadPath
+from simulation.replication.kept_folders import FakeKeptFolders
 from simulation.replication.machine import Violation
 from simulation.replication.oracle import digest_of
 from simulation.replication.storage import FakeDisks, File
@@ -86,7 +88,7 @@ class FakeHost:
     keeper_has_heads = True
 
     def __init__(self, node):
-        self._node = node
+        self._node, self.kept = node, KeptCopies(FakeKeptFolders(node), node.keep_seconds)
         self.run_hook, self.hook_version = node.services.run_hook, lambda _: node.services.hook_version
         self.make_room, self.with_reserve = node.machine.space.make_room, node.machine.space.retrying
 

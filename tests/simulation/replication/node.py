@@ -31,7 +31,7 @@ class Node:
 
     def __init__(self, world, name, files, metadata):
         self.world, self.name, self.files, self.metadata = world, name, files, metadata
-        self.host = name
+        self.host, self.keep_seconds, self.kept = name, None, {}
         self.machine = Machine(world.clock, world.random)
         self.machine.interrupt, self.machine.on_failure = self._interrupt, self._disk_failed
         self.folder, self.intent, self.quiet_after_ns = FakeFolder(self.machine), IntentFile(), 0
@@ -139,7 +139,8 @@ class Node:
         if fate == POWER_CUT:
             self.quiet_after_ns, self.is_covered, self.services.is_in_use = 0, False, False
             self.services.release_address()
-            for file in (*self.files, *self.folder.files.values()):
+            kept = [file for folder in self.kept.values() for file in (*folder.files, *folder.stores.files.values())]
+            for file in (*self.files, *self.folder.files.values(), *kept):
                 file.cut_power(world.random)
         if self.port:
             world.network.hang_up(self.port, is_silent=fate == POWER_CUT or self.port.is_silent)

@@ -1,0 +1,60 @@
+"""What this node keeps under `--keep-history`: its part of `status`, and `discard --history`."""
+
+from volrep.agent.base.clock import iso_time
+from volrep.agent.base.units import about_size
+from volrep.agent.operations.adopt import Discarded
+from volrep.agent.operations.agent import Agent
+from volrep.agent.operations.status_types import KeptStatus
+from volrep.agent.rpc.call import Call
+from volrep.agent.rpc.requests import Request
+
+
+class DiscardHistory(Request[Discarded], method="discard_history"):
+    """Never offered to peers."""
+
+    volume: str
+
+
+def discard_history(agent: Agent, _call: Call, request: DiscardHistory) -> Discarded:
+    volumes, name = agent.volumes, request.volume.strip()
+    copies, held = volumes.kept.named(name), volumes.named(name)
+    if not copies and not held:
+        volumes.find(name)  # raises for a name that is unknown
+    size_bytes = sum(volume.discard_history() for volume in held)
+    for copy in copies:
+        volumes.kept.discard(copy)
+    return Discarded(size_bytes + sum(copy.record.history_bytes for copy in copies))
+
+
+def describe(agent: Agent, name: str | None) -> list[KeptStatus]:
+    """From this node's own state alone, so that no peer can hide it."""
+    following = [report for volume in agent.volumes if (backup := volume.backup) and (report := backup.kept_report())]
+    return [
+        KeptStatus(
+            volume=report.volume,
+            state=report.state,
+            points=report.points,
+            since=None if report.since_ns is None else iso_time(report.since_ns),
+            history_bytes=report.size_bytes,
+            full=report.is_full,
+            seconds_left=None if report.seconds_left is None else round(report.seconds_left, 3),
+            path=report.path,
+            error=report.error,
+        )
+        for report in [*(copy.report() for copy in agent.volumes.kept), *following]
+        if name is None or report.volume == name.strip()
+    ]
+
+
+def attention(agent: Agent, kept: list[KeptStatus]) -> list[str]:
+    found = list(agent.volumes.kept.troubles)
+    for shown in kept:
+        if shown.full:
+            found.append(
+                f"This node has no room for more history of {shown.volume}, so it takes no more writes. It keeps the "
+                f"{about_size(shown.history_bytes)} that it has. See what wrote so much, then free some space, or give "
+                f"the history up with `volrep discard {shown.volume} --history`."
+            )
+        if shown.error:
+            found.append(f"The kept history of {shown.volume} in {shown.path} is damaged: {shown.error}.")
+    return found
