@@ -29,6 +29,9 @@ struct vr_entry {
     uint64_t source;
 };
 
+/* A suspension that has ended badly or for good. Any higher value is the deadline of one that lasts. */
+enum { VR_SUSPENSION_FAILED = 1, VR_SUSPENSION_DIVERTED = 2 };
+
 /* The first page of a volume's shared memory. The intent bits, the recent bits and the ring follow.
  * A position counts the stream's bytes; `position % ring_bytes` is its place in the ring. */
 struct vr_shared {
@@ -47,6 +50,12 @@ struct vr_shared {
     /* Written by the shim. A field added here keeps the layout, if 0 is right for a shim that never writes it. */
     uint64_t failed_io;
     uint64_t intent_is_void; /* the intent map on disk has been emptied, and is not being written */
+    uint64_t can_suspend;
+    uint64_t sound_head; /* where the last change that went well ends */
+    /* Written by the agent: for how long a disk error may suspend requests, or 0. */
+    uint64_t suspension_limit_ns;
+    /* Written by both. See suspension.c. */
+    uint64_t suspension;
 };
 
 struct vr_image {
@@ -104,8 +113,25 @@ void vr_volume_report_gap(struct vr_volume *volume, int everywhere);
 int vr_volume_grow(struct vr_volume *volume, uint32_t disk, uint64_t size_bytes);
 int vr_volume_rewrite(struct vr_volume *volume, uint64_t since, const struct vr_extent *range, const char *data);
 int vr_volume_sync(struct vr_volume *volume, uint32_t disk, uint64_t *position);
+struct vr_shared *vr_volume_shared(struct vr_volume *volume);
 void vr_volume_abort_waits(struct vr_volume *volume);
 void vr_volume_close(struct vr_volume *volume);
+
+/* detour.c: what a primary's own frontends serve. */
+struct vr_detour {
+    struct vr_device device, *direct, *remote;
+    struct vr_volume *volume;
+    struct vr_shared *shared;
+    uint64_t users, toucher;
+};
+void vr_detour_open(struct vr_detour *detour, struct vr_volume *volume, uint32_t disk);
+void vr_detour_divert(struct vr_detour *detour, struct vr_device *remote);
+void vr_detour_await_idle(struct vr_detour *detour);
+
+/* suspension.c */
+void vr_suspend_after(struct vr_shared *shared, int error);
+uint64_t vr_suspension(struct vr_shared *shared);
+int vr_end_suspension(struct vr_shared *shared, uint64_t outcome);
 
 /* ring.c: the agent's side of the shared page. */
 int vr_shared_map(struct vr_shared **shared, int memory_fd);

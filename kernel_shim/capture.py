@@ -6,9 +6,11 @@ import fcntl
 import os
 import struct
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from volrep.kernel_shim.detours import Detours
 from volrep.kernel_shim.native import check, ffi, lib
 
 _GET_FLAGS, _SET_FLAGS = (way << 30 | struct.calcsize("l") << 16 | code for way, code in ((2, 0x6601), (1, 0x6602)))
@@ -97,18 +99,17 @@ class Capture:
         check(lib.vr_volume_open(handle, files.memory, files.intent, files.note, images))
         self._volume = handle[0]
         self.files = files
+        self._detours, self._diverted = Detours(self._volume, len(sizes)), list[Detours]()
 
     @property
     def handle(self) -> Any:
         return self._volume
 
     def device(self, disk: int) -> Any:
-        if not 0 <= disk < len(self.files.images):
-            raise IndexError(f"the volume has no disk {disk}")
-        return lib.vr_volume_device(self._volume, disk)
+        return self._detours.device(disk)
 
     def sizes(self) -> list[int]:
-        return [self.device(disk).size_bytes for disk in range(len(self.files.images))]
+        return [lib.vr_volume_device(self._volume, disk).size_bytes for disk in range(len(self.files.images))]
 
     def position(self) -> int:
         """The head of the stream, once no write is under way."""
@@ -128,16 +129,37 @@ class Capture:
 
     def grow(self, disk: int, size_bytes: int) -> None:
         check(lib.vr_volume_grow(self._volume, disk, size_bytes))
+        self._detours.grow(self.sizes())
+
+    def sound_head(self) -> int:
+        """Where the last change that went well ends, once no write is under way."""
+        self.position()
+        return int(lib.vr_volume_shared(self._volume).sound_head)
+
+    def divert(self, devices: Sequence[Any]) -> Detours:
+        """Sends the suspended requests to these devices, and all later ones of the same frontends.
+
+        Returns the devices of those frontends. Frontends that open later get others.
+        """
+        detours, fresh = self._detours, Detours(self._volume, len(devices))
+        if not lib.vr_end_suspension(lib.vr_volume_shared(self._volume), lib.VR_SUSPENSION_DIVERTED):
+            raise OSError(errno.ETIMEDOUT, "the requests that waited for another primary have failed already")
+        detours.divert(devices)
+        self._detours, self._diverted = fresh, [*self._diverted, detours]
+        return detours
 
     def may_wait(self) -> bool:
-        """Whether a request can be held back for a lease or for the backups."""
-        offsets = [ffi.offsetof("struct vr_shared", field) for field in ("sync_flushes", "lease_until_ns")]
+        """Whether a request can be held back for a lease, for the backups or for another primary."""
+        fields = ("sync_flushes", "lease_until_ns", "suspension_limit_ns", "suspension")
+        offsets = [ffi.offsetof("struct vr_shared", field) for field in fields]
         return any(any(os.pread(self.files.memory, 8, offset)) for offset in offsets)
 
     def abort_waits(self) -> None:
         lib.vr_volume_abort_waits(self._volume)
 
     def close(self) -> None:
-        """Every frontend has stopped. The descriptors stay open."""
+        """Every frontend has stopped or been diverted. The descriptors stay open."""
+        for detours in self._diverted:
+            detours.await_idle()
         volume, self._volume = self._volume, None  # later use raises instead of touching freed memory
         lib.vr_volume_close(volume)

@@ -2,7 +2,7 @@
  *
  * A write whose counter is in the journal already is a repeat, and is answered without being made again. A batch of
  * replies leaves only while this node may act as primary. Once it is fenced, the server hangs up instead of failing the
- * requests, so the head puts them to the next primary. */
+ * requests, so the head puts them to the next primary. While the volume is suspended, no reply leaves. */
 #include "shim.h"
 
 #include <fcntl.h>
@@ -43,7 +43,8 @@ int64_t vr_head_counter_at(const struct vr_head *head, uint64_t position) {
     }
 }
 
-/* Returns 1 if the volume was fenced first. The entry is there before the record, so no group lacks its counter. */
+/* Returns 1 if the head must send it again, as the volume is fenced or suspended. The entry is there before the
+ * record, so no group lacks its counter. */
 static int change(struct vr_head_server *server, const struct vr_head_request *request, const char *data) {
     struct vr_head *head = server->head;
     if (request->counter <= last_counter(head))
@@ -57,7 +58,7 @@ static int change(struct vr_head_server *server, const struct vr_head_request *r
     if (entry->end != UINT64_MAX)
         return error;
     ADD(head->entries, -1); /* it has not reached the image, or only the first steps of a zeroing have */
-    if (LOAD(server->shared->fenced))
+    if (error == -ERESTART || LOAD(server->shared->fenced) || LOAD(server->shared->suspension))
         return 1;
     STORE(head->failed_counter, request->counter);
     return error;
@@ -118,9 +119,11 @@ static int await_permission(struct vr_head_server *server, uint64_t position) {
     vr_ask_backups(shared, position);
     for (;;) {
         uint32_t bell = LOAD(shared->shim_bell);
-        if (LOAD(shared->fenced) || LOAD(server->stopping))
+        uint64_t suspension = vr_suspension(shared);
+        if (LOAD(shared->fenced) || LOAD(server->stopping) || suspension == VR_SUSPENSION_FAILED)
             return 0;
-        if (vr_is_permitted(shared, position) && vr_now_ns(CLOCK_BOOTTIME) >= LOAD(server->heads->replies_wait_until_ns))
+        if (!suspension && vr_is_permitted(shared, position) &&
+            vr_now_ns(CLOCK_BOOTTIME) >= LOAD(server->heads->replies_wait_until_ns))
             return 1;
         vr_await_bell(&shared->shim_bell, bell, RECHECK_MS);
     }

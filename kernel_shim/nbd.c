@@ -87,8 +87,7 @@ int vr_nbd_start_since(struct vr_nbd **result, int socket_fd, struct vr_device *
                            .in = vr_resident_buffer(BUFFER_BYTES), .out = vr_resident_buffer(BUFFER_BYTES),
                            .sending = PTHREAD_MUTEX_INITIALIZER, .queue_lock = PTHREAD_MUTEX_INITIALIZER,
                            .queued = PTHREAD_COND_INITIALIZER, .connected_ns = connected_ns};
-    nbd->batch.reads = device->batch ? vr_resident_buffer(BUFFER_BYTES) : NULL;
-    int has_buffers = nbd->in && nbd->out && (nbd->batch.reads || !device->batch);
+    int has_buffers = nbd->in && nbd->out && (!LOAD(device->batch) || vr_nbd_can_batch(nbd));
     int error = has_buffers ? vr_thread_start(&nbd->thread, "volrep-nbd", serve, nbd) : -ENOMEM;
     if (error)
         discard(nbd);

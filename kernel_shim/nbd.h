@@ -77,6 +77,7 @@ void vr_nbd_dispatch(struct vr_nbd *nbd, const struct request *request, const ch
 void vr_nbd_join_helpers(struct vr_nbd *nbd);
 
 /* nbd_batch.c */
+int vr_nbd_can_batch(struct vr_nbd *nbd);
 void vr_nbd_add_to_batch(struct vr_nbd *nbd, const struct request *request, const char *payload);
 void vr_nbd_run_batch(struct vr_nbd *nbd);
 

@@ -5,6 +5,13 @@
 
 #include <string.h>
 
+/* A device begins to take batches in the middle of a connection if it is diverted. */
+int vr_nbd_can_batch(struct vr_nbd *nbd) {
+    if (!nbd->batch.reads && LOAD(nbd->device->batch))
+        nbd->batch.reads = vr_resident_buffer(BUFFER_BYTES);
+    return nbd->batch.reads != NULL;
+}
+
 void vr_nbd_run_batch(struct vr_nbd *nbd) {
     struct nbd_batch *batch = &nbd->batch;
     if (!batch->count)

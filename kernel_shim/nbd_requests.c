@@ -214,9 +214,9 @@ static void serve_read(struct vr_nbd *nbd, const struct request *request) {
         put_data_header(nbd, at, request);
         nbd->cached_reply_bytes = header + request->length;
         nbd->out_bytes += nbd->cached_reply_bytes;
-    } else if (error == -EREMOTE && nbd->device->batch) {
+    } else if (error == -EREMOTE && vr_nbd_can_batch(nbd)) {
         vr_nbd_add_to_batch(nbd, request, NULL);
-    } else if (error != -EAGAIN) {
+    } else if (error != -EAGAIN && error != -EREMOTE) {
         vr_nbd_reply(nbd, request, error);
     } else if (request->length <= HELPER_DATA_BYTES) {
         delegate(nbd, request);
@@ -282,7 +282,7 @@ void vr_nbd_dispatch(struct vr_nbd *nbd, const struct request *request, const ch
         serve_block_status(nbd, request);
     else if (is_long_zeroing(request))
         delegate(nbd, request);
-    else if (nbd->device->batch && request->type == CMD_WRITE && request->length <= VR_MIB && !request->flags)
+    else if (request->type == CMD_WRITE && request->length <= VR_MIB && !request->flags && vr_nbd_can_batch(nbd))
         vr_nbd_add_to_batch(nbd, request, payload);
     else
         serve_change(nbd, request, payload);

@@ -33,12 +33,19 @@ void vr_await_bell(uint32_t *bell, uint32_t seen, int timeout_ms) {
     syscall(SYS_futex, bell, FUTEX_WAIT, seen, &timeout, NULL, 0);
 }
 
-/* Tells the agent of an error that the disk caused. Lack of room or memory and a bad request do not count. */
-int vr_count_failure(struct vr_shared *shared, int error) {
-    const int excused[] = {ENOSPC, EDQUOT, EFBIG, ENOMEM, EAGAIN, EINVAL};
+/* Lack of room or memory and a bad request are not the disk's fault. */
+int vr_is_disk_error(int error) {
+    const int excused[] = {0, ENOSPC, EDQUOT, EFBIG, ENOMEM, EAGAIN, EINVAL};
     for (size_t at = 0; at < sizeof excused / sizeof *excused; at++)
         if (error == -excused[at])
-            return error;
+            return 0;
+    return 1;
+}
+
+/* Tells the agent of an error that the disk caused. */
+int vr_count_failure(struct vr_shared *shared, int error) {
+    if (!vr_is_disk_error(error))
+        return error;
     ADD(shared->failed_io, 1);
     vr_ring_bell(&shared->agent_bell);
     return error;

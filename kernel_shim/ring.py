@@ -84,6 +84,21 @@ class Ring:
         return bool(self._load("fenced"))
 
     @property
+    def suspended_until_ns(self) -> int | None:
+        """While requests wait after a disk error, the CLOCK_BOOTTIME at which they fail."""
+        suspension: int = lib.vr_suspension(self._shared)
+        return suspension if suspension > lib.VR_SUSPENSION_DIVERTED else None
+
+    @property
+    def is_suspended(self) -> bool:
+        return self.suspended_until_ns is not None
+
+    @property
+    def has_suspension(self) -> bool:
+        """Also after its requests have failed or been diverted. No request reaches the images until `resume`."""
+        return bool(self._load("suspension"))
+
+    @property
     def sizes(self) -> list[int]:
         return list(self._shared.size_bytes[0 : self._shared.disk_count])
 
@@ -146,6 +161,26 @@ class Ring:
     def grant_lease(self, until_ns: int | None) -> None:
         """Writes and flushes wait once CLOCK_BOOTTIME passes `until_ns`. None lifts the rule."""
         self._tell(lease_until_ns=0 if until_ns is None else max(until_ns, 1))
+
+    def limit_suspension(self, limit_ns: int) -> None:
+        """With 0, a disk error fails its request at once, as it always does in a keeper of an earlier release."""
+        self._store("suspension_limit_ns", limit_ns if self._load("can_suspend") else 0)
+
+    def suspend_after(self, error_number: int) -> None:
+        """For an error that the agent has met. A full disk suspends nothing."""
+        lib.vr_suspend_after(self._shared, -error_number)
+
+    def sound_head(self) -> int:
+        """While it is suspended, the position after the last write that any application has seen."""
+        self.settled_head()
+        return self._load("sound_head")
+
+    def fail_suspended(self) -> None:
+        """The requests that wait fail, and so does every later one until `resume`."""
+        lib.vr_end_suspension(self._shared, lib.VR_SUSPENSION_FAILED)
+
+    def resume(self) -> None:
+        self._tell(suspension=0)
 
     def set_fence(self, fenced: bool) -> None:
         """Like `fence`, but does not wait for a write that has already begun, which a bad disk may never end."""

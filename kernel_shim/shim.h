@@ -75,7 +75,7 @@ uint64_t vr_image_zero_step(const struct vr_image *image, uint64_t offset, uint6
 struct vr_outcome {
     uint64_t *end, *failed_counter, counter;
 };
-struct vr_shared *vr_volume_shared(struct vr_volume *volume);
+int vr_volume_is_closing(struct vr_volume *volume);
 int vr_volume_change(struct vr_volume *volume, const struct vr_head_request *request, const void *data,
                      const struct vr_outcome *outcome);
 int vr_volume_read_whole(struct vr_volume *volume, const struct vr_head_request *request, void *buffer, int nowait);
@@ -88,6 +88,7 @@ int vr_has_lease(struct vr_shared *shared);
 int vr_is_permitted(struct vr_shared *shared, uint64_t position);
 void vr_ask_backups(struct vr_shared *shared, uint64_t position);
 void vr_await_bell(uint32_t *bell, uint32_t seen, int timeout_ms);
+int vr_is_disk_error(int error);
 int vr_count_failure(struct vr_shared *shared, int error) __attribute__((cold));
 
 /* rewrite.c. The caller holds the volume's lock. */

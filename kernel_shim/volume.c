@@ -3,7 +3,8 @@
  * Under one lock a write sets its intent bits, goes to the image and is appended to the ring, so
  * the ring's order is the image's order across all disks. Reads and flushes do not take it, and a long
  * zeroing takes it for one step at a time.
- * Nothing here allocates, and nothing waits for the agent unless `mode=sync` or a lease asks for it. */
+ * Nothing here allocates, and nothing waits for the agent unless `mode=sync` or a lease asks for it.
+ * A request that a suspension turns away gets -ERESTART, which no application sees. */
 #include "shim.h"
 
 #include <fcntl.h>
@@ -27,6 +28,7 @@ struct disk {
     uint64_t changes, failed_syncs;
     pthread_mutex_t syncing;
     uint64_t synced_changes; /* guarded by `syncing` */
+    int owes_error;          /* guarded by `syncing`: a sync has failed during a suspension */
     int expects_flush;       /* the last flush followed a single write, as a database's log does */
 };
 
@@ -55,11 +57,12 @@ static int await_permission(struct vr_volume *volume, uint64_t position) {
     struct vr_shared *shared = volume->shared;
     for (;;) {
         uint32_t bell = LOAD(shared->shim_bell);
-        if (LOAD(shared->fenced))
-            return -EIO;
-        if (vr_is_permitted(shared, position))
+        int is_fenced = (int)LOAD(shared->fenced);
+        if (!is_fenced && vr_is_permitted(shared, position))
             return 0;
-        if (LOAD(volume->closing))
+        if (LOAD(shared->suspension))
+            return -ERESTART;
+        if (is_fenced || LOAD(volume->closing))
             return -EIO;
         vr_await_bell(&shared->shim_bell, bell, RECHECK_MS);
     }
@@ -94,9 +97,10 @@ static int begin_change(struct vr_volume *volume) {
     struct vr_shared *shared = volume->shared;
     uint64_t number = ADD(shared->begun, 1);
     /* `begun` rises before this check, so a fencer that waits for `ended` sees every write that passes it. */
-    if (LOAD(shared->fenced)) {
+    int error = LOAD(shared->suspension) ? -ERESTART : LOAD(shared->fenced) ? -EIO : 0;
+    if (error) {
         STORE(shared->ended, number);
-        return -EIO;
+        return error;
     }
     *volume->quiet_ns = vr_now_ns(CLOCK_REALTIME_COARSE) + LONGEST_WRITE_NS;
     return 0;
@@ -115,19 +119,27 @@ static int change_locked(struct disk *disk, enum action action, const void *data
     struct vr_volume *volume = disk->volume;
     struct vr_shared *shared = volume->shared;
     int error = vr_intent_set(&volume->intent, disk->number, offset, length);
+    if (error)
+        vr_suspend_after(shared, error);
     if (error || (error = begin_change(volume)))
         return error;
     if (action == WRITE)
         error = vr_image_write(&disk->image, data, offset, length, volume->bounce);
     else if (action != ALREADY_ZEROED)
         error = vr_image_zero(&disk->image, offset, length, action == ZERO_ALLOCATED, volume->scratch);
-    if (error)
+    if (error) {
+        vr_suspend_after(shared, error);
         vr_count_failure(shared, error);
+        if (LOAD(shared->suspension)) /* the head will send it again */
+            outcome = NULL;
+    }
     if (error && outcome)
         STORE(*outcome->failed_counter, outcome->counter);
     /* A failed write may have changed part of its range. */
     uint32_t kind = error ? VR_STALE : data ? VR_DATA : VR_ZERO;
     vr_ring_append(shared, volume->ring, disk->number, kind, offset, length, data, outcome ? outcome->end : NULL);
+    if (!error)
+        __atomic_store_n(&shared->sound_head, shared->head, __ATOMIC_RELAXED);
     __atomic_store_n(&shared->written_bytes, shared->written_bytes + (data ? length : 0), __ATOMIC_RELAXED);
     end_change(disk);
     return error;
@@ -166,7 +178,9 @@ static int zero_in_steps(struct disk *disk, uint64_t offset, uint64_t length, in
         /* Set at once, the bits cost one synchronous write for each page of the map, not one for every few steps. */
         if (!done && step < length)
             error = vr_intent_set(&volume->intent, disk->number, offset, length);
-        if (!error)
+        if (error)
+            vr_suspend_after(volume->shared, error);
+        else
             error = change_locked(disk, keep_allocated ? ZERO_ALLOCATED : DISCARD, NULL, offset + done, step,
                                   done + step == length ? outcome : NULL);
         if ((done += step) < length)
@@ -231,6 +245,8 @@ static void disk_end_touch(void *self) {
 static int disk_read(void *self, void *buffer, uint64_t offset, uint64_t length, int nowait) {
     struct disk *disk = self;
     int error = vr_image_read(&disk->image, buffer, offset, length, nowait);
+    if (error)
+        vr_suspend_after(disk->volume->shared, error);
     return error ? vr_count_failure(disk->volume->shared, error) : 0;
 }
 
@@ -269,17 +285,22 @@ static void note_failed_sync(struct disk *disk) {
 }
 
 /* The kernel reports a lost page to only one of the syncs on a descriptor. So they take turns, and a failure
- * counts for every flush that was waiting. One sync also serves all that queued up behind the previous one. */
+ * counts for every flush that was waiting. One sync also serves all that queued up behind the previous one.
+ * A flush that fails during a suspension may be repeated rather than answered, so the first one after it fails too. */
 static int sync_image(struct disk *disk) {
     uint64_t failed_syncs = LOAD(disk->failed_syncs), wanted = LOAD(disk->changes);
     pthread_mutex_lock(&disk->syncing);
     int error = disk->failed_syncs == failed_syncs ? 0 : -EIO;
+    if (disk->owes_error && !LOAD(disk->volume->shared->suspension))
+        disk->owes_error = 0, error = -EIO;
     if (!error && disk->synced_changes < wanted) {
         uint64_t changes = LOAD(disk->changes);
         do
             error = fdatasync(disk->image.fd) ? -errno : 0;
         while (error == -EINTR);
         if (error) {
+            vr_suspend_after(disk->volume->shared, error);
+            disk->owes_error = LOAD(disk->volume->shared->suspension) != 0;
             note_failed_sync(disk);
             ADD(disk->failed_syncs, 1);
             vr_count_failure(disk->volume->shared, error);
@@ -327,6 +348,8 @@ uint64_t vr_volume_position(struct vr_volume *volume) {
 
 struct vr_shared *vr_volume_shared(struct vr_volume *volume) { return volume->shared; }
 
+int vr_volume_is_closing(struct vr_volume *volume) { return LOAD(volume->closing); }
+
 int vr_shared_create(int memory_fd, uint64_t disk_count, uint64_t ring_bytes, uint64_t stream, uint64_t start,
                      int64_t clock_offset_ns) {
     if (disk_count > VR_MAX_DISKS || ring_bytes < 4096 || (ring_bytes | start) % sizeof(struct vr_record))
@@ -358,6 +381,10 @@ static int map_shared(struct vr_volume *volume, int memory_fd, int intent_fd) {
                                         vr_resident_buffer(VR_BLOCK_BYTES)};
     if (!volume->intent.page)
         return -ENOMEM;
+    if (!shared->can_suspend) {
+        shared->sound_head = shared->head;
+        STORE(shared->can_suspend, 1);
+    }
     if (shared->layout) /* handed over by the previous program in this process */
         return 0;
     shared->layout = VR_LAYOUT;

@@ -134,7 +134,7 @@ class Calls:
             return getattr(self._served(arguments.pop("volume")).capture, method)(**arguments), []
         if method == "rewrite":
             return rewrite(self._served(arguments.pop("volume")).capture, fds, **arguments), []
-        if method == "open_head":
+        if method in ("open_head", "divert_head"):
             # Starting a thread takes memory while the interpreter's lock is held. That may wait for writeback, which
             # waits for the head's link, which needs the lock.
             self.lanes.keep_threads(_STANDING_THREADS + len(self.heads.sessions))

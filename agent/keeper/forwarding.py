@@ -1,5 +1,6 @@
 """A head's volume in the keeper: its session, its link to the primary, and the frontends that forward."""
 
+import errno
 import os
 import secrets
 import socket
@@ -9,6 +10,7 @@ from typing import Any
 from volrep.agent.keeper.frontends import OpenFrontends, close_all
 from volrep.agent.keeper.served import Served
 from volrep.agent.keeper.tunnel import Local, Remote, Tunnel
+from volrep.kernel_shim.detours import Detours
 from volrep.kernel_shim.forwarder import Forwarder
 from volrep.kernel_shim.images import is_device, reopen
 
@@ -22,6 +24,7 @@ class Forwarding:
         self._attachment, self._forwarder = attachment, Forwarder(sizes, stream, position)
         self.frontends = OpenFrontends(self._forwarder)
         self._tunnel = Tunnel(self._forwarder, secrets.randbits(52) + 2)  # 1 stands for an unknown session
+        self._detours: Detours | None = None
         self._using = threading.Lock()  # keeps the forwarder from being freed under a call in another lane
 
     @classmethod
@@ -38,6 +41,22 @@ class Forwarding:
         head.frontends.resume(paused | {"threads": threads})
         return head
 
+    @classmethod
+    def from_suspended(cls, served: Served, attachment: int) -> "Forwarding":
+        """The same for frontends that cannot pause, as requests that met a failed disk wait in them."""
+        capture = served.capture
+        head = cls(attachment, sizes := capture.sizes(), capture.stream(), capture.sound_head())
+        try:
+            head._lie_over(served.frontends.files or [], capture.files.images)
+            head._tunnel.expect_answer()
+            head._detours = capture.divert([head._forwarder.device(disk) for disk in range(len(sizes))])
+        except BaseException:
+            head.close()
+            raise
+        head.frontends, served.frontends = served.frontends, OpenFrontends(capture)
+        head.frontends.follow(head._detours)
+        return head
+
     def offer(self, images: list[int], files: list[str], **arguments: Any) -> None:
         """`images` are none, or one for each disk."""
         self._lie_over(files, images)
@@ -45,7 +64,7 @@ class Forwarding:
 
     def link(self) -> dict[str, Any]:
         with self._using:
-            tunnel, progress = self._tunnel, self._forwarder.progress()
+            tunnel, progress = self._tunnel, self._tunnel.progress()
             return {
                 "attachment": self._attachment, "session": tunnel.session(), "files": self.frontends.files,
                 "route": tunnel.route and tunnel.route.name, "is_linked": tunnel.is_linked,
@@ -68,6 +87,8 @@ class Forwarding:
     def grow(self, sizes: list[int]) -> None:
         with self._using:
             self._forwarder.grow(sizes)
+            if self._detours:
+                self._detours.grow(sizes)
 
     def read_copy_from(self, images: list[int]) -> int:
         """Returns the memory in which the agent says which blocks are clean."""
@@ -94,4 +115,14 @@ class Forwarding:
     def _lie_over(self, files: list[str], images: list[int]) -> None:
         for disk, (file, fd) in enumerate(zip(files, images, strict=False)):
             if not is_device(fd) and file not in self.images:
-                self.images[file] = self._forwarder.device(disk).attributes_fd = reopen(fd, os.O_RDONLY)
+                self.images[file] = self._forwarder.device(disk).attributes_fd = _for_attributes(fd)
+
+
+def _for_attributes(image: int) -> int:
+    """A filesystem that has failed opens no file, but may still give its owner and mode."""
+    try:
+        return reopen(image, os.O_RDONLY)
+    except OSError as error:
+        if error.errno != errno.EIO:
+            raise
+        return reopen(image, os.O_PATH)

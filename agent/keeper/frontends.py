@@ -63,6 +63,10 @@ class OpenFrontends:
             self.withdraw()
             raise
 
+    def follow(self, devices: Devices) -> None:
+        """The devices that they serve have got another owner."""
+        self._devices = devices
+
     def guard(self, loop_devices: list[str | None]) -> None:
         """Tells the guards which loop device each file has."""
         for guard, loop_device in zip(self._guards, loop_devices, strict=False):

@@ -35,6 +35,8 @@ class HeadCalls:
                 self._served(volume).drop_head(**arguments)
             case "open_head":
                 self._open(volume, **arguments)
+            case "divert_head":
+                self.sessions[volume] = self._kind_for(volume).from_suspended(self._served(volume), **arguments)
             case "find_head":
                 head = self.sessions.get(volume)
                 return (head and list(head.images)), list(head.images.values()) if head else []
@@ -69,15 +71,18 @@ class HeadCalls:
             head.close()
 
     def _open(self, volume: str, attachment: int, sizes: list[int], threads: int, from_direct: bool) -> None:
+        kind = self._kind_for(volume)
+        self.sessions[volume] = (
+            kind.from_direct(self._served(volume), attachment, threads) if from_direct else kind(attachment, sizes)
+        )
+
+    def _kind_for(self, volume: str) -> "type[Forwarding]":
+        """The class of a new session. Raises if the volume has one."""
         from volrep.agent.keeper.forwarding import Forwarding  # with TLS, which most keepers need not hold in memory
 
         if volume in self.sessions:
             raise OSError(errno.EEXIST, f"the keeper has a session for volume {volume} already")
-        self.sessions[volume] = (
-            Forwarding.from_direct(self._served(volume), attachment, threads)
-            if from_direct
-            else Forwarding(attachment, sizes)
-        )
+        return Forwarding
 
     def _head(self, volume: str) -> "Forwarding":
         if (head := self.sessions.get(volume)) is None:

@@ -17,11 +17,12 @@ from volrep.agent.net.channel import explain
 from volrep.agent.net.framing import FrameReader, header_of
 from volrep.agent.net.pump import Pump, end_when_silent
 from volrep.agent.net.tls import client_context
-from volrep.kernel_shim.forwarder import Forwarder
+from volrep.kernel_shim.forwarder import Forwarder, Progress
 from volrep.kernel_shim.process import join_data_path
 
 _CONNECT_SECONDS, _ANSWER_SECONDS = 5.0, 15.0
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.02, 0.5
+_FIRST_REPLY_SECONDS = 60.0
 _ANSWER_BYTES = 1 << 16
 
 
@@ -63,7 +64,7 @@ class Tunnel:
         self._changed = threading.Condition()
         self._socket: socket.socket | None = None
         self._context: tuple[str, ssl.SSLContext] | None = None
-        self._is_last_link = self._is_closed = False
+        self._is_last_link = self._is_closed = self._expects_answer = False
         threading.Thread(target=self._run, name="tunnel", daemon=True).start()
 
     def session(self) -> dict[str, int]:
@@ -73,6 +74,23 @@ class Tunnel:
             "id": self._session, "stream": progress.stream, "position": progress.position,
             "answered": progress.answered_counter, "sent": progress.sent_counter,
         }  # fmt: skip
+
+    def progress(self) -> Progress:
+        """A session that expects its first answer has had no contact, so it holds no service address."""
+        progress = self._forwarder.progress()
+        return progress._replace(contact_ns=0) if self._expects_answer and not progress.answered_counter else progress
+
+    def expect_answer(self) -> None:
+        """For a session that has frontends before it has a primary. It fails unless one answers in time."""
+
+        def watch() -> None:
+            with self._changed:
+                has_ended = self._changed.wait_for(lambda: self._is_closed or self.failure, _FIRST_REPLY_SECONDS)
+                if not has_ended and not self._forwarder.progress().answered_counter:
+                    self.fail("its disk has failed, and the node that took over does not answer")
+
+        self._expects_answer = True
+        threading.Thread(target=watch, name="first-reply", daemon=True).start()
 
     def point(self, route: Remote | Local | None) -> None:
         """When this returns, the link before has ended."""

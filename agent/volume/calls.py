@@ -1,5 +1,6 @@
 """What one node's volume asks of another's."""
 
+from volrep.agent.cluster.positions import Position
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.replication.messages import Fetched
 from volrep.agent.replication.ranking import Copy
@@ -16,6 +17,18 @@ class Serves(Request[bool], method="serves"):
     """Whether that node is the primary, and serves or is about to. One whose disk has failed says no."""
 
     volume: str
+
+
+class Evacuate(Request[bool], method="evacuate"):
+    """Tells a backup that the primary's disk has failed, and asks whether it could take over.
+
+    With an `attachment`, applications on the primary wait to go on as that head. `seen` is how far they have got.
+    """
+
+    volume: str
+    primary_term: str
+    seen: Position
+    attachment: int
 
 
 class HeldBackups(Request[list[str]], method="held_backups"):

@@ -17,7 +17,7 @@ from volrep.agent.store.blocks import thaw
 from volrep.agent.volume import image_transfer, link
 from volrep.agent.volume.backup import relay
 from volrep.agent.volume.backup.handle import BackupHandle
-from volrep.agent.volume.calls import CopyOf, DescriptorOf, FetchBlocks, HeldBackups, Serves, SetLabel
+from volrep.agent.volume.calls import CopyOf, DescriptorOf, Evacuate, FetchBlocks, HeldBackups, Serves, SetLabel
 from volrep.agent.volume.clocks import ClockReading, ReadClock
 from volrep.agent.volume.primary import head_link, in_sync_runner
 from volrep.agent.volume.primary.admissions import Greeting
@@ -37,6 +37,7 @@ def listen(volumes: Volumes) -> dict[str, endpoint.Handler]:
     cluster.mesh.topics |= {topic: functools.partial(take, volumes) for topic, take in topics.items()}
     cluster.peers.table.add(DescriptorOf, functools.partial(_descriptor_of, volumes))
     cluster.peers.table.add(Serves, functools.partial(_serves, volumes))
+    cluster.peers.table.add(Evacuate, functools.partial(_evacuate, volumes))
     cluster.peers.table.add(HeldBackups, functools.partial(_held_backups, volumes))
     cluster.peers.table.add(SetLabel, functools.partial(_label, volumes))
     cluster.peers.table.add(CopyOf, functools.partial(_copy_of, volumes))
@@ -64,6 +65,13 @@ def _descriptor_of(volumes: Volumes, _call: Call, request: DescriptorOf) -> Desc
 def _serves(volumes: Volumes, _call: Call, request: Serves) -> bool:
     _, volume = volumes.find(request.volume)
     return volume is not None and volume.means_to_serve
+
+
+def _evacuate(volumes: Volumes, _call: Call, request: Evacuate) -> bool:
+    _, volume = volumes.find(request.volume)
+    if not volume or not (backup := volume.backup) or not volumes.keeper_has_heads:
+        return False
+    return backup.expect_takeover(request) and volumes.cluster.metadata.has_quorum()
 
 
 def _held_backups(volumes: Volumes, _call: Call, request: HeldBackups) -> list[str]:

@@ -47,6 +47,7 @@ class Host:
         self._spare_rings = SpareRings()
         greeting = keeper.call("hello")
         self._is_restart, self.keeper_has_heads = greeting["request"] is None, "heads" in greeting
+        self._first_sessions = set(greeting.get("heads", ()))
 
     def load_homes(self) -> tuple[list[Home], dict[str, str]]:
         """The volumes in the state directory, and by id why any could not be read."""
@@ -93,6 +94,10 @@ class Host:
         self._keeper.call("close", volume=home.local.descriptor.id, settled=True)
         with self._lock:
             self._allowances.pop(home.local.descriptor.id, None)
+
+    def had_session(self, home: Home) -> bool:
+        """Whether the keeper had one when this agent started."""
+        return home.local.descriptor.id in self._first_sessions
 
     def head_path(self, home: Home) -> HeadPath:
         return HeadPath(self._layout, self._keeper, home)

@@ -11,6 +11,7 @@ from typing import Any
 from volrep.agent.base.errors import VolrepError, describe
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.rpc.call import Cancelled
+from volrep.agent.volume.lifecycle_disk import DiskWatch
 from volrep.agent.volume.lifecycle_duties import HOOK_STEPS, Address, Hooks
 from volrep.agent.volume.lifecycle_head import HEAD_STEPS, SIDE_STEPS, HeadDuty
 from volrep.agent.volume.lifecycle_tables import (
@@ -41,9 +42,8 @@ from volrep.agent.volume.lifecycle_terms import (
     Turn,
 )
 
-_UPKEEP_SECONDS, _RETRY_SECONDS, _SOON_SECONDS, _PROBE_SECONDS = 5.0, 1.0, 0.1, 0.25
+_UPKEEP_SECONDS, _RETRY_SECONDS, _SOON_SECONDS = 5.0, 1.0, 0.1
 _ASKING_SECONDS = 10.0
-_GIVING_WAY_SECONDS = 10.0  # a fenced primary meets no more errors, so it must not take that for a recovery too soon
 _TAKE_BACK_SECONDS = 2.0
 _START_GRACE_SECONDS = 15.0  # after a power cut of the whole site, the primary gets time to come back too
 _STAGGER_SECONDS = 0.3
@@ -56,7 +56,7 @@ class Lifecycle:
 
     def __init__(self, me: str, *, is_new: bool = False) -> None:
         self.phase, self.hooks, self.address = Phase.CLOSED, Hooks(), Address()
-        self.head = HeadDuty(me, self.hooks, self.address)
+        self.head, self._disk = HeadDuty(me, self.hooks, self.address), DiskWatch()
         self.step: Step | None = None
         self.error: str | None = None
         self.waiting_for: str | None = None
@@ -68,7 +68,7 @@ class Lifecycle:
         self._failed_step: Step | None = None
         self._handover: object = None
         self._must_ask, self._has_stepped_down, self._must_stop = not is_new, False, False
-        self._entered_at = self._retry_at = self._upkeep_at = self._probe_at = 0.0
+        self._entered_at = self._retry_at = self._upkeep_at = 0.0
         self._claim_at = self._ask_at = self._check_listing_at = 0.0
 
     def turn(self, facts: Facts, events: Iterable[Event]) -> Turn:
@@ -98,7 +98,7 @@ class Lifecycle:
             self._enter(Phase.WITHOUT_COPY)
         elif self._run_command(MoveCopy, Step.MOVE_COPY) or self._settles() or self._checks_listing():
             return
-        elif not self._drops_copy() and not self._try(Step.OPEN):
+        elif self.head.release or not (self._drops_copy() or self._try(Step.OPEN)):
             self._tends_head()
 
     def _when_without_copy(self) -> None:
@@ -106,6 +106,8 @@ class Lifecycle:
             return
         if self._me in self._facts.descriptor.holders:
             self._try(Step.TAKE_COPY)
+        elif self._turn.is_due(self._upkeep_at):
+            self._start(Step.UPKEEP)
         self._start_mark()
 
     def _when_confirming(self) -> None:
@@ -123,7 +125,7 @@ class Lifecycle:
             self._try(Step.ACCEPT)
         elif self._turn.is_due(self._retry_at):
             self._turn.effects.append(Fence(False))
-            self._start(Step.SERVE)
+            self._enter(Phase.SUSPENDED) if facts.has_suspension else self._start(Step.SERVE)
 
     def _when_serving(self) -> None:
         facts, turn = self._facts, self._turn
@@ -151,9 +153,9 @@ class Lifecycle:
     def _when_giving_way(self) -> None:
         if self._is_superseded:
             self._enter(Phase.STEPPING_DOWN)
-        elif not self._must_give_way and self._turn.is_due(self._entered_at + _GIVING_WAY_SECONDS):
+        elif self._disk.may_serve_again(self._turn, self._entered_at):
             self._enter(Phase.CONFIRMING)
-        elif not self._checks_listing() and self._turn.is_due(self._probe_at):
+        elif not self._checks_listing() and self._disk.is_probe_due(self._turn):
             self._start(Step.PROBE)
 
     def _when_quiescing(self) -> None:
@@ -184,6 +186,8 @@ class Lifecycle:
     def _when_stepping_down(self) -> None:
         if not self._is_superseded:  # the merge of a forced split has given the volume back
             self._enter(Phase.CONFIRMING)
+        elif self._facts.is_suspended:
+            self._start(Step.DIVERT)
         elif self._has_stopped_users() and not self.address.is_busy:
             self._try(Step.STEP_DOWN)
 
@@ -270,17 +274,16 @@ class Lifecycle:
     def _leaves_service(self) -> bool:
         if self._is_superseded:
             self._enter(Phase.STEPPING_DOWN)
-        elif self._must_give_way:
-            self._enter(Phase.GIVING_WAY)
-            self._turn.effects.append(Fence(True, gives_way=True))
-        return self.phase in (Phase.STEPPING_DOWN, Phase.GIVING_WAY)
+        elif self._disk.must_evacuate(self._facts):
+            self._enter(Phase.SUSPENDED)
+        return self.phase in (Phase.STEPPING_DOWN, Phase.SUSPENDED)
 
     def _start_mark(self) -> None:
         if self.hooks.can_mark(self._turn) and (command := self._next(Mark)):
             self.hooks.start(self._turn, Step.MARK, command)
 
     def _look_after_disk(self) -> None:
-        if self._facts.disk_is_suspect and self._turn.is_due(self._probe_at):
+        if self._facts.disk_is_suspect and self._disk.is_probe_due(self._turn):
             self._start(Step.PROBE)
         elif self._turn.is_due(self._upkeep_at):
             self._start(Step.UPKEEP)
@@ -372,7 +375,13 @@ class Lifecycle:
         if step is Step.UPKEEP:
             self._upkeep_at = now + _UPKEEP_SECONDS
         elif step is Step.PROBE:
-            self._probe_at = now + (_RETRY_SECONDS if self._facts.disk_has_failed else _PROBE_SECONDS)
+            self._disk.probed(self._facts)
+        elif step is Step.EVACUATE and (event.value or event.error):
+            self._enter(Phase.GIVING_WAY)
+            self._turn.effects.append(Fence(True, gives_way=True))
+        elif step is Step.EVACUATE:
+            self._applied = None
+            self._enter(Phase.SERVING)
         elif step is Step.CLAIM:
             self._claim_at = now + (_RETRY_SECONDS if event.error else 2 * _SOON_SECONDS)
         elif step is Step.CONFIRM_REMOVAL:
@@ -446,11 +455,6 @@ class Lifecycle:
     def _is_stopping(self) -> bool:
         return self.phase in (Phase.STOPPING, Phase.STOPPED)
 
-    @property
-    def _must_give_way(self) -> bool:
-        descriptor = self._facts.descriptor
-        return self._facts.disk_has_failed and descriptor.settings.failover == "auto" and bool(descriptor.current)
-
     def _enter(self, phase: Phase) -> None:
         if phase not in TRANSITIONS[self.phase]:
             raise RuntimeError(f"a volume cannot go from {self.phase.value} to {phase.value}")
@@ -505,6 +509,7 @@ _DECISIONS: dict[Phase, Callable[[Lifecycle], None]] = {
     Phase.CLOSED: Lifecycle._when_closed,
     Phase.CONFIRMING: Lifecycle._when_confirming,
     Phase.SERVING: Lifecycle._when_serving,
+    Phase.SUSPENDED: lambda lifecycle: lifecycle._start(Step.EVACUATE),
     Phase.GIVING_WAY: Lifecycle._when_giving_way,
     Phase.QUIESCING: Lifecycle._when_quiescing,
     Phase.DRAINING: Lifecycle._when_draining,

@@ -18,10 +18,11 @@ from volrep.agent.volume.lifecycle_terms import (
 _NEXT = {
     Phase.CLOSED: {Phase.CONFIRMING, Phase.FOLLOWING, Phase.WITHOUT_COPY, Phase.REMOVED},
     Phase.WITHOUT_COPY: {Phase.CLOSED, Phase.REMOVED},
-    Phase.CONFIRMING: {Phase.SERVING, Phase.STEPPING_DOWN, Phase.REMOVED},
-    Phase.SERVING: {Phase.CONFIRMING, Phase.QUIESCING, Phase.GIVING_WAY, Phase.STEPPING_DOWN, Phase.REMOVED},
+    Phase.CONFIRMING: {Phase.SERVING, Phase.SUSPENDED, Phase.STEPPING_DOWN, Phase.REMOVED},
+    Phase.SERVING: {Phase.CONFIRMING, Phase.QUIESCING, Phase.SUSPENDED, Phase.STEPPING_DOWN, Phase.REMOVED},
+    Phase.SUSPENDED: {Phase.SERVING, Phase.GIVING_WAY},
     Phase.GIVING_WAY: {Phase.STEPPING_DOWN, Phase.CONFIRMING, Phase.REMOVED},
-    Phase.QUIESCING: {Phase.DRAINING, Phase.SERVING, Phase.GIVING_WAY, Phase.STEPPING_DOWN},
+    Phase.QUIESCING: {Phase.DRAINING, Phase.SERVING, Phase.SUSPENDED, Phase.STEPPING_DOWN},
     Phase.DRAINING: {Phase.SWAPPING, Phase.CONFIRMING},
     Phase.SWAPPING: {Phase.CONFIRMING},
     Phase.STEPPING_DOWN: {Phase.CLOSED, Phase.CONFIRMING},
@@ -49,7 +50,7 @@ COMMAND_PHASES: dict[type[Command[Any]], set[Phase]] = {
 }
 """The phases in which a command waits for its turn. In any other it is refused."""
 
-ADDRESS_PHASES = {Phase.SERVING, Phase.QUIESCING, Phase.REMOVED}
+ADDRESS_PHASES = {Phase.SERVING, Phase.QUIESCING, Phase.SUSPENDED, Phase.REMOVED}
 """A primary holds the service address in these."""
 
 RESUMING_PHASES = {Phase.CLOSED, Phase.CONFIRMING, Phase.SERVING}

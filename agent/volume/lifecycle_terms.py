@@ -18,6 +18,7 @@ class Phase(enum.Enum):
     CLOSED = "closed"  # neither role is open
     CONFIRMING = "confirming"  # open as primary, but not sure yet that it may serve
     SERVING = "serving"
+    SUSPENDED = "suspended after a disk error"  # requests wait, while the backups get the last writes
     GIVING_WAY = "giving way"  # its disk has failed, so it is fenced and lets its lease run out
     QUIESCING = "quiescing"  # a switchover: the demote hook runs
     DRAINING = "draining"  # a switchover: the frontends close, and the target gets the last writes
@@ -43,6 +44,8 @@ class Step(enum.Enum):
     FOLLOW = "applying the descriptor"
     UPKEEP = "syncing the image and the state"
     PROBE = "testing the disk"
+    EVACUATE = "sending the last writes from a failed disk"
+    DIVERT = "sending the waiting requests to the new primary"
     GROW = "growing the image"
     WITHDRAW = "closing the frontends"
     DRAIN = "sending the last writes"
@@ -114,6 +117,8 @@ class Facts:
     lease_ends: float | None = None
     disk_is_suspect: bool = False
     disk_has_failed: bool = False
+    is_suspended: bool = False
+    has_suspension: bool = False  # also once its requests have failed
     # Of a backup. It may have given a lease just before it was opened, so that one counts until it gives another.
     is_whole: bool = False
     given_lease_ends: float = 0.0

@@ -36,7 +36,7 @@ R = TypeVar("R")
 
 _LONGEST_WAIT_SECONDS = 5.0
 # These may rightly take long.
-_UNTIMED_STEPS = (*HOOK_STEPS, *SIDE_STEPS, Step.DRAIN, Step.CLAIM, Step.PREPARE, Step.MOVE_COPY)
+_UNTIMED_STEPS = (*HOOK_STEPS, *SIDE_STEPS, Step.DRAIN, Step.EVACUATE, Step.CLAIM, Step.PREPARE, Step.MOVE_COPY)
 _POINT_LOST = (
     "The recovery point was lost, so this node took over with its latest image, and has not run the promote hook. "
     "Check the image before you use it; `volrep reload` then ends this warning."

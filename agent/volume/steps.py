@@ -12,7 +12,7 @@ from volrep.agent.cluster.cluster import QuorumLost
 from volrep.agent.cluster.records import Descriptor, replace
 from volrep.agent.store.copy_on_write import DIVERGED
 from volrep.agent.store.keyvalue import Damaged
-from volrep.agent.volume import roles
+from volrep.agent.volume import disk_steps, roles
 from volrep.agent.volume.backup import keeping, takeover
 from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.calls import DescriptorOf, SetLabel
@@ -61,7 +61,7 @@ class Steps:
         changed = tuple(h for h, failed in self._failed_versions.items() if self._hook_versions.get(h) != failed)
         of_role: dict[str, Any] = {}
         if primary:
-            lease_ends_ns = primary.in_sync.lease_ends_ns()
+            lease_ends_ns = primary.in_sync.lease_ends_ns() if descriptor.primary == self._cluster.me else None
             of_role = {
                 "open_role": "primary",
                 "is_offered": primary.frontends.are_offered,
@@ -70,6 +70,8 @@ class Steps:
                 "lease_ends": None if lease_ends_ns is None else lease_ends_ns / 1e9,
                 "disk_is_suspect": primary.health.is_suspect,
                 "disk_has_failed": primary.health.failure is not None,
+                "is_suspended": primary.ring.is_suspended,
+                "has_suspension": primary.ring.has_suspension,
             }
         elif backup:
             of_role = {
@@ -156,7 +158,8 @@ class Steps:
         for hook in self._failed_versions:
             self._hook_versions[hook] = self._host.hook_version(hook)
         self._home.save_if_possible()
-        self.primary.upkeep() if self.primary else self._the_backup.upkeep()
+        if role := self.primary or self.backup:
+            role.upkeep()
 
     def _grow(self, run: Run) -> None:
         try:
@@ -346,7 +349,9 @@ _STEPS: dict[Step, Callable[[Steps, Run], Any]] = {
     Step.SERVE: Steps._serve,
     Step.FOLLOW: Steps._follow,
     Step.UPKEEP: Steps._upkeep,
-    Step.PROBE: lambda steps, _: steps._the_primary.probe(),
+    Step.PROBE: lambda steps, _: disk_steps.probe(steps._the_primary),
+    Step.EVACUATE: lambda steps, run: disk_steps.evacuate(steps._context, steps._the_primary, run),
+    Step.DIVERT: lambda steps, run: disk_steps.divert(steps._context, steps._the_primary, steps.heads, run),
     Step.GROW: Steps._grow,
     Step.WITHDRAW: Steps._withdraw,
     Step.DRAIN: lambda steps, run: handover.drain(steps._the_primary, run.command_as(HandOver)),

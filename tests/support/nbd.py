@@ -55,8 +55,9 @@ class Connection:
 class Export:
     """Make it while the node is well. It then needs no agent, and lasts through restarts and changes of role."""
 
-    def __init__(self, node, name="v"):
-        self._name, (self._path,) = name, parse_qs(urlsplit(node.frontend("nbd", name)).query)["socket"]
+    def __init__(self, node, name="v", disk=0):
+        uri = urlsplit(node.frontend("nbd", name, disk))
+        self._name, (self._path,) = uri.path.lstrip("/"), parse_qs(uri.query)["socket"]
 
     @contextlib.contextmanager
     def connect(self, seconds=30):

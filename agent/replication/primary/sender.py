@@ -115,6 +115,8 @@ class Sender:
                 return self._stream(head, [label for label in labels if label not in self._labelled])
             if self.verification:
                 self.verification.interrupted = True
+            if self._source.capture.is_suspended:  # the image may have lost writes that the backup still has
+                return None
             return self._replay() if copied else self._copy()
         except Trimmed:
             self._group = iter(())

@@ -6,6 +6,7 @@ the dirty maps into which they were folded.
 """
 
 import contextlib
+import errno
 import threading
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
@@ -137,7 +138,8 @@ class Source:
     def drain_ring(self) -> None:
         """Keeps the ring from filling. Call whenever it holds anything, and at least every few milliseconds of load."""
         with self._draining:
-            self.fold(max(self.capture.hole_end, self._damaged_until))
+            if not self._fold_holes():
+                return
             capture = self.capture
             oldest_ns = self.log.time_at(capture.tail)
             waited = oldest_ns is not None and capture.now_ns() - oldest_ns >= self.policy.spill_after_ns
@@ -172,7 +174,8 @@ class Source:
         if clear:
             self.sync_disks(can_wait=True)
             with self._draining:
-                self._spill(max(self._swept_at or 0, self.capture.hole_end))
+                if not self._spill(max(self._swept_at or 0, self.capture.hole_end)):
+                    return
         self.save()
         self._swept_at = self.capture.sweep(clear)
 
@@ -181,7 +184,8 @@ class Source:
         self._swept_at = self.capture.sweep(False)
         self.sync_disks()
         with self._draining:
-            self._spill(self.capture.head)
+            if not self._spill(self.capture.head):
+                raise OSError(errno.EIO, "the disk has failed")
         self.save()
         self.capture.sweep(True)
 
@@ -198,7 +202,8 @@ class Source:
                 self.save()
             try:
                 self.disks.sync()
-            except OSError:
+            except OSError as error:
+                self.capture.suspend_after(error.errno or errno.EIO)
                 self.capture.report_gap()
                 raise
         finally:
@@ -266,17 +271,34 @@ class Source:
                 progress.fall_back(end, time_ns, suspect=suspect)
             self.labels = [label for label in self.labels if label.offset > end]
 
-    def _spill(self, end: int) -> None:
-        """Frees the ring up to `end`, by storing its records in the log or else folding them into the dirty maps."""
+    def _fold_holes(self) -> bool:
+        """Does nothing and returns False while the volume is suspended.
+
+        The last hole is then the failure itself. The writes before it must still reach the backups from the log, as the
+        image may never be read again. A suspension begins before its hole appears, so the two are read the other way.
+        """
+        end = max(self.capture.hole_end, self._damaged_until)
+        if self.capture.is_suspended:
+            return False
+        self.fold(end)
+        return True
+
+    def _spill(self, end: int) -> bool:
+        """Frees the ring up to `end`, by storing its records in the log or else folding them into the dirty maps.
+
+        Returns False if a suspension has cut that short.
+        """
         while self.capture.tail < end:
             step = min(end, self.capture.tail + 2 * self.policy.slice_bytes)
-            self.fold(max(self.capture.hole_end, self._damaged_until))
+            if not self._fold_holes():
+                return False
             self.fold(step, self._prefers_map)
             if self.capture.tail >= step:
                 continue
             is_backing_off = self.capture.now_ns() < self._no_spill_until_ns
             if is_backing_off or not self._attempt(lambda: self._store_slice(end)):
                 self.fold(step)
+        return True
 
     def _store_slice(self, end: int) -> None:
         """Stores the next slice. It may exceed its limit by one write, so room is made for its actual size."""

@@ -21,6 +21,7 @@ from volrep.agent.store.disks import check_readable
 from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.store.retention import Retention
 from volrep.agent.volume.backup.downlink import Downlink
+from volrep.agent.volume.backup.heir import Heir
 from volrep.agent.volume.backup.keeping import HistoryKeeping
 from volrep.agent.volume.backup.pruning import Pruning
 from volrep.agent.volume.backup.salvage import find_diverged
@@ -48,7 +49,7 @@ class Backup:
     def __init__(self, context: Context, *, offers_readers: bool = True) -> None:
         host, home, self._context = context.host, context.home, context
         self.descriptor, self._aged_at = home.local.descriptor, boot_time_seconds()
-        self._is_closed = False
+        self._is_closed, self.heir = False, Heir()
         with contextlib.ExitStack() as opened:
             self.files = host.open_copy(home, lambda: home.folder.delete(replicas.STORE))
             opened.callback(self.files.close)

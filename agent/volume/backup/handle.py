@@ -23,6 +23,7 @@ from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.backup.downlink import Downlink
 from volrep.agent.volume.backup.points import find_moment, list_points
 from volrep.agent.volume.backup.pulling import lacked_by
+from volrep.agent.volume.calls import Evacuate
 from volrep.agent.volume.clocks import BackupClock
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.reports import CopyReport, KeptReport, RecoveryPoint
@@ -77,6 +78,12 @@ class BackupHandle:
 
     def is_kept_at(self, paths: Sequence[str]) -> bool:
         return self._context.home.given_images == list(paths) and not self._backup.files.is_displaced()
+
+    def expect_takeover(self, request: Evacuate) -> bool:
+        """Returns whether this copy could take over, as far as that is known without trying."""
+        self._backup.heir.note(request)
+        is_ours = request.primary_term == self.primary_term
+        return is_ours and self._replica.state.whole and not self._backup.obstacle()
 
     def check_can_take_over(self) -> None:
         self._backup.look_after_files()

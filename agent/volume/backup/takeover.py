@@ -101,6 +101,7 @@ def _claim(
         if not is_forced:
             check_current(cluster, found)
         was_current, changed = cluster.me in found.current, found.succeeded_by(cluster.me, fork)
+        changed = backup.heir.keep_head(found, changed)
         backups = [other for other in changed.backups if other in cluster.members.nodes]
         return replace(changed, backups=backups, wants_backup=not backups and len(cluster.members.storage_nodes()) == 1)
 

@@ -108,6 +108,8 @@ class Head:
         if link.failure:
             self._read_from(None)
             return
+        if link.route and int(link.route.partition("/")[0]) > descriptor.generation:
+            return  # an earlier agent knew of a later primary, and could not record that on its failed disk
         if cause := self._why_ended(descriptor):
             self.path.fail(cause)
         elif descriptor.primary == self._cluster.me:

@@ -52,6 +52,10 @@ class HeadPath:
         """With `from_direct`, the primary's open frontends pause, and go on as this session's."""
         self._call("open_head", attachment=attachment, sizes=[*sizes], threads=_FUSE_THREADS, from_direct=from_direct)
 
+    def divert(self, attachment: int) -> None:
+        """The primary's suspended frontends go on as this session's, with the requests that wait in them."""
+        self._call("divert_head", attachment=attachment)
+
     def frontends(self, files: list[str] | None) -> Frontends:
         return Frontends(self._layout, self._keeper, self._home, _FUSE_THREADS, files=files, are_forwarding=True)
 

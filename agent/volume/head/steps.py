@@ -21,11 +21,11 @@ _log = logging.getLogger(__name__)
 
 
 class HeadSteps:
-    """The record has an `attachment` for as long as the keeper may have a session, so only then is it asked."""
+    """The record has an `attachment` for as long as the keeper may have a session, unless a failed disk has lost it."""
 
     def __init__(self, context: Context, roles: Roles) -> None:
         self.head: Head | None = None
-        self.must_find = bool(context.home.local.attachment)
+        self.must_find = bool(context.home.local.attachment) or context.host.had_session(context.home)
         self._context, self._roles, self._home, self._me = context, roles, context.home, context.cluster.me
         self._name, self._fitting = context.home.local.descriptor.name, threading.Lock()
 
@@ -37,6 +37,7 @@ class HeadSteps:
 
     def find(self, _: Run) -> None:
         if (path := self._context.host.head_path(self._home)).find():
+            self._home.save_if_possible(attachment=path.link().attachment)
             self._start(path)
         self.must_find = False
 
@@ -89,6 +90,16 @@ class HeadSteps:
         path.open(attachment, primary.ring.sizes, from_direct=True)
         path.find()
         self._start(path, primary.frontends)
+
+    def divert(self, run: Run) -> None:
+        """The same for suspended frontends, with their requests. The state directory may have failed too."""
+        attachment, path = run.descriptor.heads[self._me], self._context.host.head_path(self._home)
+        self._home.save_if_possible(attachment=attachment, descriptor=run.descriptor)
+        path.divert(attachment)
+        path.find()
+        self._start(path, self._the_primary.frontends)
+        primary = self._context.cluster.name_of(run.descriptor.primary)
+        _log.warning("%s: applications on this node go on as a head, with %s as their primary", self._name, primary)
 
     def bypass(self, _: Run) -> bool:
         """The reverse of `forward`. Returns whether it could be done."""

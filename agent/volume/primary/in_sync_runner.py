@@ -145,7 +145,7 @@ class InSyncRunner:
 
     def _would_drop_a_good_backup(self, listed: list[str], wanted: list[str]) -> bool:
         """A backup falls behind when this node's own disk fails. It may then have the only good copy."""
-        is_to_blame = self._shared.health.is_suspect or self._shared.is_giving_way
+        is_to_blame = self._shared.health.is_suspect or self._shared.is_giving_way or self._shared.ring.is_suspended
         return is_to_blame and any(node not in wanted for node in listed)
 
     def _swap(self, listed: Descriptor, wanted: list[str], rules: Rules) -> None:

@@ -25,6 +25,7 @@ from volrep.agent.volume.clocks import PrimaryClock
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.primary.admissions import Admissions
 from volrep.agent.volume.primary.context import PrimaryContext
+from volrep.agent.volume.primary.evacuation import Evacuation
 from volrep.agent.volume.primary.in_sync_runner import InSyncRunner
 from volrep.agent.volume.primary.uplink import Uplink
 from volrep.agent.volume.primary.write_path import StreamStart
@@ -70,7 +71,7 @@ class Primary:
             raise
         self.clock = PrimaryClock(context, self.ring.stream, self.ring.now_ns)
         self.shared = PrimaryContext(context, self.ring, self.source, self._progressed, self.look_for_bypass)
-        self.health = self.shared.health
+        self.health, self.evacuation = self.shared.health, Evacuation(self.shared, self.frontends, self._reach)
         # A swap from before a restart may have listed any backup. In a new term none can have been made.
         listed = self.descriptor.current if term_is_new else self.descriptor.backups
         self.in_sync = InSyncRunner(self.shared, self._reach, listed, self.admissions.allow_reads)
@@ -118,6 +119,7 @@ class Primary:
                 if node not in self.uplinks:
                     uplink.stop()
         self.in_sync.follow(descriptor)
+        self.evacuation.arm()
         self.ring.poke()
         self._progressed()
 
@@ -169,6 +171,7 @@ class Primary:
 
         before = self.health.failure
         self.health.probe(use_disk)
+        self.evacuation.arm()
         if (failure := self.health.failure) and not before:
             _log.error("%s: this node's disk has failed (%s)", self.descriptor.name, failure)
         elif before and not failure:
@@ -199,9 +202,10 @@ class Primary:
 
     def withdraw(self, *, flush: bool) -> None:
         """Closes the frontends, and leaves the ring fenced. That also ends each request that waits for other nodes."""
-        if flush:
+        if flush and not self.ring.has_suspension:
             self.frontends.flush()
         self.fence()
+        self.evacuation.abandon()
         self.frontends.withdraw()
 
     def fence(self) -> None:
@@ -321,13 +325,17 @@ class Primary:
         while not self._stopped:
             bell = ring.bell()
             self.health.look()
+            if is_suspended := ring.is_suspended:
+                self.shared.wake()
             with draining:
                 self.source.drain_ring()
             self.shared.write_rate()
             tail = capture.tail
             if self._stopped:
                 break
-            if ring.head == tail:
+            if is_suspended:
+                ring.wait(bell, None, 0.25)
+            elif ring.head == tail:
                 ring.wait(bell, tail + 1, 60)
             else:
                 ring.wait(bell, min(tail + capture.ring_bytes // 2, ring.tail + ring.ring_bytes * 7 // 8), 0.25)

@@ -39,6 +39,7 @@ class SpooledRing:
     def __init__(self, ring: Ring, folder: Path, capacity_bytes: int) -> None:
         self.stream, self.opening, self.ring_bytes = ring.stream, ring.opening, ring.ring_bytes
         self.now_ns, self.settled_head, self.report_gap = ring.now_ns, ring.settled_head, ring.report_gap
+        self.suspend_after = ring.suspend_after
         self._ring, self._folder, self._tail = ring, folder, ring.tail
         self._lock = threading.Lock()
         self._file: _File | None = None
@@ -66,6 +67,10 @@ class SpooledRing:
     @property
     def flush_wanted(self) -> int:
         return self._ring.flush_wanted
+
+    @property
+    def is_suspended(self) -> bool:
+        return self._ring.is_suspended
 
     def intent_regions(self) -> Iterator[Extent]:
         return self._ring.intent_regions()

@@ -3,12 +3,16 @@
 tests/replication/test_fake_capture.py holds this to the C code, byte for byte.
 """
 
+import errno
 from dataclasses import dataclass, field
 
 from volrep.agent.store.log import LostRecords
+from volrep.kernel_shim.native import lib
 from volrep.kernel_shim.patches import DATA, ZERO, Extent
 from volrep.kernel_shim.records import GAP, HEADER, STALE, span_of
 from volrep.kernel_shim.ring import Opening
+
+FAILED, DIVERTED = lib.VR_SUSPENSION_FAILED, lib.VR_SUSPENSION_DIVERTED
 
 
 @dataclass
@@ -38,7 +42,8 @@ class FakeCapture:
             step, intent.serial, intent.is_void = geometry.region_bytes, 0, False
             intent.marks = frozenset((d, r) for d, size in enumerate(self.sizes) for r in range(-(-size // step)))
         self.opening = Opening(intent.serial, intent.written_ns, intent.changed_ns, quiet_ns)
-        self.head = self.tail = start
+        self.head = self.tail = self.sound_head = start
+        self.suspension, self.suspension_limit_ns, self.on_suspension = 0, 0, lambda: None
         self.hole_end = self.flush_wanted = self._gap_end = self._lost_end = 0
         self.held = self.lease_until_ns = None
         self.is_fenced, self.on_gap = False, lambda: None
@@ -50,6 +55,17 @@ class FakeCapture:
     @property
     def intent_serial(self):
         return self._intent.serial
+
+    @property
+    def is_suspended(self):
+        if self.suspension > DIVERTED and self._machine.boot_ns() >= self.suspension:
+            self.suspension = FAILED
+        return self.suspension > DIVERTED
+
+    def suspend_after(self, error_number):
+        if error_number == errno.EIO and self.suspension_limit_ns and not self.suspension:
+            self.suspension = self._machine.boot_ns() + self.suspension_limit_ns
+            self.on_suspension()
 
     def now_ns(self):
         return self._machine.boot_ns() + self._clock_offset_ns
@@ -105,7 +121,8 @@ class FakeCapture:
 
     def permits(self, position=0):
         has_lease = self.lease_until_ns is None or self._machine.boot_ns() < self.lease_until_ns
-        return not self.is_fenced and has_lease and (self.held is None or self.held >= position)
+        is_open = not self.is_fenced and not self.suspension
+        return is_open and has_lease and (self.held is None or self.held >= position)
 
     def mark(self, disk, offset, length):
         region_bytes = self._geometry.region_bytes

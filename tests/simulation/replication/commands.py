@@ -140,6 +140,7 @@ class Operator:
                 judge(command.result)
 
         world, table = self._world, node.running.commands
+        world.uses_heads |= method in ("attach", "begin_move", "switchover_live")
         world.trace(node.name, "types", method, arguments)
         world.disturbances += effect is not None
         self._commands.append(command := Command(method, node.process, effect, Call(fds=fds)))

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 
 from volrep.agent.base.watchdog import Watchdog
 from volrep.agent.cluster.records import Descriptor
+from volrep.agent.keeper.tunnel import Tunnel
 from volrep.agent.net.mesh import Mesh
 from volrep.agent.operations import export, status
 from volrep.agent.replication import counters, ranking, succession
@@ -29,17 +30,21 @@ from volrep.agent.store import disks
 from volrep.agent.store.copy_on_write import CopyOnWrite
 from volrep.agent.store.kept_points import KeptPoints
 from volrep.agent.volume import copying, identity, roles
-from volrep.agent.volume.backup import points, pulling, restoring
+from volrep.agent.volume.backup import heir, points, pulling, restoring
 from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.backup.downlink import Downlink
+from volrep.agent.volume.backup.heir import Heir
 from volrep.agent.volume.clocks import BackupClock, PrimaryClock
+from volrep.agent.volume.head.steps import HeadSteps
 from volrep.agent.volume.host import Host
 from volrep.agent.volume.lifecycle import Lifecycle
+from volrep.agent.volume.lifecycle_disk import DiskWatch
 from volrep.agent.volume.lifecycle_duties import Address, Hooks
 from volrep.agent.volume.lifecycle_head import HeadDuty
 from volrep.agent.volume.local import Home
 from volrep.agent.volume.primary import healing, report
 from volrep.agent.volume.primary.admissions import Admissions
+from volrep.agent.volume.primary.evacuation import Evacuation
 from volrep.agent.volume.primary.health import DiskHealth
 from volrep.agent.volume.primary.in_sync_runner import InSyncRunner
 from volrep.agent.volume.primary.uplink import Uplink
@@ -116,7 +121,7 @@ FAULTS = {
 # These lie in the lifecycle and the operations.
 FAULTS |= {
     "a failed switchover leaves the gate shut": (Lifecycle._when_confirming, "Fence(False)", "Fence(facts.is_fenced)"),
-    "a primary with a dead disk keeps its role": (Lifecycle._must_give_way.fget, "return ", "return False and "),
+    "a primary with a dead disk keeps its role": (DiskWatch.must_evacuate, "return ", "return False  # "),
     "a good backup is struck off": (InSyncRunner._would_drop_a_good_backup, "return ", "return False and "),
     "a dead disk stands in the way of a failover": (Volume.means_to_serve.fget, "primary.health.failure", "False"),
     "a dead disk goes unreported": (
@@ -222,6 +227,22 @@ FAULTS |= {
     "the heir of a fenced head does not wait": (Descriptor.by_force_from, "if is_contested", "if False"),
     "a primary that forwards keeps the address past its lease": (
         *(Address.advance, "if facts.lease_ends is not None", "if facts.lease_ends is not None and not facts.head"),
+    ),
+}
+
+# These lie in leaving a disk that has died.
+FAULTS |= {
+    "the log is given up at a disk error": (Source._fold_holes, "if self.capture.is_suspended", "if False"),
+    "a failed write counts as seen": (Evacuation.prepare, "ring.sound_head()", "ring.head"),
+    "the old primary is not kept as a head": (Heir.keep_head, "if is_valid and", "if False and"),
+    "a failed sync suspends nothing": (Source.sync_disks, "self.capture.suspend_after(", "("),
+    "a session that was not recorded is forgotten": (HeadSteps.__init__, " or context.host.had_session(", " and ("),
+    "several heads are never suspended": (Evacuation.arm, " or descriptor.writes_through", ""),
+    "a diverted session waits for ever": (Tunnel.expect_answer, "if not has_ended and", "if False and"),
+    "nobody checks that the backup has every write": (
+        *(Evacuation._await_heir, "durable[node] == offset", "True"),
+        *(heir._has_every_write, "return fork", "return True or fork"),
+        *(counters.why_lost, "if session.stream and", "if False and"),
     ),
 }
 

@@ -14,6 +14,7 @@ from volrep.agent.replication.counters import Session
 from volrep.agent.volume.head.path import Link
 from volrep.agent.volume.primary import head_link
 
+from simulation.replication.capture import DIVERTED
 from simulation.replication.forwarder import FakeForwarder
 from simulation.replication.sockets import Detached, socket_pair
 from simulation.replication.write_path import FakeFrontends
@@ -97,7 +98,7 @@ class FakeHeadPath:
 
     def link(self):
         def link(session):
-            ours, progress = session.tunnel, session.forwarder.progress()
+            ours, progress = session.tunnel, session.tunnel.progress()
             return Link(
                 session.attachment, Session(**ours.session()), [] if session.is_offered else None,
                 ours.route and ours.route.name, ours.is_linked, ours.error, ours.failure,
@@ -119,6 +120,23 @@ class FakeHeadPath:
 
         node = self._node
         node.ask_keeper(open_session)
+
+    def divert(self, attachment):
+        def divert():
+            keeper, capture = node.the_keeper, node.the_keeper.capture
+            if not capture.is_suspended:
+                raise OSError(errno.ETIMEDOUT, "the requests have failed already")
+            node.session, capture.suspension = (
+                FakeSession(node, attachment, capture.stream, capture.sound_head),
+                DIVERTED,
+            )
+            node.session.tunnel.expect_answer()
+            node.session.is_offered, keeper.is_offered = keeper.is_offered, False
+            node.world.note("frontends diverted", node.name)
+            keeper.gate_changed()
+
+        node = self._node
+        node.ask_keeper(divert)
 
     def frontends(self, files):
         return _HeadFrontends(self._node, self, are_offered=files is not None)

@@ -8,6 +8,7 @@ from msgspec import msgpack
 
 from volrep.kernel_shim.native import lib
 
+from simulation.replication.capture import FAILED
 from simulation.replication.machine import SECOND
 
 PING, READ, WRITE, FLUSH = lib.VR_OP_PING, lib.VR_OP_READ, lib.VR_OP_WRITE, lib.VR_OP_FLUSH
@@ -76,6 +77,8 @@ class FakeHeadServer:
             if not self._await_permission(0):
                 return False
             replies.append(self._serve_request(request))
+            if replies[-1].result > 0:
+                return False
             if self._scheduler.random.random() < self._node.world.meddling:
                 self._scheduler.block(self._scheduler.random.choice([0, 0.0005, 0.005]))
         return self._send_replies(replies)
@@ -97,6 +100,8 @@ class FakeHeadServer:
             self._node.world.note("repeat", self._node.name, request.counter)
             return -errno.EIO if request.counter <= head.failed_counter else 0
         if not (is_done := self._node.world.usage.apply(self._node, request.disk, request.offset, request.data)):
+            if self._capture.suspension:
+                return 1
             head.failed_counter = request.counter
         head.journal[head.entries % size] = request.counter, self._capture.head
         head.entries += 1
@@ -104,7 +109,7 @@ class FakeHeadServer:
 
     def _await_permission(self, position):
         self._keeper.ask_backups(position)
-        while not self._capture.is_fenced and not self._is_stopping:
+        while not self._capture.is_fenced and not self._is_stopping and self._capture.suspension != FAILED:
             is_early = self._now_ns() < self._heads.replies_wait_until_ns
             if self._capture.permits(position) and not is_early:
                 return True

@@ -24,6 +24,8 @@ _MISHAPS = {
     mishaps.drop_link: 3,
     mishaps.stall_link: 3,
     mishaps.slow_disk: 1,
+    mishaps.fail_disk: 1,
+    mishaps.break_disk: 1,
 }
 
 
@@ -53,6 +55,7 @@ class HeadTrial(Trial):
     def __init__(self, seed, trace=None):
         self.world = world = World(seed, _plan(Random(f"heads {seed}")), trace)
         self._random, self._operator, self._usage = world.random, world.operator, world.usage
+        world.uses_heads = True
 
     def run(self):
         with self.world as world:
@@ -63,6 +66,7 @@ class HeadTrial(Trial):
                 world.run(5, lambda command=command: not command.is_running)
             for node in nodes:
                 node.services.hooks_misbehave = world.plan.hooks_misbehave
+                node.services.is_in_use |= node is world.leader and random.random() < 0.7
             for action in random.choices(list(weights), list(weights.values()), k=_STEPS):
                 action(random.choice(nodes))
                 self._work(random.choice([0, 0.0001, 0.001, 0.01]))

@@ -57,12 +57,23 @@ def await_service(world, is_owed):
         if tried and node.record and node.term.flushed and node.term.flushed.number >= tried.number:
             world.note("service with a node lost")
             return
-        if node.keeper and not node.keeper.flushes and world.write(node) and node in _sound(world):
+        if not world.descriptor.is_direct:
+            if _serves_head(world) and node in _sound(world):
+                tried = node.keeper and node.keeper.moment
+        elif node.keeper and not node.keeper.flushes and world.write(node) and node in _sound(world):
             node.keeper.flush()
             tried = node.keeper.moment
         if not is_owed(world) or not _can_vote(world):
             return
     raise Violation(f"nobody serves, although there is a quorum and a copy with every write: {describe(world)}")
+
+
+def _serves_head(world):
+    """A former primary has stayed the head."""
+    head = world.nodes[world.descriptor.head_nodes[0]]
+    return (
+        head.session and not head.session.forwarder.is_busy and world.usage.write(head, 3) and world.usage.flush(head)
+    )
 
 
 def has_heir(world):
@@ -71,7 +82,7 @@ def has_heir(world):
     if _was_restored(world) or world.terms.is_split:
         return False
     if leader in sound:
-        return not leader.has_rot
+        return not leader.has_rot and (descriptor.rules.lease or world.nodes[descriptor.head_nodes[0]] in sound)
     heirs = [*(descriptor.current if descriptor.rules.lease else ()), *[descriptor.handed_over_by] * leader.is_lost]
     return any(node.name in heirs and not node.has_rot for node in sound)
 
@@ -101,6 +112,7 @@ def converge(world):
             world.terms.is_split = False
             return True
         _end_holds(world)
+        _bring_head_home(world)
         stuck_rounds = stuck_rounds + 1 if _needs_operator(world) else 0
         if stuck_rounds * _ROUND_SECONDS > _OPERATOR_SECONDS:
             stuck_rounds = 0
@@ -126,6 +138,13 @@ def _end_holds(world):
         world.operator.failover(held[0])
     elif (asker := world.random.choice(list(world.nodes.values()))).is_awake:
         world.operator.resync(asker)
+
+
+def _bring_head_home(world):
+    """Where the checks write to the primary itself, the operator detaches a former primary that has stayed the head."""
+    head = world.nodes[world.descriptor.head_nodes[0]]
+    if not world.uses_heads and not world.descriptor.is_direct and not world.operator.running and head.is_awake:
+        world.operator.detach(head)
 
 
 def _accept_what_was_forgotten(world):
@@ -178,6 +197,8 @@ def _obstacle(world):
         return "the primary does not take writes, or its flushes wait"
     if descriptor.is_direct and (leader.session or not leader.keeper.takes_writes):
         return "the primary is its own only head, and takes no direct writes"
+    if not descriptor.is_direct and not world.uses_heads:
+        return "a former primary stays the head"
     if descriptor.contested_in:
         return "the address stays contested"
     if running := world.operator.running:

@@ -89,6 +89,7 @@ class FakeHost:
 
     def __init__(self, node):
         self._node, self.kept = node, KeptCopies(FakeKeptFolders(node), node.keep_seconds)
+        self._had_session = node.session is not None
         self.run_hook, self.hook_version = node.services.run_hook, lambda _: node.services.hook_version
         self.make_room, self.with_reserve = node.machine.space.make_room, node.machine.space.retrying
 
@@ -102,6 +103,9 @@ class FakeHost:
         self._node.machine.step()
         self._node.record = local
         return FakeHome(self._node)
+
+    def had_session(self, _home):
+        return self._had_session
 
     def head_path(self, _home):
         return FakeHeadPath(self._node)

@@ -12,15 +12,19 @@ from simulation.replication.machine import Violation
 
 
 class Keeper:
-    """`unfit_since_ns` is from when it has turned applications away, if it does. Heads' servers wait in `gated`."""
+    """`unfit_since_ns` is from when it has turned applications away, if it does. Heads' servers wait in `gated`.
+
+    `suspended` are the requests of its own frontends that wait after a disk error, each with whether it met that error.
+    """
 
     def __init__(self, node, capture):
         self._node, self._world, self.capture = node, node.world, capture
-        self.is_offered = self.has_unreported_change = self.was_bypassed = False
+        self.is_offered = self.has_unreported_change = self.was_bypassed = self._has_lost_pages = False
         self.bell = self.written_bytes = self.failed_io = 0
         self.waiters, self.wake_at, self.flushes = [], float("inf"), []
         self.unfit_since_ns = node.world.clock.now_ns
         node.world.thrift.is_unbroken, capture.on_gap = False, self._gap_reported
+        self.suspended, capture.on_suspension = [], self._suspension_begins
         node.world.oracle.begin(node.files, capture.stream, capture.head, node.synced)
         self._record_moment()
         node.term.written = self.moment
@@ -67,7 +71,7 @@ class Keeper:
             written.append(not self.has_unreported_change and self.capture.is_untouched(since, row))
             if not written[-1]:
                 continue
-            if self.capture.is_fenced:
+            if self.capture.is_fenced or self.capture.suspension:
                 raise OSError(errno.EIO, "the volume is fenced")
             if node.files[row.disk].data[row.offset : row.offset + row.length] != data:
                 raise Violation(f"a repair on {node.name} writes something else than the application last wrote")
@@ -82,14 +86,14 @@ class Keeper:
         for disk, size in enumerate(sizes):
             self._node.machine.step()
             if size > (before := self.capture.sizes[disk]):
-                if self.capture.is_fenced:
+                if self.capture.is_fenced or self.capture.suspension:
                     raise OSError(errno.EIO, "the volume is fenced")
                 self.capture.sizes[disk] = size
                 self._change(disk, before, size - before, None, None)
 
     def flush(self):
         """It has returned, or failed, when it is no longer among the `flushes`."""
-        if self.is_offered and not self.has_unreported_change and self.sync():
+        if self.is_offered and not self.has_unreported_change and not self.capture.suspension and self.sync():
             self.flushes.append((self.capture.head, self.moment))
             self.gate_changed()
 
@@ -106,6 +110,7 @@ class Keeper:
             if file.unsynced and (error := node.machine.failure("sync")):
                 file.drop_pages(node.machine.random)
                 self.pages_dropped()
+                capture.suspend_after(error.errno)
                 capture.append(GAP)
                 self._gap_reported()
                 self._count_failure(error)
@@ -117,12 +122,15 @@ class Keeper:
     def pages_dropped(self):
         """Until a GAP says so, nobody can know that the image has changed, so nothing else is made to happen."""
         self._world.note("pages dropped on a primary")
-        self.has_unreported_change = True
+        self.has_unreported_change = self._has_lost_pages = True
 
     def gate_changed(self):
         """Call when the fence, the lease, the position that is held or the offer has changed."""
         self._world.scheduler.wake_all(self.gated)
-        if self.capture.is_fenced or not self.is_offered:
+        self._own_up_to_lost_pages()
+        if not self.capture.is_suspended:
+            self._world.usage.suspension_ends(self._node, self)
+        if self.capture.is_fenced or self.capture.suspension or not self.is_offered:
             self.flushes.clear()
             self.unfit_since_ns = self.unfit_since_ns or self._world.clock.now_ns
             return
@@ -135,9 +143,25 @@ class Keeper:
         if self.waiters:
             self._world.scheduler.wake_all(self.waiters)
 
+    def _suspension_begins(self):
+        self._world.note("suspension", self._node.name)
+        self._world.scheduler.after(self.capture.suspension_limit_ns * 21 // 20, self._look_at_deadline)
+        self.gate_changed()
+        self.ring_bell()
+
+    def _own_up_to_lost_pages(self):
+        """Applications that go on with such an image have lost writes that they had not flushed, as on any disk."""
+        if self._has_lost_pages and not self.capture.suspension:
+            self._has_lost_pages, self.era = False, self._world.usage.writes_lost(self._node)
+
+    def _look_at_deadline(self):
+        if self._node.keeper is self and self.capture.suspension and not self._node.is_paused:
+            self.gate_changed()
+
     def _gap_reported(self):
         self.has_unreported_change = False
         self._record_moment()
+        self._own_up_to_lost_pages()
 
     def _count_failure(self, error):
         if error.errno == errno.EIO:
@@ -161,7 +185,10 @@ class Keeper:
         written = bytes(length) if data is None else data
         node.quiet_after_ns = node.machine.wall_ns()
         node.files[disk].write(offset, written[: length // 2] if error else written, node.quiet_after_ns)
+        if error:
+            capture.suspend_after(error.errno)
         capture.append(STALE if error else ZERO if data is None else DATA, disk, offset, length, data or b"")
+        capture.sound_head = capture.sound_head if error else capture.head
         self.written_bytes += len(data or b"")
         self._record_moment()
         if error:

@@ -207,6 +207,7 @@ class Node:
 
     def _disk_failed(self):
         self.has_had_disk_errors = True
+        self.world.usage.disk_failed(self)
         self.world.thrift.interrupted(self.name)
         if self.machine.broken:
             self.errors_at_ns.append(self.world.clock.now_ns)

@@ -18,7 +18,7 @@ def heal(node, block, seconds=1):
 def test_a_block_is_healed_from_backups_that_lag_while_it_is_written(world, a, *_):
     def write_beside_the_rot():
         interrupt()
-        if world.random.random() < 0.1:
+        if world.random.random() < 0.2:
             a.keeper.write(0, 4 * BLOCK_BYTES + 512, 8, world.random.randbytes(8))
 
     write(a, 4)

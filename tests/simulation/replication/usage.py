@@ -11,14 +11,19 @@ from simulation.replication.linearizability import NEVER, flaw_in
 from simulation.replication.machine import Violation
 
 _TAG, _STAMP_BYTES = b"head", 8
+_MOST_SUSPENDED = 16
 
 
 @dataclass(eq=False)
 class Era:
-    """The streams between two events that may lose acknowledged writes. `direct` is its last write that was direct."""
+    """The streams between two events that may lose acknowledged writes. `direct` is its last write that was direct.
+
+    Requests from before its `first` may have been carried out in the era before.
+    """
 
     ios: list = field(default_factory=list)
     direct: tuple | None = None
+    first: int = 0
 
 
 @dataclass(eq=False)
@@ -133,8 +138,32 @@ class Usage:
         self._settled.discard(term.name)
         return era
 
+    def disk_failed(self, node):
+        """Only the scenarios, which have no other fault to blame, demand that applications notice nothing."""
+        for files in self.files.values():
+            files.may_fail |= node.keeper is not None
+
+    def writes_lost(self, node):
+        """Returns the era that begins."""
+        self._eras.append(era := Era(first=self.tick()))
+        self._era_of[node.term.name] = era
+        for files in self.files.values():
+            files.owed = {}
+        return era
+
     def stream_settled(self, node):
         self._settled.add(node.term.name)
+
+    def suspension_ends(self, node, keeper):
+        """The direct requests that waited go to the session, are served, or fail."""
+        waiting, keeper.suspended = keeper.suspended, []
+        for io, has_met_error in waiting:
+            if node.session:
+                node.session.forwarder.submit(io)
+            elif has_met_error or keeper.capture.suspension or not keeper.takes_writes:
+                io.fail()
+            else:
+                self._serve_directly(node, io)
 
     def witness(self, keeper):
         self._witnesses.append((keeper.era, keeper.moment))
@@ -163,7 +192,7 @@ class Usage:
         world.trace("request", io.number, "of", files.node.name, "returns", io.values)
         world.scheduler.wake_all(io.waiters)
         files.era = era
-        era.ios.append(io)
+        era.ios += [io] * (io.number > era.first)
         if not all(map(moment.includes, io.owed)):
             raise Violation(f"{files.node.name} goes on against an image that lacks an acknowledged write")
         if io.op == WRITE:
@@ -204,7 +233,8 @@ class Usage:
         files, session, keeper = self.files.get(node), node.session, node.keeper
         if not files or node.is_paused or (session and (session.is_paused or not session.forwarder.has_room)):
             return None
-        if not session and not keeper.capture.is_fenced and not keeper.takes_writes:
+        is_stopped = not session and (keeper.capture.is_fenced or keeper.capture.suspension)
+        if not session and ((not is_stopped and not keeper.takes_writes) or len(keeper.suspended) >= _MOST_SUSPENDED):
             return None
         io = Io(self, files, op, *place)
         self._world.trace(node.name, "asks", io.number, {READ: "read", WRITE: "write", FLUSH: "flush"}[op], *place)
@@ -217,13 +247,16 @@ class Usage:
         return io
 
     def _serve_directly(self, node, io):
-        keeper = node.keeper
-        if keeper.capture.is_fenced or (io.op == WRITE and not self.apply(node, io.disk, io.offset, io.data)):
-            io.fail()
-            return
-        if io.op == FLUSH:
+        keeper, capture = node.keeper, node.keeper.capture
+        is_turned_away = capture.is_fenced or capture.suspension
+        has_failed = is_turned_away or (io.op == WRITE and not self.apply(node, io.disk, io.offset, io.data))
+        if io.op == FLUSH and not has_failed:
             keeper.flush()
-        elif io.op == WRITE:
+            has_failed = capture.suspension
+        if has_failed:
+            keeper.suspended.append((io, not is_turned_away)) if capture.is_suspended else io.fail()
+            return
+        if io.op == WRITE:
             keeper.era.direct = keeper.moment
         data = node.files[io.disk].data[io.offset : io.offset + io.length] if io.is_read else b""
         io.complete(data, self.witness(keeper))

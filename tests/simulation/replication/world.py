@@ -64,7 +64,7 @@ class World:
         settings = plan.settings | ({"history": "1h"} if plan.keeping.history_ns else {})
         self.terms = Terms(self.oracle, Descriptor("id", VOLUME, plan.sizes, "a", [*names[1:]], 1, 0, settings))
         self.thrift, self.operator = Thrift(self), Operator(self)
-        self.usage, self.has_had_heads = Usage(self), False
+        self.usage, self.has_had_heads, self.uses_heads = Usage(self), False, False
         self._names = names + WITNESS * plan.witnesses
 
     def __enter__(self):

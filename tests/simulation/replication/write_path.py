@@ -7,7 +7,7 @@ from operator import attrgetter
 from volrep.agent.base.errors import VolrepError
 from volrep.agent.base.frontend_names import Frontend
 
-from simulation.replication.capture import FakeCapture, Geometry
+from simulation.replication.capture import FAILED, FakeCapture, Geometry
 from simulation.replication.keeper import Keeper
 from simulation.replication.sockets import socket_pair
 from simulation.replication.storage import FakeDisks
@@ -24,6 +24,7 @@ class FakeRing:
     intent_serial, flush_wanted, is_fenced = _shared("intent_serial"), _shared("flush_wanted"), _shared("is_fenced")
     now_ns, settled_head, release = _shared("now_ns"), _shared("settled_head"), _shared("release")
     intent_regions, has_intent_bits = _shared("intent_regions"), _shared("has_intent_bits")
+    is_suspended, suspend_after = _shared("is_suspended"), _shared("suspend_after")
     written_bytes, failed_io = property(attrgetter("_keeper.written_bytes")), property(attrgetter("_keeper.failed_io"))
 
     def __init__(self, keeper, scheduler):
@@ -34,6 +35,28 @@ class FakeRing:
     @property
     def sizes(self):
         return list(self._capture.sizes)
+
+    @property
+    def suspended_until_ns(self):
+        return self._capture.suspension if self.is_suspended else None
+
+    @property
+    def has_suspension(self):
+        return bool(self._capture.suspension)
+
+    def limit_suspension(self, limit_ns):
+        self._capture.suspension_limit_ns = limit_ns
+
+    def sound_head(self):
+        self.settled_head()
+        return self._capture.sound_head
+
+    def fail_suspended(self):
+        if self.is_suspended:
+            self._tell("suspension", FAILED)
+
+    def resume(self):
+        self._tell("suspension", 0)
 
     def read(self, start, end):
         return self._if_open().read(start, end)
