@@ -7,7 +7,7 @@ import click
 
 from volrep.agent.base.errors import BadValue, NoAgent
 from volrep.agent.base.units import about_size, parse_duration, spell_size
-from volrep.cli import verify_text
+from volrep.cli import verify_local, verify_text
 from volrep.cli.common import (
     absolute,
     call,
@@ -129,15 +129,23 @@ def wait(volume: str, timeout: str | None) -> None:
         call("wait", volume=volume, seconds=seconds and max(0, seconds - (time.monotonic() - began)))
 
 
-@command("volrep verify db\nvolrep verify db --repair")
+@command("volrep verify db\nvolrep verify db --repair\nvolrep verify db --local")
 @volume_argument()
 @click.option("--repair", is_flag=True, help="Heal whichever copy is damaged. If that is unknown, the primary's wins.")
 @click.option(
     "--trust", metavar="NODE", shell_complete=complete_node, help="With --repair: this node's copy is the right one."
 )
+@click.option("--local", is_flag=True, help="On a backup: check it and its history against their checksums, alone.")
 @json_option
-def verify(volume: str, repair: bool, trust: str | None, as_json: bool) -> None:
+def verify(volume: str, repair: bool, trust: str | None, local: bool, as_json: bool) -> None:
     """Compare every backup with the primary, under load."""
+    if local:
+        if repair or trust is not None:
+            raise BadValue(f"A repair needs the primary. Run `volrep verify {volume} --repair` without --local.")
+        result = call("verify_local", volume=volume)
+        print_json(result) if as_json else verify_local.show(result)
+        verify_local.check(result)
+        return
     if trust is None:
         result = call("verify", volume=volume, repair=repair)
     elif repair:

@@ -182,8 +182,9 @@ uint64_t vr_table_to_blocks(const char *rows, uint64_t count, uint64_t stride, u
 /* checksums.c */
 enum { VR_SUMS_SHORT_RUN = 4 };
 void vr_sums_of_blocks(const char *data, uint64_t count, uint64_t flags, uint64_t *sums);
+uint64_t vr_partial_blocks(const struct vr_extent *table, uint64_t count, uint64_t *blocks);
 void vr_sums_of_patch(const struct vr_extent *table, uint64_t count, const char *data, uint64_t flags, uint64_t *blocks,
-                      uint64_t *sums, uint64_t *zero_runs, uint64_t *partial, uint64_t *counts);
+                      uint64_t *sums, uint64_t *zero_runs, uint64_t *counts);
 void vr_patch_blocks(const struct vr_extent *table, uint64_t count, const char *data, const uint64_t *blocks,
                      uint64_t block_count, char *contents);
 uint64_t vr_sums_select(const uint64_t *keys, const uint64_t *sums, const uint64_t *others, uint64_t count,
@@ -191,7 +192,8 @@ uint64_t vr_sums_select(const uint64_t *keys, const uint64_t *sums, const uint64
 uint64_t vr_sums_pages(const uint64_t *keys, uint64_t count, uint32_t shift, uint64_t *pages);
 void vr_sums_move(const uint64_t *keys, uint64_t *sums, uint64_t count, const uint64_t *pages, uint64_t page_count,
                   uint32_t shift, uint64_t *words, int into_words);
-void vr_sums_seal(uint64_t *words, const uint64_t *places, uint64_t page_count, uint32_t shift, uint64_t salt, int seal);
+void vr_sums_seal(uint64_t *words, const uint64_t *places, uint64_t page_count, uint32_t shift, uint64_t salt,
+                  int seal);
 
 /* guard.c */
 enum vr_way { VR_BY_FILE, VR_BY_NBD };

@@ -14,6 +14,7 @@
 
 #define CHECKSUM_MASK 0xffffffffull
 #define STORED_BITS 33
+#define KNOWN (1ull << STORED_BITS)
 
 static inline uint64_t rotate(uint64_t value, int bits) { return value << bits | value >> (64 - bits); }
 
@@ -48,29 +49,40 @@ void vr_sums_of_blocks(const char *data, uint64_t count, uint64_t flags, uint64_
         sums[index] = checksum_of(data + index * VR_BLOCK_BYTES) | flags;
 }
 
-/* Sorts the blocks that a patch writes into three lists, whose lengths go to `counts`: whole blocks with their sums,
- * long runs of zeros as (first, end) pairs, and blocks that a row covers only in part. */
+/* Lists the blocks that a row covers only in part, perhaps with repeats. */
+uint64_t vr_partial_blocks(const struct vr_extent *table, uint64_t count, uint64_t *blocks) {
+    uint64_t made = 0;
+    for (const struct vr_extent *row = table; row < table + count; row++) {
+        uint64_t base = (uint64_t)row->disk << VR_DISK_SHIFT, stop = row->offset + row->length;
+        if (row->offset % VR_BLOCK_BYTES)
+            blocks[made++] = base + row->offset / VR_BLOCK_BYTES;
+        if (stop % VR_BLOCK_BYTES)
+            blocks[made++] = base + stop / VR_BLOCK_BYTES;
+    }
+    return made;
+}
+
+/* Sorts the blocks that a patch writes whole into two lists, whose lengths go to `counts`: long runs of zeros as
+ * (first, end) pairs, and the others with their sums. */
 void vr_sums_of_patch(const struct vr_extent *table, uint64_t count, const char *data, uint64_t flags, uint64_t *blocks,
-                      uint64_t *sums, uint64_t *zero_runs, uint64_t *partial, uint64_t *counts) {
-    uint64_t whole = 0, runs = 0, ragged = 0;
+                      uint64_t *sums, uint64_t *zero_runs, uint64_t *counts) {
+    uint64_t whole = 0, runs = 0;
     for (const struct vr_extent *row = table; row < table + count; row++) {
         uint64_t base = (uint64_t)row->disk << VR_DISK_SHIFT, stop = row->offset + row->length;
         uint64_t first = (row->offset + VR_BLOCK_BYTES - 1) / VR_BLOCK_BYTES, end = stop / VR_BLOCK_BYTES;
-        if (row->offset % VR_BLOCK_BYTES)
-            partial[ragged++] = base + first - 1;
-        if (stop % VR_BLOCK_BYTES)
-            partial[ragged++] = base + end;
         if (row->kind != VR_DATA && end > first + VR_SUMS_SHORT_RUN) {
             zero_runs[runs++] = base + first, zero_runs[runs++] = base + end;
             continue;
         }
         for (uint64_t block = first; block < end; block++, whole++) {
             blocks[whole] = base + block;
-            sums[whole] = flags | (row->kind == VR_DATA ? checksum_of(data + (block * VR_BLOCK_BYTES - row->offset)) : 0);
+            sums[whole] = flags;
+            if (row->kind == VR_DATA)
+                sums[whole] |= checksum_of(data + (block * VR_BLOCK_BYTES - row->offset));
         }
         data += row->kind == VR_DATA ? row->length : 0;
     }
-    counts[0] = whole, counts[1] = runs, counts[2] = ragged;
+    counts[0] = whole, counts[1] = runs;
 }
 
 /* The index of the first of the ascending `keys` that is not below `key`. */
@@ -139,19 +151,20 @@ void vr_sums_move(const uint64_t *keys, uint64_t *sums, uint64_t count, const ui
     }
 }
 
-/* A stored sum has a check in place of the flag that it is known, bit 33. It is never 0, so that a hole in the file holds no sum. */
+/* A stored sum has a check in place of the flag KNOWN. It is never 0, so that a hole in the file holds no sum. */
 static inline uint64_t sealed(uint64_t sum, uint64_t slot, uint64_t salt) {
-    uint64_t kept = sum & ((1ull << STORED_BITS) - 1), check = avalanche((slot * PRIME_1 + salt) ^ kept) >> STORED_BITS;
+    uint64_t kept = sum & (KNOWN - 1), check = avalanche((slot * PRIME_1 + salt) ^ kept) >> STORED_BITS;
     return kept | (check + !check) << STORED_BITS;
 }
 
 /* Turns sums into what is stored, or back. `places` has the number in the file of each page of `words`. */
-void vr_sums_seal(uint64_t *words, const uint64_t *places, uint64_t page_count, uint32_t shift, uint64_t salt, int seal) {
+void vr_sums_seal(uint64_t *words, const uint64_t *places, uint64_t page_count, uint32_t shift, uint64_t salt,
+                  int seal) {
     for (uint64_t page = 0; page < page_count; page++)
         for (uint64_t slot = places[page] << shift; slot < (places[page] + 1) << shift; slot++, words++) {
             if (!*words)
                 continue;
             uint64_t stored = sealed(*words, slot, salt);
-            *words = seal ? stored : stored == *words ? (stored & ((1ull << STORED_BITS) - 1)) | 1ull << STORED_BITS : 0;
+            *words = seal ? stored : stored == *words ? (stored & (KNOWN - 1)) | KNOWN : 0;
         }
 }

@@ -19,12 +19,11 @@ Words: TypeAlias = "array[int]"
 
 
 class PatchSums(NamedTuple):
-    """What a patch writes: whole `blocks` with their `sums`, long `zero_runs` as (first, end), and `partial` blocks."""
+    """The blocks that a patch writes whole: long `zero_runs` as (first, end), and other `blocks` with their `sums`."""
 
     blocks: Words
     sums: Words
     zero_runs: list[tuple[int, int]]
-    partial: Words
 
 
 def words(count: int, value: int = 0) -> Words:
@@ -46,13 +45,20 @@ def sums_of_patch(patch: Patch, flags: int) -> PatchSums:
     _check(patch)
     count = len(patch.table) // ROW.size
     room = len(patch.data) // BLOCK_BYTES + count * lib.VR_SUMS_SHORT_RUN
-    blocks, sums, runs, partial, counts = words(room), words(room), words(2 * count), words(2 * count), words(3)
+    blocks, sums, runs, counts = words(room), words(room), words(2 * count), words(2)
     lib.vr_sums_of_patch(
         pointer(patch.table, "struct vr_extent"), count, pointer(patch.data), flags,
-        _at(blocks), _at(sums), _at(runs), _at(partial), _at(counts),
+        _at(blocks), _at(sums), _at(runs), _at(counts),
     )  # fmt: skip
     zero_runs = list(zip(runs[: counts[1] : 2], runs[1 : counts[1] : 2], strict=True))
-    return PatchSums(blocks[: counts[0]], sums[: counts[0]], zero_runs, partial[: counts[2]])
+    return PatchSums(blocks[: counts[0]], sums[: counts[0]], zero_runs)
+
+
+def partial_blocks(table: bytes) -> Words:
+    """The blocks that a row covers only in part, perhaps with repeats."""
+    extents = pointer(table, "struct vr_extent")
+    blocks = words(2 * len(extents))
+    return blocks[: lib.vr_partial_blocks(extents, len(extents), _at(blocks))]
 
 
 def patch_blocks(patch: Patch, blocks: Words, contents: memoryview) -> None:

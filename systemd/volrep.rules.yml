@@ -115,6 +115,14 @@ groups:
           summary: "{{ $labels.instance }} has no quorum"
           description: "Nothing can be changed, and a failover needs --force. Bring the offline nodes back."
 
+      - alert: VolrepCopyDamaged
+        expr: max by (job, volume, backup) (volrep_backup_damaged_bytes) > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The copy of {{ $labels.volume }} on {{ $labels.backup }} is damaged"
+          description: "Check that node's disk, and run `volrep verify {{ $labels.volume }} --repair`."
+
       - alert: VolrepCheckFailed
         expr: min by (job, volume, check) (volrep_check_passed) == 0
         labels: {severity: critical}

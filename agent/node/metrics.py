@@ -46,6 +46,7 @@ _HELP = {
     "volume_promotable_backups": "How many backups could take over.",
     "backup_state": "The state of a backup.",
     "backup_promotable": "Whether a backup holds a whole image.",
+    "backup_damaged_bytes": "What is known to fail its checksums on a backup.",
     "backup_lag_seconds": "The age of the oldest write that a backup lacks.",
     "backup_lag_bytes": "What a backup lacks.",
     "backup_sent_bytes_total": "What was sent to a backup.",
@@ -128,6 +129,7 @@ def _backup_samples(backup: Json, volume: Json) -> Iterator[Sample]:
     for state in _STATES:
         yield "backup_state", labels | {"state": state}, backup["state"] == state
     yield "backup_promotable", labels, backup["promotable"]
+    yield "backup_damaged_bytes", labels, backup["damaged_bytes"]
     yield "backup_lag_seconds", labels, backup["lag_seconds"]
     if volume["serving"]:
         yield "backup_lag_bytes", labels, backup["lag_bytes"]

@@ -50,6 +50,8 @@ def of_this_copy(agent: Agent, descriptor: Descriptor, local: LocalReport | None
         )
     if local.copy and local.copy.obstacle:
         found.append(f"This copy cannot take over: {local.copy.obstacle}.")
+    if local.copy and local.copy.damaged_points:
+        found.append(f"Some recovery points on this node are damaged. `volrep verify {name} --local` lists them.")
     if local.copy and local.copy.is_touched:
         found.append(f"Another process has written this copy. Run `volrep verify {name} --repair`.")
     return found
@@ -89,6 +91,12 @@ def of_volume(descriptor: Descriptor, shown: VolumeStatus, report: PrimaryReport
             found.append(f"{who} is {about_duration(backup.lag_seconds)} behind, which is over the rpo.")
         if backup.warning:
             found.append(f"{who}: {backup.warning}.")
+    found += [
+        f"{about_size(backup.damaged_bytes)} of the copy on {backup.node} are damaged, so it takes over only with "
+        f"--force. Check that node's disk, and run `volrep verify {name} --repair`."
+        for backup in shown.backups
+        if backup.damaged_bytes
+    ]
     if shown.diverged_bytes:
         found.append(
             f"{about_size(shown.diverged_bytes)} that only this node had are set aside. "

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import secrets
+import weakref
 
 import msgspec
 
@@ -27,6 +28,7 @@ from volrep.kernel_shim.view_device import ViewDevice
 
 _PREFIX = "_drill-"  # no volume's name begins so
 _FUSE_THREADS = 2
+_views = weakref.WeakKeyDictionary[Call, View]()  # all the requests of a connection share one `Call`
 
 
 class Drill(msgspec.Struct, rename={"frontends": "doors"}):
@@ -62,6 +64,7 @@ def open_drill(agent: Agent, call: Call, request: OpenDrill) -> Drill:
         undo.callback(path.unlink)
     fds = [] if mounting else [undo.enter_context(path.open("r+b")).fileno() for path in paths]
     view, time_ns = undo.enter_context(backup.viewing(at, None if mounting else functools.partial(overlay_in, fds)))
+    _views[call] = view
     lag = _lag_now(agent, descriptor) if at is None else None
     if not mounting:
         _detach(call, view)
@@ -88,9 +91,12 @@ def open_drill(agent: Agent, call: Call, request: OpenDrill) -> Drill:
 
 
 def close_drill(agent: Agent, call: Call, request: CloseDrill) -> bool:
+    """Returns False if the view has blocks that fail their checksums. The drill has then failed, whatever it saw."""
+    is_sound = (view := _views.pop(call, None)) is None or not view.damage()
     call.cleanup.close()
-    record_check(agent, agent.volumes.find(request.volume)[0], "drill", request.outcome)
-    return True
+    outcome = request.outcome if is_sound else request.outcome | {"passed": False}
+    record_check(agent, agent.volumes.find(request.volume)[0], "drill", outcome)
+    return is_sound
 
 
 def clear_leftovers(layout: Layout) -> None:
@@ -111,5 +117,5 @@ def _lag_now(agent: Agent, descriptor: Descriptor) -> BackupReport | None:
 
 def _detach(call: Call, view: View) -> None:
     """Without FUSE a check gets plain files, so the view must lie in them whole."""
-    view.fill(functools.partial(call.progress, "copying"))
+    view.fill(functools.partial(call.progress, "copying"), despite_damage=True)
     view.preserve(all_blocks(view.sizes))

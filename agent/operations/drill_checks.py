@@ -1,6 +1,7 @@
 """The command line's part of `drill`: devices on the view, and the checks. They run as the operator."""
 
 import contextlib
+import errno
 import os
 import shutil
 import signal
@@ -68,7 +69,9 @@ def drill(
         "rpo_seconds": opened["rpo_seconds"],
         "rto_seconds": rto_seconds,
     }
-    session.call("close_drill", volume=volume, outcome=outcome)
+    if not session.call("close_drill", volume=volume, outcome=outcome):
+        checks.append(Check(None, None, "checksums", False, "the image has blocks that fail their checksums"))
+        outcome |= {"passed": False, "checked": True}
     return {**opened, **outcome, "checks": [vars(check) for check in checks]}
 
 
@@ -80,6 +83,15 @@ def _run_command(command: str, volume: str, frontends: Sequence[Frontend]) -> Ch
 
 
 def _examine(disk: int, device: str, sector_bytes: int, can_attach: bool) -> Iterator[Check]:
+    try:
+        yield from _examine_readable(disk, device, sector_bytes, can_attach)
+    except OSError as error:
+        if error.errno != errno.EIO:
+            raise
+        yield Check(disk, None, None, False, "it cannot be read")
+
+
+def _examine_readable(disk: int, device: str, sector_bytes: int, can_attach: bool) -> Iterator[Check]:
     if kind := _recognise(device, 0):
         yield _check_filesystem(disk, None, kind, device, can_attach)
         return

@@ -172,7 +172,7 @@ def _backup(
     # Either the report or this node's descriptor may be the older one, so a backup is current only if both say so.
     shown.current = shown.current and is_listed
     if ours:
-        shown.promotable = ours.is_promotable
+        shown.promotable, shown.damaged_bytes = ours.is_promotable, ours.damaged_bytes
     if ours and ours.failure and shown.state == "offline":
         shown.state, shown.error = "failed", ours.failure
     return shown

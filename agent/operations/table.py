@@ -32,6 +32,7 @@ from volrep.agent.operations import (
     stop,
     switchover,
     verify,
+    verify_local,
     wait,
 )
 from volrep.agent.operations.agent import Agent, Refresh, refresh
@@ -85,6 +86,7 @@ _FOR_OPERATOR = [
     _entry(stop.Reload, stop.reload),
     _entry(stop.Stop, stop.stop),
     _entry(survey.GetSurvey, survey.survey),
+    _entry(verify_local.VerifyLocally, verify_local.verify_local),
 ]
 
 _FOR_PEERS = [

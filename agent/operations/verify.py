@@ -12,7 +12,7 @@ from volrep.agent.operations.agent import Agent
 from volrep.agent.operations.checks import record_check
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.requests import Request
-from volrep.agent.store.blocks import all_blocks, extents_of
+from volrep.agent.store.blocks import Blocks, all_blocks, extents_of
 from volrep.agent.volume.api import Findings, Repair
 
 _MAX_LISTED = 10_000
@@ -120,15 +120,19 @@ def _repair_for(agent: Agent, descriptor: Descriptor, request: Verify | RepairFr
     return Repair(trusted=trusted)
 
 
-def _listed(cluster: Cluster, findings: Findings, sizes: list[int]) -> list[Difference]:
+def list_ranges(blocks: Blocks, sizes: list[int], node: str, damaged: str | None) -> list[Difference]:
     """Past the limit, ranges are merged rather than left out."""
     listed: list[Difference] = []
+    for offset, length, disk, _ in extents_of(blocks, sizes):
+        if len(listed) >= _MAX_LISTED and listed[-1].disk == disk:
+            listed[-1].length_bytes = offset + length - listed[-1].offset_bytes
+        else:
+            listed.append(Difference(node, disk, offset, length, damaged))
+    return listed
+
+
+def _listed(cluster: Cluster, findings: Findings, sizes: list[int]) -> list[Difference]:
+    listed: list[Difference] = []
     for (node, damaged), blocks in findings.by_node.items():
-        first = len(listed)
-        for offset, length, disk, _ in extents_of(blocks, sizes):
-            if len(listed) - first >= _MAX_LISTED and listed[-1].disk == disk:
-                listed[-1].length_bytes = offset + length - listed[-1].offset_bytes
-            else:
-                blamed = damaged and cluster.name_of(damaged)
-                listed.append(Difference(cluster.name_of(node), disk, offset, length, blamed))
+        listed += list_ranges(blocks, sizes, cluster.name_of(node), damaged and cluster.name_of(damaged))
     return sorted(listed, key=lambda found: (found.node, found.disk, found.offset_bytes))

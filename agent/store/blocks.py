@@ -37,6 +37,10 @@ class OldBlocks(Patch):
 
     damaged: Blocks
 
+    def over(self, damaged: Blocks) -> Blocks:
+        """The damaged blocks of an image once this lies over it."""
+        return (damaged - blocks_of(self.table) if damaged else damaged) | self.damaged
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -85,13 +89,18 @@ def data_blocks(disks: Readable) -> Blocks:
 
 def extents_of(blocks: Blocks, sizes: Sequence[int]) -> Iterator[Extent]:
     """The runs of the set, in order."""
-    first = _next(blocks, 0)
-    while first is not None:
-        count = _run_length(blocks, first, 1 << DISK_SHIFT)
+    for first, end in runs_of(blocks):
         disk, offset = _place(first)
         if offset < sizes[disk]:
-            yield Extent(offset, min(count * BLOCK_BYTES, sizes[disk] - offset), disk)
-        first = _next(blocks, first + count)
+            yield Extent(offset, min((end - first) * BLOCK_BYTES, sizes[disk] - offset), disk)
+
+
+def runs_of(blocks: Blocks) -> Iterator[tuple[int, int]]:
+    """Each run as its first block and the one after its last."""
+    first = _next(blocks, 0)
+    while first is not None:
+        yield first, (end := first + _run_length(blocks, first, 1 << DISK_SHIFT))
+        first = _next(blocks, end)
 
 
 def next_batch(blocks: Blocks, disks: Readable, start: int = 0, limit: int = BATCH_BLOCKS) -> Batch:

@@ -4,6 +4,7 @@ A block that fails is *damaged*, and stays so until it is written whole or is sh
 of the image or behind it after a crash, but only in blocks that a replay or a resync then writes again or compares.
 """
 
+import contextlib
 import logging
 import threading
 from array import array
@@ -11,12 +12,22 @@ from collections.abc import Callable, Sequence
 
 import msgspec
 
-from volrep.agent.store.blocks import BATCH_BLOCKS, Blocks, OldBlocks, blocks_in, blocks_of, freeze, thaw
+from volrep.agent.store.blocks import BATCH_BLOCKS, Blocks, OldBlocks, blocks_in, blocks_of, freeze, in_batches, thaw
 from volrep.agent.store.checksum_table import ChecksumTable
 from volrep.agent.store.damage import DamagedBlocks, describe_damage
 from volrep.agent.store.disks import Disks, Fingerprint
 from volrep.agent.store.folder import Folder
-from volrep.kernel_shim.checksums import CONFIRMED, KNOWN, Words, patch_blocks, select, sums_of, sums_of_patch, words
+from volrep.kernel_shim.checksums import (
+    CONFIRMED,
+    KNOWN,
+    Words,
+    partial_blocks,
+    patch_blocks,
+    select,
+    sums_of,
+    sums_of_patch,
+    words,
+)
 from volrep.kernel_shim.native import Buffer
 from volrep.kernel_shim.patches import (
     BLOCK_BYTES,
@@ -146,12 +157,19 @@ class CheckedDisks:
             self._sound_hole = range(0)
         self._apply(patch, flags, old.damaged if old else None)
 
+    def check_partly_written(self, patch: Patch) -> None:
+        """Call before staging it. A replay could not tell rot in these blocks from a write that a crash has torn."""
+        if partial := partial_blocks(patch.table):
+            for batch in in_batches(Blocks(partial)):
+                with contextlib.suppress(DamagedBlocks):
+                    self.read(table_from_blocks(batch.to_array(), self.sizes))
+
     def contents_after(self, patch: Patch, keys: Words) -> memoryview:
         """These blocks, end to end, as the patch would leave them. It must write all that the volume has of each."""
         if patch.table == table_from_blocks(keys, self.sizes):
             return padded(patch.table, patch.data)
         contents = memoryview(bytearray(len(keys) * BLOCK_BYTES))
-        for block in Blocks(sums_of_patch(patch, 0).partial) & Blocks(keys):
+        for block in Blocks(partial_blocks(patch.table)) & Blocks(keys):
             table, at = table_from_blocks(array("Q", [block]), self.sizes), keys.index(block) * BLOCK_BYTES
             contents[at : at + BLOCK_BYTES] = padded(table, self.raw.read_uncached(table)[0])
         patch_blocks(patch, keys, contents)
@@ -213,14 +231,13 @@ class CheckedDisks:
 
     def _apply(self, patch: Patch, flags: int, spoilt: Blocks | None) -> None:
         made, failing = sums_of_patch(patch, flags), Blocks()
-        partial = Blocks(made.partial).to_array() if made.partial else made.partial
-        if partial:
-            made.blocks.extend(partial)
-            for at in range(0, len(partial), BATCH_BLOCKS):
-                made.sums.extend(self._sums_after(patch, partial[at : at + BATCH_BLOCKS], flags, failing))
+        if partial := partial_blocks(patch.table):
+            for batch in in_batches(Blocks(partial)):
+                made.blocks.extend(keys := batch.to_array())
+                made.sums.extend(self._sums_after(patch, keys, flags, failing))
             if failing:
                 self.mark_damaged(failing)
-                self._remember()  # after the write, a replay could not tell them from blocks that a crash has torn
+                self._remember()  # the write is about to destroy the evidence
         self.raw.apply(patch)
         for first, end in made.zero_runs:
             self.table.put_zeros(first, end, flags)

@@ -3,9 +3,9 @@
     page 0         the serial number of the last sync
     then groups    one page of markers, then a page of sums for each marker. The disks take turns
 
-A page of sums covers a *span* of blocks. If the span's marker is set, the marker is the sum of every block in it, so
-zeros take no space. Every word is checked by itself, against its place and the table's salt. So whatever happens to the
-file, a sum is one that was stored there, or is missing; and a new salt empties the table.
+A page of sums covers a *span* of blocks. If the span's marker is set, it stands in for the sums that the page lacks,
+so zeros take no space. It goes once the page is full and durable. Every word is checked by itself, against its place
+and the table's salt. So a sum is one that was stored there, or is missing; and a new salt empties the table.
 
 No method raises `OSError`. An error of the file empties the table, because it may have missed a change.
 """
@@ -47,7 +47,7 @@ class ChecksumTable:
         self.salt, self.serial, self.is_synced = salt, serial, True
         self._open_file, self._disk_count = open_file, disk_count
         self._blocks, self._sums = words(0), words(0)
-        self._trouble = ""
+        self._trouble, self._filled = "", Blocks()
         with self._using():
             found = self._read(words(1))[0] if salt else 0
             if not found or (found - serial) & CHECKSUM_MASK > 1:
@@ -78,7 +78,7 @@ class ChecksumTable:
         for start in range(first_span, end_span, _MARKERS_AT_ONCE):
             with self._using():
                 self._flush()
-                self._mark(array("Q", range(start, min(end_span, start + _MARKERS_AT_ONCE))), flags)
+                self._mark(start, min(end_span, start + _MARKERS_AT_ONCE), flags)
 
     def survey(self, first: int, end: int) -> Iterator[tuple[Blocks, Blocks]]:
         """A piece of the range at a time: the blocks that have no sum, and those whose sum is not that of zeros."""
@@ -87,7 +87,7 @@ class ChecksumTable:
             with self._using():
                 self._flush()
                 listed = spans.to_array()
-                spans -= Blocks(select(listed, self._markers(listed), KNOWN))
+                spans -= Blocks(select(listed, self._markers(listed), KNOWN)) - self._filled
             listed = spans.to_array()
             for at in range(0, len(listed), _PAGES_AT_ONCE):
                 blocks = Blocks()
@@ -103,6 +103,10 @@ class ChecksumTable:
                 self._flush()
                 self._write(words(1), array("Q", [serial & CHECKSUM_MASK | KNOWN]) + words((1 << _SHIFT) - 1))
                 self._open_file().sync()
+                if self._filled:
+                    self._set_markers(self._filled.to_array(), 0)
+                    self._open_file().sync()
+                    self._filled = Blocks()
                 self.serial, self.is_synced, self._trouble = serial, True, ""
 
     def write_back(self) -> None:
@@ -114,7 +118,7 @@ class ChecksumTable:
     def clear(self) -> None:
         with self.lock:
             self.salt, self.is_synced = secrets.randbits(62) + 1, False
-            self._blocks, self._sums = words(0), words(0)
+            self._blocks, self._sums, self._filled = words(0), words(0), Blocks()
             with contextlib.suppress(OSError):
                 self._open_file().cut_back([0])
 
@@ -130,26 +134,33 @@ class ChecksumTable:
                 self.clear()
 
     def _flush(self) -> None:
-        """A span's page is filled before its marker goes."""
         blocks, sums, self._blocks, self._sums = self._blocks, self._sums, words(0), words(0)
         for spans in _pages(blocks):
             content, marked = self._read_spans(spans)
             move(blocks, sums, spans, _SHIFT, content, into_pages=True)
             self._write(self._places_of_spans(spans), content)
-            self._set_markers(marked, 0)
+            self._filled |= Blocks(marked)
 
-    def _mark(self, spans: Words, flags: int) -> None:
-        """The pages are emptied, or a power cut after a later change could bring their old sums back."""
-        self.is_synced, file = False, self._open_file()
-        pages = (row._replace(kind=ZERO) for row in _extents(self._places_of_spans(spans)))
-        self._set_markers(spans, flags)
+    def _mark(self, first: int, end: int, flags: int) -> None:
+        """Gives these spans a marker, and empties their pages."""
+        self.is_synced, file, page_bytes = False, self._open_file(), WORD_BYTES << _SHIFT
+        starts = array("Q", [first, *range((first >> _SHIFT) + 1 << _SHIFT, end, 1 << _SHIFT)])
+        runs = zip(self._places_of_spans(starts), starts, [*starts[1:], end], strict=True)
+        pages = [Extent(place * page_bytes, (stop - start) * page_bytes, 0, ZERO) for place, start, stop in runs]
+        self._filled -= (spans := Blocks(range(first, end)))
+        self._set_markers(spans.to_array(), flags)
         file.apply(Patch(table_of(pages), b"").within(file.sizes))
 
     def _read_spans(self, spans: Words) -> tuple[Words, Words]:
         """Their sums, and those of them that have a marker."""
         content, markers = self._read(self._places_of_spans(spans)), self._markers(spans)
         for index in select(array("Q", range(len(spans))), markers, KNOWN):
-            content[index << _SHIFT : index + 1 << _SHIFT] = words(1 << _SHIFT, markers[index])
+            if spans[index] not in self._filled:
+                page, marker = slice(index << _SHIFT, index + 1 << _SHIFT), markers[index]
+                is_empty = content[page] == words(1 << _SHIFT)
+                content[page] = (
+                    words(1 << _SHIFT, marker) if is_empty else array("Q", (s or marker for s in content[page]))
+                )
         return content, select(spans, markers, KNOWN)
 
     def _markers(self, spans: Words) -> Words:

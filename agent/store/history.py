@@ -9,6 +9,7 @@ both points, so every point is right after each commit, and a merge that is cut 
 
 import errno
 import logging
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice, pairwise
 from typing import NamedTuple
@@ -134,6 +135,14 @@ class History:
             if point.number <= number:
                 return blocks
         return None
+
+    def step_patches(self, point: Point, sizes: Sequence[int]) -> Iterator[OldBlocks]:
+        """Those of its own step alone. Nothing is read before the first is asked for."""
+        yield from self._step_of(point).patches(sizes)
+
+    def has_point(self, number: int) -> bool:
+        index = bisect_left(self.points, number, key=lambda point: point.number)
+        return index < len(self.points) and self.points[index].number == number
 
     def prune(self, oldest_ns: int, max_bytes: int) -> None:
         """Drops the oldest points, by age and by size.

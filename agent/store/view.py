@@ -21,6 +21,7 @@ from volrep.agent.store.blocks import (
     data_blocks,
     extents_of,
 )
+from volrep.agent.store.checked_disks import CheckedDisks
 from volrep.agent.store.damage import DamagedBlocks
 from volrep.agent.store.disks import Disks, ImageDisks, Readable
 from volrep.kernel_shim.patches import BLOCK_BYTES, DATA, DISK_SHIFT, Extent, Patch, rows, table_of
@@ -40,15 +41,21 @@ class View:
     def sizes(self) -> Sequence[int]:
         return self._overlay.sizes
 
-    def damage(self, on_disks: Blocks) -> Blocks:
-        """The blocks that a read has failed on or would fail on, given those that are damaged `on_disks` now."""
+    def damage(self) -> Blocks:
+        """The blocks that a read has failed on, or is known to fail on."""
         with self._lock:
+            on_disks = self._disks.damaged if isinstance(self._disks, CheckedDisks) else Blocks()
             return (((on_disks - self._kept) | self._damaged) & self._scope) | self._refused
 
     def narrow_to(self, blocks: Blocks) -> None:
         """Only these blocks will be read, so no others need be kept."""
         with self._lock:
             self._scope &= blocks
+
+    def check_sound(self) -> None:
+        """Raises `DamagedBlocks` if there is any `damage`."""
+        if damaged := self.damage():
+            raise DamagedBlocks(damaged, memoryview(b""))
 
     def before_overwrite(self, blocks: Blocks) -> None:
         """Call before writing these blocks to the disks. An error here fails the view, never the writer."""
@@ -75,12 +82,10 @@ class View:
         blocks, done_bytes = data_blocks(self), 0
         for batch in batches(blocks, self):
             self.preserve(batch.blocks)
-            if self._damaged and not despite_damage:
-                break
+            if not despite_damage:
+                self.check_sound()
             done_bytes += bytes_in(batch.blocks)
             progress(done_bytes, bytes_in(blocks))
-        if not despite_damage and (damaged := self.damage(Blocks())):
-            raise DamagedBlocks(damaged, memoryview(b""))
 
     def apply(self, patch: Patch) -> None:
         """Changes the view alone."""

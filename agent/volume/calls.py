@@ -6,6 +6,8 @@ from volrep.agent.replication.messages import Fetched
 from volrep.agent.replication.ranking import Copy
 from volrep.agent.rpc.requests import Request
 
+MOST_REPORTED_BLOCKS = 32  # the answer shares a connection with leases
+
 
 class DescriptorOf(Request[Descriptor], method="descriptor"):
     """As that node knows it, without asking anyone."""
@@ -41,6 +43,15 @@ class CopyOf(Request[Copy], method="copy"):
     """Where that node's image stands. A primary of the first release answers with an error."""
 
     volume: str
+
+
+class ReportDamage(Request[bytes], method="report_damage"):
+    """Tells the primary how much of the copy on `node` is damaged. It answers with what its image has for `table`."""
+
+    volume_id: str
+    node: str
+    damaged_bytes: int
+    table: bytes
 
 
 class SetLabel(Request[int], method="set_label"):

@@ -17,7 +17,16 @@ from volrep.agent.store.blocks import thaw
 from volrep.agent.volume import image_transfer, link
 from volrep.agent.volume.backup import relay
 from volrep.agent.volume.backup.handle import BackupHandle
-from volrep.agent.volume.calls import CopyOf, DescriptorOf, Evacuate, FetchBlocks, HeldBackups, Serves, SetLabel
+from volrep.agent.volume.calls import (
+    CopyOf,
+    DescriptorOf,
+    Evacuate,
+    FetchBlocks,
+    HeldBackups,
+    ReportDamage,
+    Serves,
+    SetLabel,
+)
 from volrep.agent.volume.clocks import ClockReading, ReadClock
 from volrep.agent.volume.primary import head_link, in_sync_runner
 from volrep.agent.volume.primary.admissions import Greeting
@@ -41,6 +50,7 @@ def listen(volumes: Volumes) -> dict[str, endpoint.Handler]:
     cluster.peers.table.add(HeldBackups, functools.partial(_held_backups, volumes))
     cluster.peers.table.add(SetLabel, functools.partial(_label, volumes))
     cluster.peers.table.add(CopyOf, functools.partial(_copy_of, volumes))
+    cluster.peers.table.add(ReportDamage, functools.partial(_take_damage_report, volumes))
     cluster.peers.table.add(ReadClock, functools.partial(_read_clock, volumes))
     cluster.peers.table.add(FetchBlocks, functools.partial(_fetch_blocks, volumes))
     purposes = {link.PURPOSE: _serve_link, relay.PURPOSE: _serve_relay, image_transfer.PURPOSE: _serve_image}
@@ -84,6 +94,12 @@ def _copy_of(volumes: Volumes, _call: Call, request: CopyOf) -> Copy:
     if volume and (primary := volume.serving):
         return primary.copy()
     return volumes.find_backup(request.volume, "failover")[1].copy()
+
+
+def _take_damage_report(volumes: Volumes, _call: Call, request: ReportDamage) -> bytes:
+    if not (volume := volumes.get(request.volume_id)) or not (primary := volume.primary):
+        raise Refused("it is not the primary of this volume")
+    return primary.take_damage_report(request)
 
 
 def _read_clock(volumes: Volumes, _call: Call, request: ReadClock) -> ClockReading:

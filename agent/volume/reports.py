@@ -32,6 +32,7 @@ class BackupReport(msgspec.Struct, kw_only=True):
     saved_by_coalescing_bytes: int = 0
     saved_by_compression_bytes: int = 0
     held_bytes: int = 0
+    damaged_bytes: int = 0
 
 
 class ArchiveReport(msgspec.Struct, kw_only=True):
@@ -99,6 +100,8 @@ class CopyReport:
     failure: str | None
     is_touched: bool
     obstacle: str | None
+    damaged_bytes: int = 0
+    damaged_points: int = 0
 
     @property
     def is_promotable(self) -> bool:

@@ -2,11 +2,12 @@
 
 `tests/fixtures/format-N.tar.xz` holds two of them, and is never changed. A release with a new format adds one:
 python -m system.test_formats
-`heads-1.tar.xz` has what format 1 has gained since its first release. The same command makes it if it is missing.
+The other archives have what format 1 has gained since its first release. The same command makes any that is missing.
 """
 
 import contextlib
 import json
+import os
 import random
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from volrep.kernel_shim.records import Survivors, scan
 from support.machine import KIB, MIB, eventually, put, run
 from support.network import Network
 from support.nodes import Lab, Node, assert_same
+from support.platters import flip_bit
 
 pytestmark = pytest.mark.root
 
@@ -85,6 +87,29 @@ def make_heads_fixture(archive):
         eventually(lambda: Home.load(b.folder()).local.clocks)
         for node in (c, a, b):
             node.stop()
+        pack(lab, archive)
+
+
+def make_checksums_fixture(archive):
+    """A backup that knows of a damaged block in its image, and of another in the point before its last write."""
+    with Lab() as lab:
+        network = Network(lab)
+        b, a = network.node("b"), network.node("a")
+        a.volrep("add", "v", "--size", "1M", "--set", "history=500w")
+        for slot, word in enumerate((b"overwritten", b"rotten", b"sound")):
+            write(a, slot, word)
+        a.volrep("mark", "v", "spoilt")
+        flip_bit(b.folder() / "disk0.img", 0)
+        write(a, 0, b"new")
+        a.wait()
+        a.stop()
+        b.stop()
+        times = (image := b.folder() / "disk0.img").stat()
+        flip_bit(image, 4 * KIB)
+        os.utime(image, ns=(times.st_atime_ns, times.st_mtime_ns))
+        b.start()
+        b.volrep("verify", "v", "--local", code=1)
+        b.stop()
         pack(lab, archive)
 
 
@@ -157,6 +182,21 @@ def test_state_directories_with_a_head_and_a_kept_point_open_whole(lab):
     assert a.volume()["heads"] == ["c"] and "damaged" not in a.log + b.log + c.log
 
 
+def test_a_state_directory_with_checksums_keeps_them_and_what_they_had_found(lab):
+    _, b = restore(lab, _FIXTURES / "checksums-1.tar.xz")
+    b.start()
+    eventually(lambda: b.backup()["damaged_bytes"] == 4 * KIB)
+    flip_bit(image := b.folder() / "disk0.img", 4 * KIB)
+    flip_bit(image, 8 * KIB)
+    assert [
+        (d["offset_bytes"], d["length_bytes"]) for d in b.json("verify", "v", "--local", code=1)["differences"]
+    ] == [(8 * KIB, 4 * KIB)]
+    flip_bit(image, 8 * KIB)
+    found = b.json("verify", "v", "--local", code=1)
+    assert not found["unchecked_bytes"] and ["spoilt"] in [point["labels"] for point in found["damaged_points"]]
+    assert b.export().read_bytes()[: 12 * KIB] == image_of(b"new", b"rotten", b"sound")[: 12 * KIB]
+
+
 def test_a_newer_format_is_refused_by_name_and_left_alone(lab):
     a, _ = restore(lab, _FIXTURES / "format-1.tar.xz")
     store = LmdbStore(a.folder() / "staged.mdb")
@@ -171,6 +211,7 @@ def test_a_newer_format_is_refused_by_name_and_left_alone(lab):
 
 
 if __name__ == "__main__":
-    for name, make in ((f"format-{formats.FORMAT}", make_fixture), ("heads-1", make_heads_fixture)):
+    later = {"heads-1": make_heads_fixture, "checksums-1": make_checksums_fixture}
+    for name, make in {f"format-{formats.FORMAT}": make_fixture, **later}.items():
         if not (path := _FIXTURES / f"{name}.tar.xz").exists():  # a released fixture is never replaced
             make(path)

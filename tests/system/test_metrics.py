@@ -98,6 +98,7 @@ HEALTHY = {
     'volrep_volume_promotable_backups{volume="v"}': 1,
     'volrep_volume_diverged_bytes{volume="v"}': 0,
     'volrep_backup_lag_seconds{volume="v",backup="b"}': 29,
+    'volrep_backup_damaged_bytes{volume="v",backup="b"}': 0,
     'volrep_backup_promotable{volume="v",backup="b"}': 1,
     'volrep_backup_state{volume="v",backup="b",state="offline"}': 0,
     'volrep_backup_state{volume="v",backup="b",state="held"}': 0,
@@ -131,6 +132,7 @@ FAULTS = {
     "VolrepReplicationHeld": ('"held"', 1),
     "VolrepKeptHistoryFull": ("history_full", 1),
     "VolrepBackupRemoved": ('"following"', None),
+    "VolrepCopyDamaged": ("damaged_bytes", 4096),
     "VolrepCheckFailed": ("check_passed", 0),
     "VolrepDrillOverdue": ("timestamp", -4 * 86400),
 }

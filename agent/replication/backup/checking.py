@@ -15,12 +15,12 @@ from volrep.agent.replication.backup import applying
 from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.replication.messages import Answer, Probe
 from volrep.agent.replication.resync import compare
-from volrep.agent.store.blocks import Blocks, all_blocks, blocks_in, blocks_of, extents_of, freeze, in_batches, thaw
+from volrep.agent.store.blocks import Blocks, all_blocks, blocks_in, blocks_of, freeze, in_batches, runs_of, thaw
 from volrep.agent.store.checked_disks import padded
 from volrep.agent.store.copy_on_write import FALLBACK
 from volrep.agent.store.disks import Disks
 from volrep.kernel_shim.checksums import CHECKSUM_MASK, CONFIRMED, KNOWN, Words, select, sums_of
-from volrep.kernel_shim.patches import BLOCK_BYTES, DATA, DISK_SHIFT, Extent, Patch, rows, table_from_blocks, table_of
+from volrep.kernel_shim.patches import BLOCK_BYTES, DATA, Extent, Patch, rows, table_from_blocks, table_of
 
 
 @dataclass(frozen=True)
@@ -102,9 +102,7 @@ def answer(replica: Replica, probe: Probe) -> Answer:
     differing -= _changing(replica, differing)
     was_wrong = _confirm_data(replica, Patch(table_of(chunks), data), _whole_blocks(replica, chunks) - differing)
     zeros = _whole_blocks(replica, holes) - differing - thaw(found.not_zero)
-    for offset, length, disk, _ in extents_of(zeros, checked.sizes):
-        first = (disk << DISK_SHIFT) + offset // BLOCK_BYTES
-        end = first - length // -BLOCK_BYTES
+    for first, end in runs_of(zeros):
         was_wrong |= any(filled for _, filled in checked.table.survey(first, end))
         checked.table.put_zeros(first, end, KNOWN | CONFIRMED)
     checked.mark_sound(zeros)

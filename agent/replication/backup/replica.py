@@ -168,6 +168,8 @@ class Replica:
             received[made.next_number - 1] = group, patch
         received = {number: part for number, part in sorted(received.items()) if number < made.next_number}
         self.grow(made.partial_sizes)
+        for _, patch in received.values():
+            self.checked.check_partly_written(patch)
         changed = self._changed(
             position=made.position, time_ns=made.time_ns, staged=made.staged, sizes=made.sizes,
             seen=groups[-1].intent_version, quiet=False,

@@ -22,6 +22,7 @@ from volrep.agent.store.keyvalue import Damaged
 from volrep.agent.store.retention import Retention
 from volrep.agent.volume.backup.downlink import Downlink
 from volrep.agent.volume.backup.heir import Heir
+from volrep.agent.volume.backup.integrity import Integrity
 from volrep.agent.volume.backup.keeping import HistoryKeeping
 from volrep.agent.volume.backup.pruning import Pruning
 from volrep.agent.volume.backup.salvage import find_diverged
@@ -63,6 +64,7 @@ class Backup:
             self.keeping = HistoryKeeping(context, self.replica, self.files)
             self.pruning = Pruning(host, self.replica, self.clock, self.downlink)
             self.pruning.begin()
+            self.integrity = Integrity(context, self.replica, self.downlink)
             self._readers: ReaderFrontend | None = None
             self.offer_readers(offers_readers)
             context.archiving.open(self._feed_archive)
@@ -108,11 +110,13 @@ class Backup:
         # Most of the syncing happens here, without the lock, so that the link is held up only briefly.
         for _ in range(0 if state.quiet or state.resyncing else 2):
             self.files.write_back()
+            self.replica.checked.table.write_back()
         self.clock.save()
         self.clock.compare_soon()
         self.look_after_files()
         self.keeping.drop_draft(if_unused=True)
         self.prune()
+        self.integrity.upkeep()
         self.downlink.checkpoint()
         self.pruning.thin()
 
@@ -183,7 +187,7 @@ class Backup:
         self.offer_readers(False)
         self.downlink.close()
         self._context.archiving.close()
-        self._is_closed = True
+        self._is_closed = self.integrity.is_closed = True
         self.share_clean_blocks(None)
         self.clock.save()
         self.keeping.drop_draft()

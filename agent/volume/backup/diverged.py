@@ -10,7 +10,6 @@ from volrep.agent.base.errors import Refused, describe
 from volrep.agent.base.layout import sync_directory
 from volrep.agent.replication.backup.moments import Moment, open_view, sizes_at
 from volrep.agent.replication.backup.replica import Replica
-from volrep.agent.store.blocks import Blocks
 from volrep.agent.store.damage import describe_damage
 from volrep.agent.store.kept_points import LABEL
 from volrep.agent.store.keyvalue import Damaged
@@ -30,7 +29,7 @@ def write_out(home: Home, replica: Replica, moment: Moment) -> None:
             with replica.lock:
                 view = opened.enter_context(contextlib.closing(open_view(replica, moment, overlay_in(fds, sizes))))
             view.fill(despite_damage=True)  # the rest of it may be all that is left of those writes
-            damaged = view.damage(Blocks())
+            damaged = view.damage()
             for fd in fds:
                 os.fsync(fd)
     except (OSError, Damaged) as error:

@@ -11,9 +11,11 @@ from volrep.agent.net.channel import Channel
 from volrep.agent.replication import ranking
 from volrep.agent.replication.backup import inspection
 from volrep.agent.replication.backup.moments import open_view, sizes_at
+from volrep.agent.replication.backup.scanning import Findings
 from volrep.agent.replication.compression import Compression
 from volrep.agent.replication.messages import Commit, Fetched, ResyncPart
 from volrep.agent.replication.resync.transfer import differences
+from volrep.agent.rpc.call import Call
 from volrep.agent.store.blocks import Blocks, all_blocks, bytes_in, data_blocks
 from volrep.agent.store.disks import Disks
 from volrep.agent.store.keyvalue import Damaged
@@ -71,6 +73,8 @@ class BackupHandle:
             failure=downlink.failure,
             is_touched=self._backup.is_touched(),
             obstacle=self._backup.obstacle() or self._backup.keeping.obstacle(),
+            damaged_bytes=bytes_in(self._backup.integrity.bad_blocks),
+            damaged_points=self._backup.integrity.damaged_points,
         )
 
     def kept_report(self) -> KeptReport | None:
@@ -154,6 +158,8 @@ class BackupHandle:
                 dirty, suspect = (
                     lacked_by(request.status, self._replica) if request.status else (data_blocks(view), Blocks())
                 )
+            if not request.status:  # a pull fails only on the blocks that it needs
+                view.check_sound()
             sent_time_ns = ours.time_ns if request.status else time_ns  # a pulled copy goes on in stream time
             offer = image_transfer.Offer(bytes_in(dirty | suspect), ours.status, ours.origin)
             image_transfer.send(channel, offer, messages())
@@ -179,6 +185,11 @@ class BackupHandle:
             if cow.retention:
                 cow.retention.is_full = False
             return size_bytes
+
+    def scan(self, call: Call) -> Findings:
+        """Checks the copy and its history against their checksums."""
+        self._backup.look_after_files()
+        return self._backup.integrity.scan(call)
 
     def drop_cache(self) -> None:
         """Rot lies on the disk, where the page cache would hide it from a verify."""

@@ -110,7 +110,7 @@ def _claim(
     _check_promotable(backup)
     with backup.downlink.sealed():
         pulled = pull(cluster, command.call, backup, command.holder) if command.holder else None
-        make_ready(context, backup, command.point)
+        make_ready(context, backup, command.point, accepts_damage=command.force)
         source = command.holder if pulled and command.holder else cluster.me
         fork = fork_at(source, pulled or status_of(backup.replica), command.point, forced=is_forced)
         if command.is_held and not command.force and not primary_holds(cluster, before, _TARGET_SECONDS):

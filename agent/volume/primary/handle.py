@@ -20,6 +20,7 @@ from volrep.agent.rpc.call import Call
 from volrep.agent.store.blocks import Blocks, bytes_in, data_blocks
 from volrep.agent.store.disks import Disks
 from volrep.agent.volume import image_transfer
+from volrep.agent.volume.calls import MOST_REPORTED_BLOCKS, ReportDamage
 from volrep.agent.volume.clocks import PrimaryClock
 from volrep.agent.volume.primary import handover, head_link, verifying
 from volrep.agent.volume.primary.admissions import Greeting
@@ -29,6 +30,7 @@ from volrep.agent.volume.primary.in_sync_runner import Lease
 from volrep.agent.volume.primary.primary import Primary
 from volrep.agent.volume.primary.report import primary_report
 from volrep.agent.volume.reports import PrimaryReport
+from volrep.kernel_shim.patches import BLOCK_BYTES, ROW, data_bytes_of, fits
 
 _BYPASS_SECONDS = 3600
 _CONNECTING_SECONDS = 3
@@ -194,6 +196,17 @@ class PrimaryHandle:
     @property
     def clock(self) -> PrimaryClock:
         return self._primary.clock
+
+    def take_damage_report(self, report: ReportDamage) -> bytes:
+        table, disks = report.table, self._primary.source.disks
+        if not (uplink := self._primary.uplinks.get(report.node)):
+            raise Refused("that node is not a backup of this volume")
+        uplink.damage = report.damaged_bytes, time.monotonic()
+        data_bytes = 0 if len(table) % ROW.size else data_bytes_of(table)
+        if data_bytes > MOST_REPORTED_BLOCKS * BLOCK_BYTES or not fits(table, data_bytes, disks.sizes):
+            raise Refused("those blocks are too many, or lie outside the disks")
+        # A verify must still find what it has just uncovered, in order to report it.
+        return b"" if self._primary.verifying.locked() else bytes(disks.read(table))
 
     def label(self, name: str) -> int:
         return self._primary.mark(name)

@@ -1,6 +1,7 @@
 """What a primary knows of its stream and its backups, as it appears in `status --json`."""
 
 import contextlib
+import time
 
 from volrep.agent.base.units import about_size
 from volrep.agent.volume.primary.primary import Primary
@@ -8,6 +9,7 @@ from volrep.agent.volume.primary.uplink import Uplink
 from volrep.agent.volume.reports import BackupReport, PrimaryReport
 
 _OVERRUN_SECONDS, _LOCK_SECONDS = 5, 0.1
+_DAMAGE_SECONDS = 30  # a backup repeats its report at each upkeep
 _ASSESSING = (
     "the primary's image or state was changed behind volrep's back, so nothing is sent until it has been compared"
 )
@@ -69,4 +71,5 @@ def backup_report(primary: Primary, uplink: Uplink) -> BackupReport:
         saved_by_coalescing_bytes=max(0, tally.covered_bytes - tally.coalesced_bytes),
         saved_by_compression_bytes=tally.unpacked_bytes - tally.packed_bytes,
         held_bytes=held_bytes,
+        damaged_bytes=uplink.damage[0] if time.monotonic() - uplink.damage[1] < _DAMAGE_SECONDS else 0,
     )

@@ -41,6 +41,7 @@ class Uplink:
         self.own_trouble: str | None = None
         self.outage: str | None = "connecting"
         self.backoff = Backoff()
+        self.damage = 0, 0.0  # the bytes that the backup last reported as damaged, and when
         self._sent, self._settled, self._lag = Meter(), Meter(), Meter()
         self.tally, self.most_owed_bytes = Tally(), 0
         self._shared = shared

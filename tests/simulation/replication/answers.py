@@ -15,6 +15,14 @@ def verify_judge(world):
     return judge
 
 
+def local_verify_judge(node):
+    def judge(verified):
+        if not verified.passed and not node.has_rot and not node.has_bad_blocks:
+            raise Violation(f"verify --local raised a false alarm: {verified}")
+
+    return judge
+
+
 def export_judge(world, node, disk, file):
     """On a node with no copy, and with nothing else going on, it must be as fresh as any copy that is online."""
 

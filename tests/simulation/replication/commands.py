@@ -88,6 +88,9 @@ class Operator:
     def verify(self, node, *, repair=False):
         return self._type(node, "verify", None, answers.verify_judge(self._world), repair=repair)
 
+    def verify_locally(self, node):
+        return self._type(node, "verify_local", None, answers.local_verify_judge(node))
+
     def export(self, node, disk=0):
         judge = answers.export_judge(self._world, node, disk, file := File())
         return self._type(node, "export", None, judge, [file], disk=disk, at=None, diverged=False)

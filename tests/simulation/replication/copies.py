@@ -1,6 +1,9 @@
 """Looking at what a backup offers, and judging it by the oracle."""
 
+from contextlib import contextmanager
+
 from volrep.agent.replication.backup.moments import Moment, open_view, sizes_at
+from volrep.agent.store.damage import DamagedBlocks
 from volrep.agent.store.kept_points import LABEL
 from volrep.agent.store.keyvalue import Damaged
 from volrep.kernel_shim.patches import Extent, table_of
@@ -38,20 +41,27 @@ class Copy:
 
     def offered(self, moment=LATEST):
         """The images of a moment, or None if rot keeps them from being put together."""
-        with self._world.clock.paused():
+        with self._looking():
             try:
                 view = self.view(moment)
             except Damaged:
                 if not self._node.has_rot:
                     raise
                 return None
-            images = images_of(view)
-            view.close()
-            return images
+            try:
+                return images_of(view)
+            except DamagedBlocks as error:
+                if not self._node.has_rot and not self._node.has_bad_blocks:
+                    raise Violation(f"a false alarm on {self._node.name}: {error}") from None
+                return None
+            finally:
+                view.close()
 
     def check(self):
         """Returns the digest of the image, if it is whole."""
         node, state = self._node, self.replica.state
+        if self.replica.checked.damaged and not node.has_rot and not node.has_bad_blocks:
+            raise Violation(f"{node.name} takes sound blocks for damaged")
         if not node.machine.has_changed:
             return self._digest
         if node.was_whole and not state.whole:
@@ -79,20 +89,34 @@ class Copy:
 
     def hold_view(self, moment):
         if len(self.held_views) < 2 and self.offered(moment):
-            with self._world.clock.paused():
+            with self._looking():
                 view = self.view(moment)
                 self.held_views.append((view, images_of(view)))
             self._world.note("view held")
 
     def check_held_views(self):
-        with self._world.clock.paused():
+        with self._looking():
             for view, expected in self.held_views:
                 try:
                     if images_of(view) != expected:
                         raise Violation(f"a view on {self._node.name} has changed")
+                except DamagedBlocks as error:
+                    if not self._node.has_rot and not self._node.has_bad_blocks:
+                        raise Violation(f"a false alarm on {self._node.name}: {error}") from None
                 except OSError:
                     if not self._node.has_had_disk_errors:
                         raise
+
+    @contextmanager
+    def _looking(self):
+        """The node must not learn of damage from what the oracle reads."""
+        checked = self.replica.checked
+        known = checked.damaged
+        with self._world.clock.paused():
+            try:
+                yield
+            finally:
+                checked.damaged = known
 
     def _kept_images(self):
         kept_points = self.replica.cow.kept_points
@@ -103,7 +127,7 @@ class Copy:
     def _latest_images(self):
         """With nothing to lay over the files, a view would only be a slower way to read them."""
         replica = self.replica
-        if replica.is_up_to_date() and not replica.cow.kept:
+        if replica.is_up_to_date() and not replica.cow.kept and not self._node.has_bad_blocks:
             return [file.data[:size] for file, size in zip(self._node.files, replica.state.sizes, strict=True)]
         return self.offered()
 

@@ -5,6 +5,7 @@ from functools import partial
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication import mishaps
+from simulation.replication.checksums import outlast_rot
 from simulation.replication.healing import await_service, converge, heal
 from simulation.replication.machine import Violation
 from simulation.replication.node import AGENT_KILL, POWER_CUT
@@ -16,7 +17,7 @@ def find_rot(world, spare_writes=2):
     world.note("bit flipped", peer.name)
     peer.files[0].data[BLOCK_BYTES + 7] ^= 0x40
     # Its image is no moment of the past until it is repaired, and what it has set aside shares the rotten block.
-    copy, peer.copy, peer.set_aside = peer.copy, None, None
+    copy, peer.copy, peer.set_aside, peer.has_bad_blocks = peer.copy, None, None, True
     peer.custody.owed = []
     asker = world.random.choice(list(world.nodes.values()))
     sees_primary = partial(asker.cluster.is_online, node.name)  # the mesh may dial again later than the links have
@@ -82,4 +83,4 @@ def _demand_successor(world):
     await_service(world, lambda _: True)
 
 
-ENDINGS = {find_rot: 20, lose_primary: 8, lose_primarys_disk: 8, lose_target: 8, lambda _: None: 56}
+ENDINGS = {find_rot: 20, outlast_rot: 15, lose_primary: 8, lose_primarys_disk: 8, lose_target: 8, lambda _: None: 56}

@@ -11,7 +11,7 @@ from volrep.agent.keeper.tunnel import Tunnel
 from volrep.agent.net.mesh import Mesh
 from volrep.agent.operations import export, status
 from volrep.agent.replication import counters, ranking, succession
-from volrep.agent.replication.backup import applying, moments
+from volrep.agent.replication.backup import applying, checking, moments
 from volrep.agent.replication.backup.clean_reads import CleanReads
 from volrep.agent.replication.backup.receiver import Receiver
 from volrep.agent.replication.backup.replica import Replica, create_replica
@@ -27,10 +27,13 @@ from volrep.agent.replication.primary.sender import Sender
 from volrep.agent.replication.primary.source import Source
 from volrep.agent.rpc.peers import Peers
 from volrep.agent.store import disks
+from volrep.agent.store.blocks import Batch
+from volrep.agent.store.checked_disks import CheckedDisks
+from volrep.agent.store.checksum_table import ChecksumTable
 from volrep.agent.store.copy_on_write import CopyOnWrite
 from volrep.agent.store.kept_points import KeptPoints
 from volrep.agent.volume import copying, identity, roles
-from volrep.agent.volume.backup import heir, points, pulling, restoring
+from volrep.agent.volume.backup import heir, points, pulling, readiness, restoring
 from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.backup.downlink import Downlink
 from volrep.agent.volume.backup.heir import Heir
@@ -244,6 +247,23 @@ FAULTS |= {
         *(heir._has_every_write, "return fork", "return True or fork"),
         *(counters.why_lost, "if session.stream and", "if False and"),
     ),
+}
+
+# These lie in a backup's checksums.
+FAULTS |= {
+    "checksums are not synced": (ChecksumTable.sync, "self._flush()", "pass"),
+    "a replay takes a torn block for rot": (Replica.recover, "self.checked.is_replaying = True", "pass"),
+    "a small write blesses rot": (CheckedDisks._sums_after, "elif block in damaged:", "elif False:"),
+    "a small write is staged unchecked": (Replica.stage, "self.checked.check_partly_written(patch)", "pass"),
+    "rot is kept as a good old block": (Batch.salvage, "error.data, error.blocks", "error.data, Blocks()"),
+    "a view reads unchecked": (moments.open_view, "View(replica.checked", "View(replica.disks"),
+    "a backup is healed with whatever the primary has": (CheckedDisks.restorable, "& ~CONFIRMED == actual", ""),
+    "a built checksum counts as confirmed": (checking.check, "sums_of(contents, KNOWN)", "sums_of(contents, 3 << 32)"),
+    "a comparison confirms nothing": (checking._confirm_data, "if sums != before:", "if False:"),
+    "a comparison leaves the checksums of a broken resync": (
+        *(checking.answer, "differing -= _changing(replica, differing)", "pass"),
+    ),
+    "a damaged copy takes over": (readiness.make_ready, "if damaged and", "if False and"),
 }
 
 

@@ -5,6 +5,7 @@ import copy
 
 from volrep.agent.net import mesh
 from volrep.agent.replication.backup import replica as replicas
+from volrep.agent.store.checked_disks import CHECKSUMS
 from volrep.agent.volume.backup import relay
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
@@ -150,6 +151,19 @@ def ruin_store(world, node, name=None):
         _excuse(world, node, "rot", name)
 
 
+def spoil_checksums(world, node):
+    """Their file rots, is cut short or is replaced by another. That excuses nothing."""
+    if (file := node.folder.files.get(CHECKSUMS)) and file.data:
+        random, size_bytes = world.random, len(file.data)
+        start = random.randrange(size_bytes)
+        length = min(size_bytes - start, random.choice([1, 16, 64, size_bytes]))
+        file.data[start : start + length] = random.choice([bytes, random.randbytes])(length)
+        if not node.is_up and random.random() < 0.3:
+            file.data = file.data[:start]
+        file.durable, file.unsynced = bytes(file.data), []
+        world.note("checksums spoilt", node.name)
+
+
 def fill_state(world, node):
     """On a copy-on-write filesystem, where the intent map cannot be written either."""
     world.thrift.excuse()
@@ -277,6 +291,7 @@ WEIGHTS = {
     reopen: 2,
     rot: 2,
     ruin_store: 0.7,
+    spoil_checksums: 1,
     fill_state: 0.7,
     tamper: 3,
     replace_image: 0.7,

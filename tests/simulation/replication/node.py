@@ -21,7 +21,8 @@ AGENT_KILL, KILL, POWER_CUT, STOP = "agent kill", "kill", "power cut", "stop"
 class Node:
     """It meets its `fate` after `fuse` more I/O steps, and its next step takes `stall_seconds`.
 
-    `has_rot` excuses the loss of a copy. One that `is_lost` does not come back until the very end. While it
+    `has_rot` excuses the loss of a copy, and `has_bad_blocks` only reads that fail their checksums.
+    One that `is_lost` does not come back until the very end. While it
     `is_paused`, its keeper and application are frozen too. `synced` is the last moment that its images must keep.
     `errors_at_ns` are the times at which this agent, in its present role, has met a dead disk.
 
@@ -44,7 +45,7 @@ class Node:
         self.absent_since_ns = self.stalled_since_ns = None
         self.errors_at_ns, self.line, self.custody, self.snapshot = [], Line(), Custody(self), None
         self.was_whole = self.has_rot = self.has_had_disk_errors = self.is_lost = self.is_paused = False
-        self.is_covered = self.was_served = False
+        self.is_covered = self.was_served = self.has_bad_blocks = False
         self.paths, self.keeper_process, self.session, self.sockets = Paths(self), None, None, []
 
     @property

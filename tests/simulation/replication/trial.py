@@ -7,6 +7,7 @@ from volrep.agent.replication.timeline import wall_time
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication import mishaps
+from simulation.replication.checksums import check_checksums
 from simulation.replication.endings import ENDINGS
 from simulation.replication.healing import await_service, converge, has_heir, heal, revive, settle
 from simulation.replication.machine import SECOND, Violation
@@ -60,7 +61,7 @@ class Trial:
         weights |= {befall(mishaps.stall_link): random.choice([1, 6]), self._reconnect: 3, self._interrupt: 1}
         commands = {self._switch_over: 2, self._fail_over: 3, self._grow: 1, operator.mark: 2, operator.verify: 2}
         commands |= {self._export: 1, self._change_settings: 1, operator.status: 3}
-        commands |= {operator.resync: 0.5, self._force_a_staler_backup: 1}
+        commands |= {operator.verify_locally: 2, operator.resync: 0.5, self._force_a_staler_backup: 1}
         optional = {typed(command): weight for command, weight in commands.items()} | {self._look: 3}
         optional |= {befall(mishap): weight for mishap, weight in mishaps.WEIGHTS.items()}
         return weights | {action: weight for action, weight in optional.items() if random.random() < 0.45}
@@ -81,6 +82,7 @@ class Trial:
         if not any(term.flushed is moment for term in world.terms.all()):
             raise Violation("after healing, a flush fails")
         self._check_views()
+        check_checksums(world)
         self._random.choices(list(ENDINGS), list(ENDINGS.values()))[0](world)
 
     def _write(self, _):
