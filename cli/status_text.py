@@ -73,7 +73,13 @@ def _volume(volume: Json, width: int, lags: Lags) -> Iterator[str]:
     for archive in volume.get("archives", []):
         yield from _archive(archive, volume, width)
     checks = [f"{kind} {_check(volume[f'last_{kind}'])}" for kind in ("drill", "verify")]
+    if last_scrub := volume.get("last_scrub"):
+        without = ", ".join(last_scrub.get("unverified", ()))
+        checks += [f"scrub {_check(last_scrub)}", *[f"without {without}"] * bool(without), *_repairs(last_scrub)]
     yield from _row("last", checks, width)
+    if (scrub := volume.get("scrub")) and scrub["running"]:
+        done = f"{about_size(scrub['done_bytes'])} of {about_size(scrub['total_bytes'])} compared"
+        yield from _row("scrub", [done, *_repairs(scrub)], width)
     yield from _alerts(volume["attention"], width)
 
 
@@ -147,6 +153,10 @@ def _check(outcome: Json | None) -> str:
     age = datetime.datetime.now(datetime.UTC) - datetime.datetime.fromisoformat(outcome["time"])
     verdict = "FAILED" if not outcome["passed"] else "passed" if outcome.get("checked", True) else "checked nothing"
     return f"{verdict} {about_duration(max(0, age.total_seconds()))} ago"
+
+
+def _repairs(scrub: Json) -> list[str]:
+    return [f"{about_size(size_bytes)} repaired"] if (size_bytes := scrub.get("repaired_bytes")) else []
 
 
 def _row(label: str, items: Sequence[str], width: int, separator: str = ", ") -> Iterator[str]:

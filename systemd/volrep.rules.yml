@@ -124,11 +124,35 @@ groups:
           description: "Check that node's disk, and run `volrep verify {{ $labels.volume }} --repair`."
 
       - alert: VolrepCheckFailed
-        expr: min by (job, volume, check) (volrep_check_passed) == 0
+        expr: min by (job, volume, check) (volrep_check_passed{check!="scrub"}) == 0
         labels: {severity: critical}
         annotations:
           summary: "The last {{ $labels.check }} of {{ $labels.volume }} failed"
           description: "Run `volrep {{ $labels.check }} {{ $labels.volume }}` to see why."
+
+      - alert: VolrepScrubFoundDamage
+        expr: max by (job, volume) (volrep_scrub_damaged_bytes) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The copies of {{ $labels.volume }} differ, and a scrub could not repair them"
+          description: "Run `volrep verify {{ $labels.volume }}` to see where."
+
+      - alert: VolrepScrubRepaired
+        expr: max by (job, volume) (volrep_scrub_repaired_bytes) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A scrub has repaired {{ $value | humanize1024 }}B of {{ $labels.volume }}"
+          description: "The primary's log names the node. Check its disk, then run `volrep verify {{ $labels.volume }}`."
+
+      - alert: VolrepScrubOverdue
+        expr: >
+          time() - max by (job, volume) (volrep_scrub_due_timestamp_seconds)
+          > max by (job, volume) (volrep_scrub_interval_seconds)
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The scrub of {{ $labels.volume }} was due {{ $value | humanizeDuration }} ago, and has not ended"
+          description: "`volrep status {{ $labels.volume }}` shows whether a backup is away or behind."
 
       - alert: VolrepDrillOverdue
         expr: time() - max by (job, volume) (volrep_check_timestamp_seconds{check="drill"}) > 3 * 86400

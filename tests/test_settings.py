@@ -14,6 +14,8 @@ SPELLINGS = {
     "compression=on": ("compression", "auto"),
     "history=24h": ("history", "1d"),
     "history=none": ("history", "off"),
+    "scrub=7 days": ("scrub", "7d"),
+    "scrub=Never": ("scrub", "off"),
     "sector-size=4k": ("sector-size", "4096"),
     "address=2001:DB8::1/64%eth0": ("address", "2001:db8::1/64%eth0"),
 }
@@ -37,6 +39,7 @@ def test_the_defaults_can_be_typed_back():
         ("bandwith=1M", "'bandwidth'"), ("mode=synch", "'sync'"), ("mode", "mode="), ("rpo=0", "1ms"),
         ("log-size=1K", "1MiB"), ("window=0", "auto"), ("compression=23", "22"), ("sector-size=1024", "4096"),
         ("address=192.0.2.1", "CIDR%INTERFACE"), ("address=192.0.2.1/24%a;b", "CIDR%INTERFACE"),
+        ("scrub=1ms", "1s"), ("scrub=monthly", "duration"),
     ],
 )  # fmt: skip
 def test_a_refusal_names_what_would_do(typed, named):

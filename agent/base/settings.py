@@ -41,6 +41,7 @@ class Settings:
     sector_size: int
     writers: str
     group: str | None
+    scrub: float | None
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,7 @@ def _read_group(text: str) -> str:
     return text
 
 
+_INTERVAL = _optional("off", (*_NOTHING, "0s", "never"), _at_least(parse_duration, "1s"), spell_duration)
 _SETTINGS = {
     "mode": _choice("async", "sync"),
     "window": _optional("auto", (), _whole_number(1, 10**9, "auto or a number of writes"), str),
@@ -137,6 +139,7 @@ _SETTINGS = {
     "sector-size": _Setting("512", _read_sector_size),
     "writers": _choice("one", "many"),
     "group": _optional("none", ("", "off"), _read_group, str),
+    "scrub": _INTERVAL._replace(default="30d"),
 }
 
 

@@ -28,7 +28,8 @@ class ReplicaStatus(msgspec.Struct, tag="standing", rename={"suspect": "doubt", 
     """The backup's first message.
 
     Its image is at `position`, except in the `suspect` blocks and, while `resyncing`, in the blocks that resync parts
-    have written. `parts` counts those parts over the life of `copy_id`.
+    have written. `parts` counts those parts over the life of `copy_id`. A copy that has just given up its position,
+    because another process wrote it, has checksums that still describe it `as_of` that position.
     """
 
     copy_id: int
@@ -39,6 +40,7 @@ class ReplicaStatus(msgspec.Struct, tag="standing", rename={"suspect": "doubt", 
     blank: bool = False
     promotable: bool = False
     seen: IntentVersion | None = None
+    as_of: Position | None = None
 
 
 class Fork(msgspec.Struct, frozen=True, rename={"status": "standing"}):

@@ -59,8 +59,13 @@ _HELP = {
     "keep_history_seconds": "This node's --keep-history.",
     "kept_history_bytes": "What this node keeps of a volume's history under that rule.",
     "kept_history_full": "Whether this node has stopped taking writes for lack of room for that.",
-    "check_passed": "Whether the last drill or verify passed.",
-    "check_timestamp_seconds": "When the last drill or verify ran.",
+    "check_passed": "Whether the last drill, verify or scrub passed.",
+    "check_timestamp_seconds": "When the last drill, verify or scrub ran.",
+    "scrub_interval_seconds": "The scrub setting.",
+    "scrub_due_timestamp_seconds": "When the scrub that is running began, or when the next will.",
+    "scrub_done_bytes": "How far the scrub that is running has come.",
+    "scrub_repaired_bytes": "What the last scrub and the one that is running have repaired.",
+    "scrub_damaged_bytes": "What the last scrub and the one that is running could not repair.",
 }
 _log = logging.getLogger(__name__)
 
@@ -117,11 +122,17 @@ def _volume_samples(volume: Json) -> Iterator[Sample]:
         yield "volume_written_bytes_total", labels, volume["written_bytes"]
         yield "volume_log_bytes", labels, volume["log_bytes"]
         yield "volume_promotable_backups", labels, sum(backup["promotable"] for backup in volume["backups"])
-    for check in ("drill", "verify"):
+    for check in ("drill", "verify", "scrub"):
         if outcome := volume[f"last_{check}"]:
             ran_at = datetime.datetime.fromisoformat(outcome["time"])
             yield "check_passed", labels | {"check": check}, outcome["passed"]
             yield "check_timestamp_seconds", labels | {"check": check}, ran_at.timestamp()
+    if scrub := volume["scrub"]:
+        yield "scrub_interval_seconds", labels, parse_duration(volume["settings"]["scrub"])
+        yield "scrub_due_timestamp_seconds", labels, datetime.datetime.fromisoformat(scrub["due_time"]).timestamp()
+        yield "scrub_done_bytes", labels, scrub["done_bytes"]
+        for key in ("repaired_bytes", "damaged_bytes"):
+            yield f"scrub_{key}", labels, scrub[key] + (volume["last_scrub"] or {}).get(key, 0)
 
 
 def _backup_samples(backup: Json, volume: Json) -> Iterator[Sample]:

@@ -9,6 +9,7 @@ from volrep.agent.cluster.records import replace
 from volrep.agent.node.boot_guard import BootGuard
 from volrep.agent.operations import add, adopt, remove, table
 from volrep.agent.operations.agent import Agent
+from volrep.agent.operations.scrub import Scrubber
 from volrep.agent.volume import dispatch
 from volrep.kernel_shim.process import return_free_memory
 
@@ -23,7 +24,7 @@ class Node:
         self.agent, self.cluster, self.news = agent, agent.cluster, threading.Event()
         self.handlers, self.commands = dispatch.listen(agent.volumes), table.for_operator(agent)
         self._online: dict[str, bool] = {}
-        self._boot_guard = BootGuard(agent)
+        self._boot_guard, self._scrubber = BootGuard(agent), Scrubber(agent)
         for kind in (add.Add, adopt.Adopt, remove.Remove):
             self.commands.after(kind, self._boot_guard.update_rules)
         table.offer_to_peers(agent)
@@ -52,6 +53,7 @@ class Node:
                 self.cluster.absorb()
                 self._log_changes()
                 agent.volumes.follow_cluster()
+                self._scrubber.look()
                 with contextlib.suppress(VolrepError, OSError):
                     agent.presence.save_what_is_unsaved()
                     if self.cluster.metadata.has_quorum():

@@ -105,6 +105,10 @@ def of_volume(descriptor: Descriptor, shown: VolumeStatus, report: PrimaryReport
     for kind, check in (("drill", shown.last_drill), ("verify", shown.last_verify)):
         if check and not check["passed"]:
             found.append(f"The last {kind} failed. Run `volrep {kind} {name}` to see why.")
+    if (shown.last_scrub and not shown.last_scrub["passed"]) or (shown.scrub and shown.scrub.damaged_bytes):
+        found.append(f"A scrub found differences that it could not repair. Run `volrep verify {name}` to see them.")
+    if shown.serving and settings.scrub and "scrub" in descriptor.stored_settings and not report.can_scrub:
+        found.append(f"Its primary {shown.primary} runs a release that does not scrub. Upgrade that node.")
     return found
 
 

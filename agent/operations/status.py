@@ -9,7 +9,7 @@ from volrep.agent.base.frontend_names import Frontend
 from volrep.agent.base.settings import BACKUPS, spelled
 from volrep.agent.cluster.cluster import QuorumLost
 from volrep.agent.cluster.records import Descriptor
-from volrep.agent.operations import archive, attention, checks, kept
+from volrep.agent.operations import archive, attention, checks, kept, scrub_record
 from volrep.agent.operations.agent import Agent
 from volrep.agent.operations.status_types import DiskStatus, NodeStatus, Status, VolumeStatus
 from volrep.agent.rpc.call import Call
@@ -131,6 +131,8 @@ def _volume(
         copy_time=iso_time(copy.time_ns) if copy and copy.time_ns is not None else None,
         last_drill=last.get("drill"),
         last_verify=last.get("verify"),
+        last_scrub=last.get(scrub_record.KIND),
+        scrub=scrub_record.status_of(last, descriptor.settings.scrub, descriptor.sizes),
         waiting_for=local.waiting_for if local else None,
         heads=sorted(map(cluster.name_of, descriptor.head_nodes)),
         archives=archives,

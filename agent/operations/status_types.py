@@ -13,6 +13,17 @@ class DiskStatus(msgspec.Struct):
     nbd: str | None
 
 
+class ScrubStatus(msgspec.Struct):
+    """`due_time` is when the pass that is running began, or when the next will."""
+
+    due_time: str
+    running: bool
+    done_bytes: int
+    total_bytes: int
+    repaired_bytes: int
+    damaged_bytes: int
+
+
 class VolumeStatus(msgspec.Struct):
     name: str
     role: str
@@ -33,6 +44,8 @@ class VolumeStatus(msgspec.Struct):
     attention: list[str] = []
     heads: list[str] = []
     archives: list[ArchiveReport] = []
+    last_scrub: Check | None = None
+    scrub: ScrubStatus | None = None
 
 
 class NodeStatus(msgspec.Struct):

@@ -8,6 +8,7 @@ import msgspec
 from volrep.agent.base.errors import BadValue, VolrepError
 from volrep.agent.cluster.cluster import Cluster
 from volrep.agent.cluster.records import Descriptor
+from volrep.agent.operations import scrub_record
 from volrep.agent.operations.agent import Agent
 from volrep.agent.operations.checks import record_check
 from volrep.agent.rpc.call import Call
@@ -84,6 +85,8 @@ def verify(agent: Agent, call: Call, request: Verify | RepairFrom) -> Verified:
         outcome = primary.verify(call, all_blocks(sizes), repair)
         compared = [node for node in backups if node not in outcome.absent]
         cluster.ask_each([node for node in compared if not outcome.remaining.of(node)], Vouch(name), 5)
+        if not outcome.absent and not outcome.remaining.blocks:
+            scrub_record.count_verify(agent, volume.descriptor)
     result = Verified(
         name,
         differences=_listed(cluster, outcome.remaining, sizes),

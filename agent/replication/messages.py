@@ -73,30 +73,35 @@ class Commit(msgspec.Struct, tag="commit", rename={"intent_version": "stamp"}):
 class Probe(msgspec.Struct, tag="probe"):
     """Asks whether the image has these digests, one for each DATA row of `table`, and zeros in each ZERO row.
 
-    If it `verifies`, the backup reads past its cache and checks its checksums. Earlier releases do neither.
+    If it `verifies`, the backup reads past its cache and checks its checksums. If it `asks_sound`, the backup says
+    which of the blocks that differ match their checksums. Earlier releases do none of that.
     """
 
     sizes: list[int]
     table: bytes
     digests: list[bytes]
     verifies: bool = False
+    asks_sound: bool = False
 
 
 class Answer(msgspec.Struct, tag="answer"):
     """The digests of each block of the DATA rows that differ, and the blocks of ZERO rows that are not zero.
 
-    `damaged` are the blocks that a probe which verifies has found unreadable, or failing their checksums.
+    `damaged` are the blocks that a probe which verifies has found unreadable, or failing their checksums. `sound`
+    answers `asks_sound`.
     """
 
     block_digests: dict[int, bytes]
     not_zero: bytes
     damaged: bytes = b""
+    sound: bytes = b""
 
 
 class Fetched(msgspec.Struct):
     """Some blocks as a backup's disk has them at `position`. It answers a call, and does not travel on the link.
 
-    Those that are neither `damaged` nor `unchecked` match a checksum. `touched` is as in `ReplicaState`.
+    Those that are neither `damaged` nor `unchecked` match a confirmed checksum. `expected` has the checksums of the
+    damaged ones, where there are any. `touched` is as in `ReplicaState`.
     """
 
     position: Position
@@ -105,6 +110,7 @@ class Fetched(msgspec.Struct):
     damaged: bytes
     unchecked: bytes
     touched: bool
+    expected: dict[int, int] = {}
 
 
 class Label(msgspec.Struct, tag="label"):

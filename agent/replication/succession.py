@@ -113,10 +113,18 @@ def set_aside(replica: Replica, blocks: Blocks) -> Diverged:
     return Diverged(state.sizes, bytes_in(blocks), freeze(blocks))
 
 
+def checksummed_position(replica: Replica, primary: NewPrimary) -> Position | None:
+    """For a copy that `follow` will find touched: the position of this primary's that its checksums describe."""
+    state = replica.state
+    is_exact = replica.is_up_to_date() and not state.inexact and state.primary_term == primary.term
+    return state.position if is_exact and replica.is_touched() else None
+
+
 def follow(replica: Replica, primary: NewPrimary) -> None:
     """Restates the copy's position in terms that this primary can check, and sets aside what it lacks."""
     if replica.is_touched():
-        replica.distrust("another process has written the image", still_whole=False)
+        is_known = checksummed_position(replica, primary) is not None
+        replica.distrust("another process has written the image", still_whole=False, keep_checksums=is_known)
         replica.save(touched=False)
     state = replica.state
     if state.primary_term == primary.term:

@@ -66,3 +66,11 @@ class FetchBlocks(Request[Fetched], method="fetch_blocks"):
 
     volume_id: str
     blocks: bytes
+
+
+class RestoreBlocks(Request[list[int]], method="restore_blocks"):
+    """Offers a backup the bytes of blocks that it has lost. Returns those that matched its checksums."""
+
+    volume_id: str
+    table: bytes
+    data: bytes

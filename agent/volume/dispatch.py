@@ -24,6 +24,7 @@ from volrep.agent.volume.calls import (
     FetchBlocks,
     HeldBackups,
     ReportDamage,
+    RestoreBlocks,
     Serves,
     SetLabel,
 )
@@ -31,6 +32,7 @@ from volrep.agent.volume.clocks import ClockReading, ReadClock
 from volrep.agent.volume.primary import head_link, in_sync_runner
 from volrep.agent.volume.primary.admissions import Greeting
 from volrep.agent.volume.registry import Volumes
+from volrep.kernel_shim.patches import Patch
 
 _READY_SECONDS = 5
 
@@ -53,6 +55,7 @@ def listen(volumes: Volumes) -> dict[str, endpoint.Handler]:
     cluster.peers.table.add(ReportDamage, functools.partial(_take_damage_report, volumes))
     cluster.peers.table.add(ReadClock, functools.partial(_read_clock, volumes))
     cluster.peers.table.add(FetchBlocks, functools.partial(_fetch_blocks, volumes))
+    cluster.peers.table.add(RestoreBlocks, functools.partial(_restore_blocks, volumes))
     purposes = {link.PURPOSE: _serve_link, relay.PURPOSE: _serve_relay, image_transfer.PURPOSE: _serve_image}
     purposes[head_link.PURPOSE] = _serve_head
     cluster.mesh.ticketless.add(head_link.PURPOSE)
@@ -110,6 +113,10 @@ def _read_clock(volumes: Volumes, _call: Call, request: ReadClock) -> ClockReadi
 
 def _fetch_blocks(volumes: Volumes, _call: Call, request: FetchBlocks) -> Fetched:
     return _backup_of(volumes, request.volume_id).fetch_blocks(thaw(request.blocks))
+
+
+def _restore_blocks(volumes: Volumes, _call: Call, request: RestoreBlocks) -> list[int]:
+    return list(_backup_of(volumes, request.volume_id).restore_blocks(Patch(request.table, request.data)))
 
 
 def _backup_of(volumes: Volumes, key: str) -> BackupHandle:

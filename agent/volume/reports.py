@@ -61,6 +61,7 @@ class PrimaryReport(msgspec.Struct):
     backups: list[BackupReport] = []
     trouble: str | None = None
     disk_has_failed: bool = False
+    can_scrub: bool = False
 
 
 class RecoveryPoint(NamedTuple):

@@ -198,6 +198,10 @@ class Volume:
             self._home.folder.delete(HISTORY)
         return 0
 
+    @property
+    def checks(self) -> dict[str, Check]:
+        return self._home.local.checks
+
     def note_check(self, kind: str, outcome: Check) -> None:
         self._home.save_if_possible(checks=self._home.local.checks | {kind: outcome})
 

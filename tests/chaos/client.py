@@ -70,6 +70,8 @@ class Client:
         while self._is_wanted():
             for _ in range(chance.randint(1, 8)):
                 block = chance.randrange(chance.choice((16, BLOCKS)))
+                if block in oracle.spared:
+                    continue
                 disk.write(block * BLOCK, oracle.begin_write(session, block))
                 oracle.end_write(session, block)
                 time.sleep(0.005)  # so that faults often meet unflushed writes

@@ -35,10 +35,10 @@ class Session:
 
 
 class Oracle:
-    """Clients tell it of each request before they send it, and again if it succeeds."""
+    """Clients tell it of each request before they send it, and again if it succeeds. They write no `spared` block."""
 
     def __init__(self):
-        self.counts = collections.Counter()
+        self.counts, self.spared = collections.Counter(), frozenset()
         self._lock, self._last_number, self._loss_is_allowed = threading.Lock(), 0, False
         self._moments = {hash((0,) * BLOCKS)}
         self._flushed = [0] * BLOCKS
@@ -96,6 +96,9 @@ class Oracle:
             self._flushed = list(map(max, self._flushed, session.image))
             self._on_disk[session.node] = [{number} for number in session.image]
             self.counts["flushes"] += 1
+
+    def flushed_number(self, block):
+        return self._flushed[block]
 
     def lost_power(self, node):
         with self._lock:

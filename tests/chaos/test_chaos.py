@@ -14,7 +14,7 @@ pytestmark = [pytest.mark.root, pytest.mark.xdist_group("chaos")]
 
 def test_a_short_run_keeps_every_promise(lab):
     counts = run_trial(lab, seed=138, mode="auto", seconds=5, report=print)
-    assert counts["faults"] >= 4 and counts["flushes"] and counts["images judged"]
+    assert counts["faults"] >= 4 and counts["flushes"] and counts["images judged"] and counts["bits flipped"]
 
 
 def test_heads_are_linearizable_through_a_move_a_repeat_and_the_loss_of_the_primary(lab):

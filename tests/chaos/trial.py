@@ -7,8 +7,10 @@ from chaos import plan
 from chaos.cluster import Cluster
 from chaos.faults import Faults
 from chaos.oracle import Violation
+from chaos.rot import rot_and_repair
 from chaos.settling import settle
 
+_ROUNDS_PER_ROT = 3
 _CRASH = re.compile(r"Traceback|the agent (exited with code|has hung|was killed by signal (?!9\b|15\b))")
 
 
@@ -20,11 +22,14 @@ def run_trial(lab, seed, mode, seconds, report):
 
     began, cluster = time.monotonic(), Cluster(lab, seed, mode)
     faults = Faults(cluster, note)
-    for planned in plan.rounds(seed, mode, seconds):
+    for number, planned in enumerate(plan.rounds(seed, mode, seconds)):
         for fault in planned:
             faults.inflict(fault)
         faults.run_out()
         settle(cluster)
+        if number % _ROUNDS_PER_ROT == 0:
+            rot_and_repair(cluster, faults, f"{seed} {number}", note)
+            settle(cluster)
         note(f"settled on {cluster.primary.name}")
         for node in cluster.nodes:
             check_log(node.name, node.log)

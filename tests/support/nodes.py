@@ -33,7 +33,7 @@ class Node:
         self.lab, self.name, self.prefix, self.program = lab, name, list(prefix), program
         self.port = machine.unused_port()
         self.address = f"[{host}]:{self.port}" if ":" in host else f"{host}:{self.port}"
-        self.home, self.log_path, self._platter = lab.root / name, lab.root / f"{name}.log", lab.root / f"{name}.disk"
+        self.home, self.log_path, self.platter = lab.root / name, lab.root / f"{name}.log", lab.root / f"{name}.disk"
         self.directory = self.home / "state"
         self.environment = {key: value for key, value in os.environ.items() if not key.startswith("VOLREP_")}
         self.environment["VOLREP_DIR"] = str(self.directory)
@@ -41,7 +41,7 @@ class Node:
         self.home.mkdir()
         self.log_path.touch()
         if disk_bytes:
-            machine.mount_new_filesystem(self._platter, disk_bytes, self.home)
+            machine.mount_new_filesystem(self.platter, disk_bytes, self.home)
         lab.nodes.append(self)
 
     @property
@@ -167,8 +167,8 @@ class Node:
     def restore_power(self):
         machine.clear_under(self.home)
         eventually(lambda: run("umount", self.home, check=False).returncode == 0)
-        eventually(lambda: not run("losetup", "--associated", self._platter).stdout)
-        run("mount", "-o", "loop", self._platter, self.home)
+        eventually(lambda: not run("losetup", "--associated", self.platter).stdout)
+        run("mount", "-o", "loop", self.platter, self.home)
 
     def forget_memory(self):
         layout = Layout(self.directory)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from volrep.kernel_shim import mounts
 from volrep.kernel_shim.fuse_frontend import FuseFrontend
 from volrep.kernel_shim.patches import BLOCK_BYTES
 from volrep.kernel_shim.view_device import ViewDevice
@@ -70,7 +71,7 @@ class _Backing:
 
 
 def _serve(file, bad, path):
-    backing = _Backing(file, bad)
+    backing, mounts.FILESYSTEM = _Backing(file, bad), "fuse.platter"  # it is a disk, and no frontend of a volume
     view = ViewDevice(backing, backing.size_bytes, read_only=False)
     FuseFrontend.mount(path, "platter", view.pointer, 1)
     print("serving", flush=True)

@@ -338,7 +338,7 @@ def test_verify_is_exact_under_load(lab):
         writer.await_more()
         assert a.json("verify", "v")["differences"] == []
         put(b.frontend("image"), 20 * MIB + 5000, b"rot")
-        rot = [{"node": "b", "disk": 0, "offset_bytes": 20 * MIB + 4096, "length_bytes": 4096, "damaged": None}]
+        rot = [{"node": "b", "disk": 0, "offset_bytes": 20 * MIB + 4096, "length_bytes": 4096, "damaged": "b"}]
         assert b.json("verify", "v", code=1)["differences"] == rot
         b.volrep("status", "--check", code=1)
         repaired = a.json("verify", "v", "--repair")

@@ -63,6 +63,7 @@ def test_promtool_accepts_the_metrics_and_the_rules_use_only_those(lab):
     b.volrep("drill", "v", "--check", "true")
     b.volrep("archive", "add", "v", f"file://{lab.new_path()}", "--key-file", lab.new_path())
     b.wait()
+    b.volrep("verify", "v")
     run("promtool", "check", "metrics", input=(text := page(ports[1])))
     assert set(re.findall(r"volrep_\w+", RULES.read_text())) <= set(re.findall(r"^volrep_\w+", text, re.MULTILINE))
 
@@ -115,6 +116,10 @@ HEALTHY = {
     'volrep_archive_state{volume="lone",archive="b",state="standby"}': 1,
     'volrep_archive_lag_seconds{volume="lone",archive="a"}': 29,
     'volrep_archive_failing{volume="lone",archive="a"}': 0,
+    'volrep_scrub_damaged_bytes{volume="v"}': 0,
+    'volrep_scrub_repaired_bytes{volume="v"}': 0,
+    'volrep_scrub_due_timestamp_seconds{volume="v"}': 0,
+    'volrep_scrub_interval_seconds{volume="v"}': 86400,
 }
 FAULTS = {
     "VolrepDown": ("up{", 0),
@@ -134,7 +139,10 @@ FAULTS = {
     "VolrepBackupRemoved": ('"following"', None),
     "VolrepCopyDamaged": ("damaged_bytes", 4096),
     "VolrepCheckFailed": ("check_passed", 0),
-    "VolrepDrillOverdue": ("timestamp", -4 * 86400),
+    "VolrepDrillOverdue": ("check_timestamp", -4 * 86400),
+    "VolrepScrubFoundDamage": ("scrub_damaged", 4096),
+    "VolrepScrubRepaired": ("scrub_repaired", 4096),
+    "VolrepScrubOverdue": ("scrub_due", -86400),
 }
 
 

@@ -12,6 +12,7 @@ from support.disks import attach, point
 from support.machine import KIB, MIB, eventually, get, put, run, sparse
 from support.nbd import Export
 from support.nodes import assert_same
+from support.platters import Platter
 from support.writer import Writer
 
 pytestmark = [pytest.mark.root, pytest.mark.xdist_group("upgrade")]
@@ -52,6 +53,32 @@ def assert_moves(old, new, note):
     eventually(lambda: new.backup()["current"])
     Export(new).put(4096, note)
     assert_same(new, old)
+
+
+def test_between_releases_a_repair_takes_the_primarys_side_and_the_scrub_takes_none(mixed):
+    primary, backup = mixed
+    primary.add(MIB)
+    put(backup.frontend("image"), 5000, b"rot")
+    new = primary if primary.name == "new" else backup
+    new.volrep("set", "v", "scrub=1s")
+    eventually(lambda: any("scrub" in text for text in new.volume()["attention"]))
+    assert [found.get("damaged") for found in new.json("verify", "v", code=1)["differences"]] == [None]
+    backup.volrep("verify", "v", "--repair")
+    assert_same(primary, backup)
+    assert get(primary.frontend("file"), 5000, 3) == bytes(3)
+
+
+def test_a_released_keeper_cannot_heal_and_the_rot_stays_where_it_is(lab, installation):
+    a, b = lab.node("a", program=installation.program), lab.node("b")
+    platter = Platter(lab, data := os.urandom(_DEVICE_BYTES))
+    a.volrep("add", "v", "--image", platter.device, "--set", "mode=sync")
+    a.wait()
+    installation.upgrade()
+    a.kill_agent()
+    a.wait()
+    platter.rot(MIB // 2 + 5000)
+    assert "volrep reload" in a.volrep("verify", "v", "--repair", code=1).stderr
+    assert b.export().read_bytes() == data
 
 
 def test_the_primary_moves_between_releases_and_back(mixed):

@@ -98,6 +98,8 @@ def answer(replica: Replica, probe: Probe) -> Answer:
     for row in rows(probe.table):
         (chunks if row.kind == DATA else holes).append(row)
     differing = blocks_in(chunks[index] for index in found.block_digests) | thaw(found.not_zero) | uncached.unreadable
+    if probe.asks_sound:
+        found = msgspec.structs.replace(found, sound=freeze(_matching(replica, differing)))
     # A block that differs will be overwritten before the copy is whole, and its sum may be wrong since a crash.
     differing -= _changing(replica, differing)
     was_wrong = _confirm_data(replica, Patch(table_of(chunks), data), _whole_blocks(replica, chunks) - differing)
@@ -126,6 +128,16 @@ def restore(replica: Replica, patch: Patch) -> Blocks:
     if restored:
         replica.checkpoint()
     return restored
+
+
+def _matching(replica: Replica, blocks: Blocks) -> Blocks:
+    """Those that match a confirmed checksum."""
+    checked, matching = replica.checked, Blocks()
+    for batch in in_batches(blocks):
+        table = table_from_blocks(keys := batch.to_array(), checked.sizes)
+        sums, actual = checked.table.get(keys), sums_of(padded(table, replica.disks.read(table)), KNOWN)
+        matching |= Blocks(select(keys, sums, CONFIRMED)) - Blocks(select(keys, sums, CONFIRMED, actual))
+    return matching - checked.damaged
 
 
 def _changing(replica: Replica, blocks: Blocks) -> Blocks:

@@ -1,41 +1,18 @@
-"""A backup's part in `verify` and in healing: what its disk really holds, and what its checksums say of that.
-
-Callers hold the replica's lock.
-"""
-
-from collections.abc import Sequence
+"""Giving the primary some blocks as this backup's disk has them, with what its checksums say of each."""
 
 from volrep.agent.base.errors import Refused
+from volrep.agent.replication.backup import checking
 from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.replication.messages import Fetched
-from volrep.agent.store.blocks import Blocks, batch_of, blocks_in, blocks_of, freeze
+from volrep.agent.store.blocks import Blocks, batch_of, freeze
+from volrep.kernel_shim.patches import data_bytes_of
 
 MOST_FETCHED_BLOCKS = 32
 
 
-class _Inspected:
-    """The image, read past its cache. `damaged` gathers the blocks that are unreadable or fail their checksums."""
-
-    def __init__(self, replica: Replica) -> None:
-        self.damaged, self.unchecked = Blocks(), Blocks()
-        self._replica = replica
-
-    @property
-    def sizes(self) -> Sequence[int]:
-        return self._replica.disks.sizes
-
-    def read(self, table: bytes) -> memoryview:
-        data, unreadable = self._replica.disks.read_uncached(table)
-        self.damaged |= blocks_in(unreadable)
-        self.unchecked |= blocks_of(table)
-        return data
-
-    def seek(self, disk: int, offset: int, *, hole: bool) -> int:
-        return self._replica.disks.seek(disk, offset, hole=hole)
-
-
 def fetch(replica: Replica, blocks: Blocks) -> Fetched:
-    state, image = replica.state, _Inspected(replica)
+    """The caller holds the replica's lock."""
+    state = replica.state
     if len(blocks) > MOST_FETCHED_BLOCKS:
         raise Refused("too many blocks were asked for at once")
     if state.position is None or state.inexact or not replica.is_up_to_date():
@@ -43,7 +20,8 @@ def fetch(replica: Replica, blocks: Blocks) -> Fetched:
     batch = batch_of(blocks, state.sizes)
     if batch.blocks != blocks:
         raise Refused("its copy is smaller than the primary's")
-    data = image.read(batch.table)
-    return Fetched(
-        state.position, batch.table, bytes(data), freeze(image.damaged), freeze(image.unchecked), replica.is_touched()
-    )
+    found = checking.check(replica, blocks)
+    lengths = {block: data_bytes_of(batch_of(Blocks([block]), state.sizes).table) for block in blocks}
+    data = b"".join(found.content(block)[:length] for block, length in lengths.items())
+    damaged, unchecked = freeze(found.damaged | found.unreadable), freeze(found.unproven)
+    return Fetched(state.position, batch.table, data, damaged, unchecked, replica.is_touched(), found.expected)

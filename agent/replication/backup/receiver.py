@@ -8,7 +8,7 @@ from volrep.agent.cluster.positions import ReplicaStatus
 from volrep.agent.replication.backup import applying, checking
 from volrep.agent.replication.backup.replica import Replica
 from volrep.agent.replication.messages import Ack, Commit, Group, Label, Probe, ResyncPart, ToBackup, ToPrimary
-from volrep.agent.replication.succession import NewPrimary, follow, status_of
+from volrep.agent.replication.succession import NewPrimary, checksummed_position, follow, status_of
 
 _RESYNC_CHECKPOINT_SHARE = 4
 
@@ -21,12 +21,14 @@ class Receiver:
         self._commits = 0
         with replica.lock:
             replica.recover()
+            as_of = checksummed_position(replica, primary)
             follow(replica, primary)
             if replica.state.resyncing and not replica.state.quiet:
                 # Resync parts from an earlier link may be only in the page cache, and comparisons will rely on them.
                 replica.parts += 1
                 replica.checkpoint()
             self.status: ReplicaStatus = status_of(replica)
+            self.status.as_of = as_of
         self._acknowledged = Ack(self.status.position, self.status.position, self.status.parts, 0)
 
     def receive(self, messages: Sequence[ToBackup]) -> None:

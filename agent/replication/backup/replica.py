@@ -133,7 +133,7 @@ class Replica:
         for number in range(self._applied, self.state.staged):
             yield number, read_part(self._staging, number, self.disks.sizes)[1]
 
-    def distrust(self, reason: str, *, still_whole: bool) -> None:
+    def distrust(self, reason: str, *, still_whole: bool, keep_checksums: bool = False) -> None:
         """Has every block compared with the primary. Unless `still_whole`, the position and history are dropped too."""
         _log.warning("%s, so every block will be compared with the primary", reason)
         self.clean_reads.suspend()
@@ -146,7 +146,8 @@ class Replica:
         self.cow.drop_history()
         self.cow.drop_kept_points()
         self.disks.grow(self.state.sizes)
-        self.checked.table.clear()
+        if not keep_checksums:
+            self.checked.table.clear()
         self.cow.sync()
         self.save(
             self._staging.numbers(), copy_id=self.state.copy_id + 1, position=None, whole=False, blank=False,

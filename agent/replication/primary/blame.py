@@ -3,7 +3,7 @@
     the copies                                                    right is           so wrong is
     those that match their checksums agree                        what they hold     every other copy
     those that match their checksums disagree                     unknown            unknown, and nothing is replaced
-    none does; two backups agree, and none with the primary       what they hold     every other copy
+    none does; there are several backups, and all agree           what they hold     every other copy
     none does; the primary's is damaged, and the backups agree    what they hold     every other copy
     anything else                                                 unknown            whichever is damaged
 
@@ -20,10 +20,10 @@ PRIMARY = ""
 
 
 class Grade(enum.Enum):
-    SOUND = "matches its checksum"
+    SOUND = "matches a confirmed checksum"
     UNCHECKED = "has no checksum that could vouch for it"
     TOUCHED = "has no such checksum, and another process has written the image"
-    DAMAGED = "cannot be read, fails its checksum, or is known to have rotted"
+    DAMAGED = "cannot be read, or fails a checksum"
 
 
 @dataclass(frozen=True)
@@ -44,14 +44,18 @@ class Ruling:
     is_disputed: bool = False
 
 
-def judge(versions: Mapping[str, Version], trusted: str | None = None) -> Ruling:
-    """`versions` are by node, and have the `PRIMARY`. The operator may have `trusted` one of them."""
+def judge(versions: Mapping[str, Version], trusted: str | None = None, cached: bytes | None = None) -> Ruling:
+    """`versions` are by node, and have the `PRIMARY`. The operator may have `trusted` one of them.
+
+    `cached` is the block in the primary's page cache, if its disk has another. It counts as a backup without checksums.
+    """
     ours, backups = versions[PRIMARY], {node: found for node, found in versions.items() if node != PRIMARY}
     sound = {found.data for found in backups.values() if found.grade is Grade.SOUND}
     unchecked = Counter(found.data for found in backups.values() if found.grade is Grade.UNCHECKED and found.data)
+    unchecked.update([cached] if cached else [])
     chosen, right = None if trusted is None else versions.get(trusted), None
-    if chosen and chosen.data is not None and chosen.grade is not Grade.DAMAGED:
-        right = chosen.data
+    if chosen and chosen.data is not None and (chosen is ours or chosen.grade is not Grade.DAMAGED):
+        right, versions = chosen.data, {node: found for node, found in versions.items() if node != trusted}
     elif len(sound) == 1:
         (right,) = sound
     elif not sound and len(unchecked) == 1 and (ours.grade is Grade.DAMAGED or unchecked.total() > 1):
@@ -62,6 +66,6 @@ def judge(versions: Mapping[str, Version], trusted: str | None = None) -> Ruling
         if found.grade is Grade.DAMAGED or (right is not None and found.data != right)
     )
     differing = frozenset(
-        node for node, found in backups.items() if Grade.DAMAGED in (found.grade, ours.grade) or found.data != ours.data
+        node for node, found in backups.items() if node in wrong or found.data is None or found.data != ours.data
     )
     return Ruling(right, wrong, differing, is_disputed=right is None and bool(sound))

@@ -4,15 +4,19 @@ The image is read while it is being written. That is safe, because every write f
 replayed, or makes its blocks dirty again, before the backup commits.
 """
 
+import contextlib
 import threading
 from collections import deque
+
+import msgspec
 
 from volrep.agent.replication.messages import Answer, Probe, ProtocolError
 from volrep.agent.replication.primary.known_rot import KnownRot
 from volrep.agent.replication.primary.progress import BackupProgress
 from volrep.agent.replication.resync.compare import Comparison
-from volrep.agent.store.blocks import BATCH_BLOCKS, Blocks, bytes_in, next_batch
+from volrep.agent.store.blocks import BATCH_BLOCKS, Blocks, bytes_in, next_batch, thaw
 from volrep.agent.store.disks import Readable
+from volrep.agent.store.keyvalue import Damaged
 from volrep.kernel_shim.patches import BLOCK_BYTES, Patch
 
 _PROBES_IN_FLIGHT = 3
@@ -30,6 +34,7 @@ class Copier:
         self._next_dirty = self._next_suspect = self.last_batch_bytes = 0
         self._unacknowledged: deque[tuple[int, Blocks]] = deque()
         self._comparisons: deque[Comparison] = deque()
+        self._unwritten: deque[Blocks] = deque()  # one for each comparison
 
     def is_done(self) -> bool:
         """The caller holds the lock."""
@@ -51,6 +56,9 @@ class Copier:
                 batch = next_batch(progress.suspect, self._disks, self._next_suspect, self._batch_blocks)
                 progress.suspect -= batch.blocks
                 progress.suspect_in_flight |= batch.blocks
+                # Only once, because the backup makes new checksums of whatever it is asked about.
+                unwritten = progress.unwritten & batch.blocks
+                progress.unwritten -= unwritten
                 self._next_suspect, comparing = batch.blocks.max() + 1, True
             else:
                 return None
@@ -58,15 +66,20 @@ class Copier:
         if not comparing:
             return batch.read(self._disks)
         self._comparisons.append(Comparison(batch, self._disks.read(batch.table), list(self._disks.sizes)))
-        return self._comparisons[-1].probe
+        self._unwritten.append(unwritten)
+        return msgspec.structs.replace(self._comparisons[-1].probe, asks_sound=bool(unwritten))
 
     def answered(self, answer: Answer) -> None:
         if not self._comparisons:
             raise ProtocolError("an answer came without a question")
         comparison, assessment = self._comparisons[0], self._progress.assessment
         differences = comparison.differences(answer) - self._rot.among(comparison, answer)
+        if self._unwritten[0]:
+            with contextlib.suppress(Damaged):
+                differences -= self._unwritten[0] & thaw(answer.sound)
         their_data = comparison.their_data(answer, differences) if assessment else Blocks()
         self._comparisons.popleft()
+        self._unwritten.popleft()
         with self._lock:
             is_wanted = assessment is self._progress.assessment
             if assessment and is_wanted and (verdict := assessment.count(comparison.blocks, their_data, differences)):

@@ -3,11 +3,14 @@
 the backup                                        gets
 is at a position from which the log is complete   the log
 is the copy that its dirty map describes          that map, and a comparison of the blocks that it reports as suspect
+was written by another process                    a comparison of every block, in which its checksums count
 is blank                                          every block that is not a hole
 is anything else                                  a comparison of every block
 
 Before any of that, a whole copy that is not in the primary's past is assessed (see `hold`).
 """
+
+import msgspec
 
 from volrep.agent.cluster.positions import ReplicaStatus
 from volrep.agent.replication.messages import ProtocolError
@@ -29,7 +32,7 @@ def greet(source: Source, progress: BackupProgress, status: ReplicaStatus) -> No
         raise ProtocolError(str(error)) from error
     with source.lock:
         head, now_ns, position = source.capture.head, source.capture.now_ns(), status.position
-        progress.applied = None
+        progress.applied, unwritten = None, Blocks()
         is_foreign = _review(source, progress, status)
         if position and not is_foreign and _can_stream(source, status, head):
             progress.restart(ProgressRecord(position.offset, resyncing=False, since=position, promotable=True))
@@ -44,12 +47,18 @@ def greet(source: Source, progress: BackupProgress, status: ReplicaStatus) -> No
             progress.fall_back(0, source.log.time_at(progress.record.replay_from) or now_ns, suspect=suspect)
             return
         replay_from, behind_since_ns = source.fresh_replay_from(), progress.record.behind_since_ns or now_ns
+        if _knows_writes_since(source, progress, status, head):
+            unwritten = all_blocks(source.disks.sizes) - progress.owed_blocks()
+            replay_from = progress.record.replay_from
+        setbacks = progress.setbacks
         progress.restart(ProgressRecord(replay_from, behind_since_ns=behind_since_ns, promotable=status.promotable))
     # `replay_from` is set, so whatever is written during this scan is in the log. Until `copy_id` is set
     # below, `vouches_for` accepts no copy.
     dirty = data_blocks(source.disks) if status.blank else None
     with source.lock:
+        unwritten = unwritten if progress.setbacks == setbacks else Blocks()
         progress.fall_back(0, now_ns, dirty=dirty, suspect=None if status.blank else all_blocks(source.disks.sizes))
+        progress.unwritten = unwritten
         progress.record.copy_id, progress.record.parts = status.copy_id, status.parts
     if progress not in source.guests:
         source.save()
@@ -72,6 +81,13 @@ def _review(source: Source, progress: BackupProgress, status: ReplicaStatus) -> 
         # What an unfinished resync has already overwritten would not show as a difference.
         progress.assessment = Assessment(position, all_blocks(source.disks.sizes), differs=status.resyncing)
     return True
+
+
+def _knows_writes_since(source: Source, progress: BackupProgress, status: ReplicaStatus, head: int) -> bool:
+    """Whether the dirty map and the log have every write since the position that the copy has given up."""
+    if status.as_of is None or progress.record.parts is not None or not source.past.includes(status.as_of, status.seen):
+        return False
+    return progress.vouches_for(msgspec.structs.replace(status, position=status.as_of), source.lineage, head)
 
 
 def _can_stream(source: Source, status: ReplicaStatus, head: int) -> bool:

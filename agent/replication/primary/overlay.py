@@ -7,21 +7,26 @@ from contextlib import contextmanager
 from volrep.agent.replication.primary.groups import Cutter
 from volrep.agent.replication.primary.progress import BackupProgress, ProgressRecord
 from volrep.agent.replication.primary.source import Source
-from volrep.agent.store.blocks import Batch, blocks_of
+from volrep.agent.store.blocks import Batch, Blocks, blocks_of
 from volrep.kernel_shim.patches import DATA, Patch, rows
 
 
-def roll_forward(source: Source, batch: Batch, data: memoryview, start: int, end: int) -> bool:
+def roll_forward(
+    source: Source, batch: Batch, data: memoryview, start: int, end: int, written: Blocks | None = None
+) -> bool:
     """Lays the writes between two positions over the batch. False if it has to be read again.
 
-    `data` may already hold any of those writes. Raises `Trimmed` and `DamagedChunk`.
+    `data` may already hold any of those writes. The blocks that they touch are added to `written`. Raises
+    `Trimmed` and `DamagedChunk`.
     """
     cutter = Cutter(source.log)
     while start < end:
         reached = start
         for part in cutter.cut(start, end, None):
             reached = part.end
-            if blocks_of(part.patch.table).intersect(batch.blocks):
+            if touched := blocks_of(part.patch.table) & batch.blocks:
+                if written is not None:
+                    written |= touched
                 if not data:  # a hole, which now has data in it
                     return False
                 _overlay(batch.table, data, part.patch)

@@ -39,7 +39,11 @@ class DirtyMap(msgspec.Struct):
 
 
 class BackupProgress:
-    """The source's lock protects this. `setbacks` counts calls of `fall_back`, so that a sender can notice one."""
+    """The source's lock protects this. `setbacks` counts calls of `fall_back`, so that a sender can notice one.
+
+    `unwritten` are suspect only because another process wrote the copy. Where one of them still matches the backup's
+    checksum, a difference is the primary's rot, or a write that is still to be replayed.
+    """
 
     def __init__(self, record: ProgressRecord, stored: DirtyMap | None = None) -> None:
         self.record = record
@@ -47,6 +51,7 @@ class BackupProgress:
         self.suspect = thaw(stored.suspect) if stored else Blocks()
         self.dirty_in_flight = Blocks()
         self.suspect_in_flight = Blocks()
+        self.unwritten = Blocks()
         self.map_version = 0
         self.setbacks = 0
         self.connected = False
@@ -80,8 +85,10 @@ class BackupProgress:
         record.behind_since_ns = min(time_ns, record.behind_since_ns or time_ns)
         if dirty:
             self.dirty |= dirty
+            self.unwritten -= dirty
         if suspect:
             self.suspect |= suspect
+            self.unwritten -= suspect
         self.map_version += 1
         self.setbacks += 1
 
@@ -89,7 +96,7 @@ class BackupProgress:
         """Replaces the record, except for what it says of keeping the copy's data, and empties the dirty map."""
         record.verdict, record.keeps_point = self.record.verdict, self.record.keeps_point and record.resyncing
         self.map_version += bool(self.owed_bytes)
-        self.record, self.dirty, self.suspect = record, Blocks(), Blocks()
+        self.record, self.dirty, self.suspect, self.unwritten = record, Blocks(), Blocks(), Blocks()
 
     def decide(self, verdict: Verdict) -> None:
         self.record.verdict, self.assessment = verdict, None

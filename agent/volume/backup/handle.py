@@ -9,7 +9,7 @@ from volrep.agent.base.frontend_names import Frontend
 from volrep.agent.cluster.positions import IntentVersion, Position
 from volrep.agent.net.channel import Channel
 from volrep.agent.replication import ranking
-from volrep.agent.replication.backup import inspection
+from volrep.agent.replication.backup import checking, inspection
 from volrep.agent.replication.backup.moments import open_view, sizes_at
 from volrep.agent.replication.backup.scanning import Findings
 from volrep.agent.replication.compression import Compression
@@ -29,6 +29,7 @@ from volrep.agent.volume.calls import Evacuate
 from volrep.agent.volume.clocks import BackupClock
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.reports import CopyReport, KeptReport, RecoveryPoint
+from volrep.kernel_shim.patches import Patch, fits
 
 
 class BackupHandle:
@@ -190,6 +191,16 @@ class BackupHandle:
         """Checks the copy and its history against their checksums."""
         self._backup.look_after_files()
         return self._backup.integrity.scan(call)
+
+    def restore_blocks(self, patch: Patch) -> Blocks:
+        with self._replica.lock:
+            if not fits(patch.table, len(patch.data), self._replica.state.sizes):
+                raise VolrepError("the blocks that were offered do not fit this copy")
+            try:
+                return checking.restore(self._replica, patch)
+            except OSError as error:
+                self._backup.downlink.fail(error)
+                raise
 
     def drop_cache(self) -> None:
         """Rot lies on the disk, where the page cache would hide it from a verify."""

@@ -78,8 +78,6 @@ def await_streaming(call: Call, primary: Primary, node: str) -> tuple[Uplink, Se
 
     present_at = time.monotonic()
     while uplink := primary.uplinks.get(node):
-        if failure := primary.health.failure:
-            raise BackupAbsent(f"the primary's disk has failed ({failure})")
         if (sender := uplink.sender) and is_streaming():
             return uplink, sender
         if sender and not uplink.failure and not uplink.own_trouble:

@@ -22,7 +22,7 @@ from volrep.agent.store.disks import Disks
 from volrep.agent.volume import image_transfer
 from volrep.agent.volume.calls import MOST_REPORTED_BLOCKS, ReportDamage
 from volrep.agent.volume.clocks import PrimaryClock
-from volrep.agent.volume.primary import handover, head_link, verifying
+from volrep.agent.volume.primary import handover, head_link, healing, verifying
 from volrep.agent.volume.primary.admissions import Greeting
 from volrep.agent.volume.primary.barrier import Barrier, await_backups, report_progress
 from volrep.agent.volume.primary.findings import Outcome, Repair
@@ -185,6 +185,23 @@ class PrimaryHandle:
 
     def verify(self, call: Call, blocks: Blocks, repair: Repair | None) -> Outcome:
         return verifying.verify(call, self._primary, self.backups, blocks, repair)
+
+    @property
+    def streaming(self) -> list[str]:
+        return healing.streaming(self._primary)
+
+    @contextlib.contextmanager
+    def scrubbing(self) -> Iterator[None]:
+        """Around one step. A verify waits for that, and cuts it short."""
+        if self._primary.verifying.locked() or not self._primary.comparing.acquire(blocking=False):
+            raise Refused("a verify is running")
+        try:
+            yield
+        finally:
+            self._primary.comparing.release()
+
+    def scrub(self, nodes: list[str], blocks: Blocks) -> Outcome:
+        return verifying.scrub(self._primary, nodes, blocks)
 
     def export(self, call: Call, target: Disks, disk: int) -> int:
         """Writes one disk into a blank `target`, and returns the time of the image."""

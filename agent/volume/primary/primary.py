@@ -55,7 +55,7 @@ class Primary:
         self.uplinks: dict[str, Uplink] = {}
         self.troubles: dict[str, str] = {}
         self.bypassed_at: float | None = None
-        self.is_serving = False
+        self.is_serving = self._is_detached = False
         self.verifying, self.comparing, self._sizing = threading.Lock(), threading.Lock(), threading.Lock()
         self._progress, self._stopped = threading.Condition(), False
         self._path = path = context.host.attach(context.home, self._stream_start)
@@ -139,7 +139,7 @@ class Primary:
     def look_for_bypass(self) -> None:
         """On return the source knows of every foreign write so far, even if another thread was the one to find it."""
         with self._sizing:
-            if not self._path.was_bypassed():
+            if self._is_detached or not self._path.was_bypassed():
                 return
             if self.bypassed_at is None:
                 _log.error("%s: an image was written behind volrep's back; comparing every block", self.descriptor.name)
@@ -179,6 +179,14 @@ class Primary:
 
     def rewrite(self, patch: Patch, since: int, *, sync: bool) -> list[bool]:
         return self._path.rewrite(patch, since, sync=sync)
+
+    def save_if_possible(self) -> None:
+        with contextlib.suppress(OSError):
+            if not self._stopped:
+                self.source.save()
+
+    def drop_cache(self) -> None:
+        self._path.drop_cache()
 
     def keep_replaced(self, patches: Mapping[str, Patch]) -> str:
         return self._context.host.keep_replaced(self.descriptor.name, patches)
@@ -225,6 +233,7 @@ class Primary:
     def detach(self) -> None:
         """Ends this agent's part. The keeper keeps the write path as it is."""
         self._stop_threads()
+        self._is_detached = True
         self._path.detach()
 
     def close(self) -> None:
@@ -241,6 +250,7 @@ class Primary:
             settled = True
         except OSError as error:
             _log.warning("%s: the state could not be saved: %s", self.descriptor.name, describe(error))
+        self._is_detached = True
         self._path.close(settled=settled)
 
     def _stop_threads(self) -> None:

@@ -27,6 +27,7 @@ def primary_report(primary: Primary) -> PrimaryReport:
         log_bytes=primary.source.log.stored_bytes,
         backups=[backup_report(primary, uplink) for uplink in uplinks],
         trouble=failure or next(filter(None, troubles), None),
+        can_scrub=True,
         disk_has_failed=failure is not None,
     )
 

@@ -7,15 +7,21 @@
 Nothing is written until every backup has been compared.
 """
 
-import contextlib
+import logging
+import time
 from collections.abc import Sequence
 
+from volrep.agent.base.units import about_size
 from volrep.agent.replication.primary.verification import Verification
-from volrep.agent.rpc.call import Call
-from volrep.agent.store.blocks import BATCH_BLOCKS, Blocks, bytes_in
+from volrep.agent.rpc.call import Call, Cancelled
+from volrep.agent.store.blocks import BATCH_BLOCKS, Blocks, bytes_in, extents_of
 from volrep.agent.volume.primary.findings import BackupAbsent, Findings, Outcome, Repair, await_streaming
 from volrep.agent.volume.primary.primary import Primary
 from volrep.agent.volume.primary.repairing import Examination
+
+_SCRUB_BATCH_BLOCKS, _SCRUB_STEP_SECONDS = 128, 300
+_MOST_ROT_BYTES = 1 << 20  # in one step of a scrub; more than that looks like a write that someone meant
+_log = logging.getLogger(__name__)
 
 
 def verify(
@@ -37,10 +43,32 @@ def verify(
     if repair and outcome.found.blocks:
         outcome.remaining = look(outcome.found.blocks, None)
         outcome.remaining.add_those_of(outcome.found, outcome.absent)
-    if not outcome.absent and primary.source.rot.forget(blocks - outcome.remaining.blocks):
-        with contextlib.suppress(OSError):
-            primary.source.save()
+    _log_repairs(primary, outcome)
+    if (
+        not outcome.absent
+        and {*nodes} >= {*primary.uplinks}
+        and primary.source.rot.forget(blocks - outcome.remaining.blocks)
+    ):
+        primary.save_if_possible()
     return outcome
+
+
+def scrub(primary: Primary, nodes: Sequence[str], blocks: Blocks) -> Outcome:
+    """Its batches are small, as the stream to a backup waits while either side reads one. Raises `Cancelled`."""
+    repair = Repair(is_by_operator=False, most_bytes=_MOST_ROT_BYTES)
+    return verify(_ScrubCall(primary), primary, nodes, blocks, repair, _SCRUB_BATCH_BLOCKS)
+
+
+class _ScrubCall(Call):
+    """Gives way to a verify, and does not wait out a long resync."""
+
+    def __init__(self, primary: Primary) -> None:
+        super().__init__()
+        self._primary, self._deadline = primary, time.monotonic() + _SCRUB_STEP_SECONDS
+
+    def check(self) -> None:
+        if self._primary.verifying.locked() or self._primary.is_closed or time.monotonic() > self._deadline:
+            raise Cancelled
 
 
 def _compare(call: Call, primary: Primary, node: str, blocks: Blocks, batch_blocks: int) -> Blocks:
@@ -54,6 +82,8 @@ def _compare(call: Call, primary: Primary, node: str, blocks: Blocks, batch_bloc
         try:
             while uplink.sender is sender and not primary.await_progress(run.is_over, 0.1):
                 call.progress(activity, total_bytes - run.unchecked_bytes, total_bytes)
+                if (failure := primary.health.failure) and bytes_in(run.differences) > _MOST_ROT_BYTES:
+                    raise BackupAbsent(f"the primary's disk has failed ({failure})")  # so every block would be listed
         finally:
             run.interrupted = True
             while uplink.sender is sender and not primary.await_progress(run.is_over, 0.1):
@@ -61,3 +91,16 @@ def _compare(call: Call, primary: Primary, node: str, blocks: Blocks, batch_bloc
             sender.verification = None
         differences, blocks = differences | run.differences, run.unchecked.copy()
     return differences
+
+
+def _log_repairs(primary: Primary, outcome: Outcome) -> None:
+    name_of = primary.cluster.name_of
+    for (node, damaged), blocks in outcome.repaired.by_node.items():
+        first = next(extents_of(blocks, primary.ring.sizes))
+        _log.warning(
+            "%s: repaired %s that differed from %s, the first at byte %d of disk %d; the damage was on %s",
+            primary.descriptor.name, about_size(bytes_in(blocks)), name_of(node), first.offset, first.disk,
+            name_of(damaged) if damaged else "an unknown side",
+        )  # fmt: skip
+    if outcome.kept_in:
+        _log.warning("%s: the blocks that were replaced are kept in %s", primary.descriptor.name, outcome.kept_in)

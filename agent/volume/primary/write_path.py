@@ -129,6 +129,10 @@ class WritePath:
             raise OldKeeper
         return written
 
+    def drop_cache(self) -> None:
+        for fd in self.disks.fds:
+            os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_DONTNEED)
+
     def open_head_table(self) -> HeadTable:
         _, (memory_fd,) = self._keeper.exchange("heads_memory", (), volume=self._id)
         try:

@@ -39,6 +39,41 @@ def find_rot(world, spare_writes=2):
     world.note("rot found and repaired")
 
 
+def heal_primary(world, spare_writes=2):
+    """Plants rot on the primary, and has a repair or the scrub heal it under load. No backup may ever hold it."""
+
+    def run_under_load(is_done):
+        for _ in range(30):
+            world.spare_writes = spare_writes
+            world.write(node, tiny=True)
+            if world.run(0.003, is_done):
+                break
+        return world.run(30, is_done)
+
+    node, is_scrubbed = world.leader, world.random.random() < 0.3
+    command = world.operator.verify(node)  # which confirms the checksums of a copy that has been a primary
+    if not world.run(30, lambda: command.has_ended) or command.error or not command.result.passed:
+        raise Violation(f"after healing, verify says {command.error or command.result}")
+    world.note("bit flipped", node.name)
+    world.thrift.excuse()
+    node.files[0].flipped = {BLOCK_BYTES + 7}
+    if is_scrubbed:
+        world.operator.set(node, scrub="1s")
+        if not run_under_load(lambda: not node.files[0].flipped):
+            raise Violation("the scrub does not heal the primary")
+    else:
+        command = world.operator.verify(node, repair=True)
+        if not run_under_load(lambda: command.has_ended) or command.error:
+            raise Violation(f"verify does not succeed: {command.error}")
+        found = {(d.node, d.offset_bytes, d.damaged) for d in command.result.repaired}
+        expected = {(name, BLOCK_BYTES, node.name) for name in world.descriptor.backups}
+        is_scrubbed = world.descriptor.settings.scrub < 60
+        if not command.result.passed or node.files[0].flipped or (found != expected and not is_scrubbed):
+            raise Violation(f"block 1 of {node.name} is the rotten one, and verify says {command.result}")
+    converge(world)
+    world.note("rot on the primary healed")
+
+
 def lose_primary(world):
     if world.descriptor.rules.lease:
         old = world.leader
@@ -83,4 +118,12 @@ def _demand_successor(world):
     await_service(world, lambda _: True)
 
 
-ENDINGS = {find_rot: 20, outlast_rot: 15, lose_primary: 8, lose_primarys_disk: 8, lose_target: 8, lambda _: None: 56}
+ENDINGS = {
+    find_rot: 20,
+    outlast_rot: 15,
+    heal_primary: 20,
+    lose_primary: 8,
+    lose_primarys_disk: 8,
+    lose_target: 8,
+    lambda _: None: 36,
+}

@@ -10,6 +10,7 @@ from volrep.agent.cluster.records import Descriptor
 from volrep.agent.keeper.tunnel import Tunnel
 from volrep.agent.net.mesh import Mesh
 from volrep.agent.operations import export, status
+from volrep.agent.operations.scrub import Scrubber
 from volrep.agent.replication import counters, ranking, succession
 from volrep.agent.replication.backup import applying, checking, moments
 from volrep.agent.replication.backup.clean_reads import CleanReads
@@ -18,10 +19,12 @@ from volrep.agent.replication.backup.replica import Replica, create_replica
 from volrep.agent.replication.fanout.fanout_set import FanoutSet
 from volrep.agent.replication.lineage import Lineage
 from volrep.agent.replication.past import Past
-from volrep.agent.replication.primary import greeting, groups, overlay, recovery
+from volrep.agent.replication.primary import blame, greeting, groups, overlay, recovery
+from volrep.agent.replication.primary.copier import Copier
 from volrep.agent.replication.primary.evidence import Evidence
 from volrep.agent.replication.primary.hold import Verdict
 from volrep.agent.replication.primary.in_sync import GivenLease, InSyncSet
+from volrep.agent.replication.primary.known_rot import KnownRot
 from volrep.agent.replication.primary.progress import BackupProgress
 from volrep.agent.replication.primary.sender import Sender
 from volrep.agent.replication.primary.source import Source
@@ -45,7 +48,7 @@ from volrep.agent.volume.lifecycle_disk import DiskWatch
 from volrep.agent.volume.lifecycle_duties import Address, Hooks
 from volrep.agent.volume.lifecycle_head import HeadDuty
 from volrep.agent.volume.local import Home
-from volrep.agent.volume.primary import healing, report
+from volrep.agent.volume.primary import healing, report, verifying
 from volrep.agent.volume.primary.admissions import Admissions
 from volrep.agent.volume.primary.evacuation import Evacuation
 from volrep.agent.volume.primary.health import DiskHealth
@@ -80,8 +83,17 @@ FAULTS = {
         *(Past.includes, "or seen is None", "or True"),
     ),
     "verify ignores writes during its read": (overlay.roll_forward, "while start < end:", "while False:"),
-    "a block is healed as a backup had it": (Evidence.bring_up_to_date, "reading.offset, end)", "end, end)"),
+    "a block is healed as a backup had it": (Evidence.bring_up_to_date, "start = reading.offset", "start = end"),
     "a heal overwrites a later write": (healing.rewrite, "(wanted), since,", "(wanted), primary.ring.head,"),
+    "a repair takes the primary's side": (blame.judge, "elif len(sound) == 1:", "elif sound := set():"),
+    "a repair asks only the first backup": (verifying.verify, "for node in nodes if", "for node in nodes[:1] if"),
+    "a comparison sends known rot": (Copier.answered, " - self._rot.among(comparison, answer)", ""),
+    "known rot is not saved": (Source._state, "rot=self.rot.digests,", ""),
+    "known rot hides a write": (KnownRot.among, "known.get(block) == ours + theirs", "block in known"),
+    "a touched copy's checksums do not count": (greeting._knows_writes_since, "status.as_of is None", "True"),
+    "a touched copy misses what it is owed": (greeting.greet, " - progress.owed_blocks()", ""),
+    "a touched copy's new checksums count": (Copier.next, "progress.unwritten -= unwritten", "pass"),
+    "a scrub begins again after a restart": (Scrubber._save_if_wanted, ">= _SAVE_SECONDS", "< 0"),
     "a backup ahead of the fork doubts nothing": (succession.follow, "suspect | since[1]", "suspect"),
     "an old primary doubts nothing": (succession.demoted_state, "progress.owed_blocks()", "Blocks()"),
     "a backup is listed before it has caught up": (InSyncSet.propose, "if node in listed or (", "if True or ("),

@@ -1,5 +1,6 @@
 """Sizes and intervals that production code fixes, made small enough for a volume of a few blocks to reach them."""
 
+from volrep.agent.operations import scrub
 from volrep.agent.replication.fanout import routes
 from volrep.agent.replication.resync import compare
 from volrep.agent.store import blocks, checksum_table, kept
@@ -21,5 +22,6 @@ def scaled_down(plan):
         (primary, "policy_for", lambda *_: plan.policy),
         (backup, "keeping_for", lambda _: plan.keeping),
         (lifecycle, "_UPKEEP_SECONDS", plan.upkeep_seconds),
+        (scrub, "_STEP_BYTES", 4 * BLOCK_BYTES),
         (downlink, "_REST_SECONDS", plan.rest_seconds),
     ]

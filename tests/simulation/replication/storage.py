@@ -17,14 +17,16 @@ class File:
     sector_bytes = 512
 
     def __init__(self, data=b"", inode=0, now_ns=0):
-        self.flipped = frozenset()
+        self.flipped = self._flipped_if_lost = frozenset()
         self.data, self.durable, self.unsynced = bytearray(data), bytes(data), []
         self.inode, self.modified_ns, self.changed_ns, self._synced_ns = inode, now_ns, now_ns, now_ns
 
     def write(self, offset, data, now_ns):
         self.data[offset : offset + len(data)] = data
         self.unsynced.append((offset, bytes(data)))
-        self.flipped = self.flipped and frozenset(at for at in self.flipped if not offset <= at < offset + len(data))
+        if self.flipped:
+            covered = frozenset(at for at in self.flipped if offset <= at < offset + len(data))
+            self.flipped, self._flipped_if_lost = self.flipped - covered, self._flipped_if_lost | covered
         self.modified_ns = self.changed_ns = now_ns
 
     def read(self, start, end):
@@ -40,6 +42,7 @@ class File:
             self.data += bytes(size_bytes - len(self.data))
 
     def sync(self):
+        self._flipped_if_lost = frozenset()
         if self.unsynced:
             self.durable, self.unsynced, self._synced_ns = bytes(self.data), [], self.modified_ns
 
@@ -53,6 +56,7 @@ class File:
                 first, end = random.choice([(0, len(written)), (0, cut), (cut, len(written))])
                 data[offset + first : offset + end] = written[first:end]
         self.data = data[: len(self.data)]
+        self.flipped |= {at for at in self._flipped_if_lost if not share}
         self.sync()
 
     def cut_power(self, random):

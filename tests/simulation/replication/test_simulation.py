@@ -21,6 +21,7 @@ def test_random_faults_break_no_promise():
     assert {"switchover", "failover", "automatic failover", "take-back", "quorum forced", "status healthy"} <= events
     assert {"part relayed", "rerouted", "tail commits", "recall", "pull"} <= events
     assert {"image replaced", "hold", "failover to a staler backup", "data given up"} <= events
+    assert "rot on the primary healed" in events
 
 
 def test_a_seed_repeats_exactly_in_another_process():

@@ -189,6 +189,9 @@ class FakeWritePath:
     def rewrite(self, patch, since, *, sync):
         return self._node.ask_keeper(lambda: self._node.the_keeper.rewrite(self.ring.stream, patch, since, sync))
 
+    def drop_cache(self):
+        pass
+
     def open_head_table(self):
         return self._node.ask_keeper(lambda: self._node.the_keeper.head_table)
 
