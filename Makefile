@@ -38,6 +38,7 @@ soak: compiled
 	.ci/install-packages $(TEST_PACKAGES) $(SOAK_PACKAGES)
 	$(RUN) simulation.replication --seeds $(SEEDS)
 	$(RUN) simulation.replication --heads --seeds $$(($(SEEDS) / 10))
+	$(RUN) simulation.replication --kept --seeds $$(($(SEEDS) / 10))
 	$(RUN) simulation.quorum --seeds $(SEEDS)
 	$(RUN) store.page_damage
 	$(RUN) fuzz.sanitizers

@@ -78,7 +78,7 @@ class History:
             self._saved_ns = max([formats.load(store, _CLOCK, int) or 0, *stamps])
             retention.resume_from(self._saved_ns)
             self._step_began_ns = -spacing_ns(retention.keep_ns)
-            self._note_write()
+            self.note_change()
 
     @property
     def has_changed(self) -> bool:
@@ -90,31 +90,38 @@ class History:
         """Under a retention, that of the image as it is."""
         return self._written if self.has_changed else self.points[-1].stamp
 
-    def is_point_due(self) -> bool:
+    def is_point_due(self, sizes: Sequence[int]) -> bool:
         """Under a retention: whether the first write since the last point is old enough for another."""
-        if not (retention := self.retention) or not self.has_changed:
+        if not (retention := self.retention):
             return False
-        return not self.points or retention.running_ns() - self._step_began_ns >= spacing_ns(retention.keep_ns)
+        if not self.points or self.points[-1].sizes != list(sizes):
+            return True
+        return self.has_changed and retention.running_ns() - self._step_began_ns >= spacing_ns(retention.keep_ns)
 
     def add_point(self, time_ns: int, sizes: Sequence[int], first_part: int, label: str | None = None) -> None:
         """Adds a point for the image, which must be consistent. If nothing has changed, the last point is reused."""
         if not self.has_changed:
             last = self.points[-1]
-            if label is None or label in last.labels:
+            if last.sizes == list(sizes) and (label is None or label in last.labels):
                 return
-            if len(last.labels) < _MOST_LABELS:
+            if last.sizes == list(sizes) and label and len(last.labels) < _MOST_LABELS:
                 self._save(msgspec.structs.replace(last, labels=[*last.labels, label]))
                 last.labels = [*last.labels, label]
                 return
-            self._note_write()
+            self.note_change()
         if self.retention and len(self.points) >= MOST_KEPT_POINTS:
             raise OSError(errno.EDQUOT, f"the history has {MOST_KEPT_POINTS} points, which is the most")
         number, labels = self.points[-1].number + 1 if self.points else 0, [] if label is None else [label]
         self._append(Point(number, time_ns, list(sizes), first_part, labels, stamp=self._written))
 
+    def note_change(self) -> None:
+        """The image is another from now on. That is so at a write, but for those of a resync only at its commit."""
+        if self.retention:
+            self._written = self.retention.stamp(self.points[-1].stamp if self.points else None)
+
     def preserve(self, disks: Readable, blocks: Blocks) -> None:
         if self._step is not None:
-            self._note_write()
+            self.note_change()
             if self._written and not self.has_changed:
                 self._step_began_ns = self._written.running_ns
             self._step.preserve(disks, blocks, self._commit_step)
@@ -215,10 +222,6 @@ class History:
             if is_surplus:
                 return index
         return None
-
-    def _note_write(self) -> None:
-        if self.retention:
-            self._written = self.retention.stamp(self.points[-1].stamp if self.points else None)
 
     def _append(self, point: Point) -> None:
         step = self._step_of(point)

@@ -12,9 +12,10 @@ _MINUTE_NS, _HOUR_NS, _DAY_NS = 60 * _SECOND_NS, 3600 * _SECOND_NS, 86_400 * _SE
 
 TIERS = (
     (_HOUR_NS, 5 * _MINUTE_NS),
-    (6 * _HOUR_NS, _HOUR_NS),
-    (2 * _DAY_NS, 6 * _HOUR_NS),
-    (7 * _DAY_NS, _DAY_NS),
+    (3 * _HOUR_NS, _HOUR_NS),
+    (_DAY_NS, 6 * _HOUR_NS),
+    (3 * _DAY_NS, _DAY_NS),
+    (14 * _DAY_NS, 4 * _DAY_NS),
 )
 """From each age on, one point for each such interval."""
 

@@ -9,6 +9,7 @@ import logging
 import secrets
 import threading
 from collections.abc import Callable, Iterator
+from itertools import zip_longest
 
 from msgspec.structs import replace
 
@@ -61,8 +62,8 @@ class KeptCopy:
             with self._reading() as history:
                 point = next(point for point in history.points if point.number == number)
                 disks = opened.enter_context(contextlib.closing(self._folders.open_images(self.name, self.record)))
-                if any(size > have for size, have in zip(point.sizes, disks.sizes, strict=True)):
-                    raise Damaged("an image has been cut short")
+                if any(size > have for size, have in zip_longest(point.sizes, disks.sizes, fillvalue=0)):
+                    raise Damaged("an image is missing or cut short")
                 stores = opened.enter_context(contextlib.closing(self._folders.stores(self.name)))
                 checked = CheckedDisks(disks, stores, self.record.checksums, lambda: point.sizes, lambda: None)
                 view = opened.enter_context(contextlib.closing(View(checked, overlay(point.sizes))))
@@ -90,8 +91,9 @@ class KeptCopy:
             with self._lock:
                 if not self._history and not self._stores.exists(HISTORY):
                     raise Damaged("its store is gone")
-                self._history = self._history or History(self._stores.open(HISTORY))
-                yield self._history
+                history = self._history = self._history or History(self._stores.open(HISTORY))
+                self.record = replace(self.record, points=len(history.points), history_bytes=history.size_bytes)
+                yield history
         except (Damaged, FileNotFoundError) as error:
             self._error = describe(error)
             raise VolrepError(

@@ -6,6 +6,7 @@ images copied to it. So after any crash the history is in exactly one place, bes
 
 import contextlib
 import errno
+import itertools
 import os
 import shutil
 import tempfile
@@ -22,9 +23,11 @@ from volrep.agent.store.disks import Disks, ImageDisks
 from volrep.agent.store.folder import LmdbFolder
 from volrep.agent.volume.local import FILE, Home, own_image_names
 from volrep.kernel_shim.images import is_device, size_of
+from volrep.kernel_shim.patches import MAX_DISKS
 from volrep.kernel_shim.reflinks import reflink
 
 _RECORD = "kept.json"
+_FOUND_SECONDS = 30 * 86_400.0
 _SPARE_BYTES, _TRIAL_BYTES = 8 << 20, 64 << 10
 
 
@@ -42,7 +45,7 @@ class KeptRecord(msgspec.Struct, frozen=True):
     images: list[str]
     sector_bytes: int
     keep_seconds: float
-    since_ns: int
+    since_ns: int | None
     ended_ns: int
     points: int
     history_bytes: int
@@ -69,8 +72,8 @@ class KeptFolders:
             if record and (has_history or record.age_seconds or record.was_moved):
                 records[path.name] = record
             elif has_history:
-                troubles.append(str(damaged_file(path / _RECORD)))
-            else:
+                records[path.name] = _record_for(path)
+            elif "-" in path.name:  # not a volume's own folder, which the operator may have put here
                 shutil.rmtree(path, ignore_errors=True)
         return records, troubles
 
@@ -139,6 +142,9 @@ class KeptFolders:
         home.path.rename(self._make_root() / name)
         sync_directory(self._root)
         sync_directory(home.path.parent)
+        for entry in list((self._root / name).iterdir()):  # among the rest are an archive's secrets
+            if entry.suffix != ".img" and not entry.name.startswith((_RECORD, HISTORY, CHECKSUMS)):
+                entry.unlink()
 
     def has_history(self, name: str) -> bool:
         return self.stores(name).exists(HISTORY)
@@ -186,6 +192,18 @@ class KeptFolders:
             disks = ImageDisks(fds, list(map(size_of, fds)))
             opened.pop_all()
         return disks
+
+
+def _record_for(path: Path) -> KeptRecord:
+    """For a volume's folder that the operator has put here, to read it on a node that no peer can disturb."""
+    name = path.name
+    with contextlib.suppress(VolrepError, OSError, LookupError, TypeError):
+        name = str((read_json(path / FILE) or {})["descriptor"]["name"])
+    images = list(itertools.takewhile(lambda image: (path / image).exists(), own_image_names(MAX_DISKS)))
+    return KeptRecord(
+        name, path.name, "removed", images or own_image_names(1), 512, _FOUND_SECONDS, since_ns=None,
+        ended_ns=path.stat().st_mtime_ns, points=0, history_bytes=0, was_moved=True,
+    )  # fmt: skip
 
 
 def _read(path: Path) -> KeptRecord | None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from support.machine import has_devices
 
 _DEFAULT = ["frontends"]
-_ALL = ["frontends", "database", "stream", "window", "seeding", "recovery", "routes", "heads", "footprint"]
+_ALL = ["frontends", "database", "stream", "window", "seeding", "recovery", "routes", "heads", "footprint", "history"]
 
 
 def main():

@@ -113,6 +113,25 @@ def make_checksums_fixture(archive):
         pack(lab, archive)
 
 
+def make_kept_fixture(archive):
+    """A node with `--keep-history`: a kept copy from a switchover, and the history that it has had since."""
+    with Lab() as lab:
+        network = Network(lab)
+        b, a = network.node("b", "--keep-history", "500w"), network.node("a")
+        a.volrep("add", "v", "--size", "1M", "--set", "history=1h")
+        put(a.frontend("file"), MIB - len(_NOISE), _NOISE)
+        for label in ("promoted", "following"):
+            write(a, 0, label.encode())
+            a.volrep("mark", "v", label)
+            write(a, 0, b"later")
+            for target in "ba" if label == "promoted" else ():
+                a.volrep("switchover", "v", "--to", target)
+            a.wait()
+        a.stop()
+        b.stop()
+        pack(lab, archive)
+
+
 def pack(lab, archive):
     states = sorted(f"{node.name}/state" for node in lab.nodes)
     run("tar", "-cJSf", archive, "--format=posix", "--exclude=run", "--exclude=reserve", "-C", lab.root, *states)
@@ -197,6 +216,14 @@ def test_a_state_directory_with_checksums_keeps_them_and_what_they_had_found(lab
     assert b.export().read_bytes()[: 12 * KIB] == image_of(b"new", b"rotten", b"sound")[: 12 * KIB]
 
 
+def test_a_state_directory_with_kept_history_opens_whole(lab):
+    _, b = restore(lab, _FIXTURES / "kept-1.tar.xz")
+    b.start()
+    eventually(lambda: [kept["state"] for kept in b.status()["kept"]] == ["promoted", "following"])
+    for label in ("promoted", "following"):
+        assert b.export("--at", label).read_bytes() == image_of(label.encode())
+
+
 def test_a_newer_format_is_refused_by_name_and_left_alone(lab):
     a, _ = restore(lab, _FIXTURES / "format-1.tar.xz")
     store = LmdbStore(a.folder() / "staged.mdb")
@@ -211,7 +238,7 @@ def test_a_newer_format_is_refused_by_name_and_left_alone(lab):
 
 
 if __name__ == "__main__":
-    later = {"heads-1": make_heads_fixture, "checksums-1": make_checksums_fixture}
+    later = {"heads-1": make_heads_fixture, "checksums-1": make_checksums_fixture, "kept-1": make_kept_fixture}
     for name, make in {f"format-{formats.FORMAT}": make_fixture, **later}.items():
         if not (path := _FIXTURES / f"{name}.tar.xz").exists():  # a released fixture is never replaced
             make(path)

@@ -1,6 +1,7 @@
 """`--keep-history` on real nodes. Whatever node `a` types, `b` can still give back what it had."""
 
 import os
+from pathlib import Path
 
 import pytest
 from system.test_full_state import fill
@@ -82,7 +83,6 @@ def test_no_command_on_another_node_and_no_clock_shortens_it(lab):
     assert "oldest point" in b.volrep("export", "v", lab.new_path(), "--at", "2h", code=1).stderr
     b.volrep("discard", "v", "--history")
     assert not kept_copies(b) and not list(b.directory.glob("kept/*"))
-    b.volrep("points", "v", code=None)
 
 
 @pytest.mark.parametrize("filesystem", ["ext4", "xfs"])
@@ -109,6 +109,9 @@ def test_it_outlasts_promotions(lab, filesystem):
     b.start()
     assert [kept["state"] for kept in kept_copies(b)] == ["promoted"] * 2
     assert {label: b.export("--at", label).read_bytes() for label in images} == images
+    (image,) = Path(kept_copies(b)[0]["path"]).glob("*.img")
+    put(image, MIB, b"rot")
+    assert "checksum" in b.volrep("export", "v", lab.new_path(), "--at", "second", code=1).stderr
 
 
 def test_a_flood_stops_at_a_full_disk_and_raises_the_alarm(lab):
@@ -149,6 +152,24 @@ def test_an_image_elsewhere_is_held_until_there_is_room_to_copy_it(lab):
     assert image.read_bytes() == last
     image.unlink()
     assert b.export("--at", at).read_bytes() == good
+
+
+def test_a_volumes_folder_can_be_read_by_a_node_that_has_no_peers(lab):
+    a, b = lab.node("a"), lab.node("b", "--keep-history", "1h")
+    a.add(_SIZE, "--set", "history=1h")
+    good, at = overwrite(a), mark(a, b)
+    overwrite(a)
+    b.kill()
+    (alone := Node(lab, "alone")).directory.joinpath("kept").mkdir(parents=True)
+    run("mv", b.folder(), alone.directory / "kept")
+    (plain := alone.directory / "kept" / "0123abcd").mkdir()
+    sparse(plain / "disk0.img", MIB)
+    alone.start(*alone.options)
+    assert alone.export("--at", at).read_bytes() == good and (plain / "disk0.img").exists()
+    put(next(alone.directory.glob("kept/*/history.mdb")), 0, bytes(8192))
+    alone.kill_agent()
+    assert "cannot be read" in alone.volrep("points", "v", code=1).stderr
+    assert "damaged" in alone.volrep("status", "--check", code=1).stderr
 
 
 def test_a_backup_that_becomes_a_mere_head_keeps_it_until_its_time_is_up(lab):

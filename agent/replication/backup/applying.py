@@ -106,6 +106,8 @@ def commit(replica: Replica, commit: Commit | Point) -> None:
     replica.checkpoint()
     if not state.resyncing:
         replica.add_point()
+    elif history := replica.cow.history:
+        history.note_change()
     diverged = state.diverged
     if diverged and diverged.suspect and DIVERGED in replica.cow.kept:
         lost_bytes = bytes_in(replica.cow.kept[DIVERGED].blocks & thaw(diverged.suspect))

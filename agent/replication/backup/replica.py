@@ -31,11 +31,12 @@ from volrep.agent.store.packing import Malformed
 from volrep.agent.store.retention import Retention
 from volrep.agent.store.staging import Staging
 from volrep.agent.store.thinning import spacing_ns
-from volrep.kernel_shim.patches import Patch
+from volrep.kernel_shim.patches import BLOCK_BYTES, DISK_SHIFT, Patch
 
 STORE = "staged"
 
 _RETAINED_PARTS, _WATCHED_BYTES = 4096, 64 << 20
+_LARGEST_DISK_BYTES = BLOCK_BYTES << DISK_SHIFT
 _log = logging.getLogger(__name__)
 
 
@@ -253,6 +254,8 @@ class Replica:
     def grow(self, sizes: Sequence[int]) -> None:
         if len(sizes) != len(self.state.sizes):
             raise ProtocolError("a message is for another number of disks")
+        if not all(0 <= size <= _LARGEST_DISK_BYTES for size in sizes):
+            raise ProtocolError("a message gives a disk an impossible size")
         if any(size > have for size, have in zip(sizes, self.disks.sizes, strict=True)):
             self._mark_writing()
             self.checked.grow(sizes)
@@ -264,12 +267,7 @@ class Replica:
             with contextlib.suppress(OSError):  # a copy at rest stays usable on a full disk
                 self.save_checksums()
             return
-        try:
-            self.cow.sync()
-        except OSError:
-            self._applied, self.parts = self.state.synced, self.state.parts
-            self.checked.unsettle(self.state.checksums)
-            raise
+        self._sync()
         self.checked.settle(self.state.checksums)
         retained_bytes = max(self.keeping.retained_bytes, _WATCHED_BYTES if self.watcher else 0)
         surplus = self._staging.beyond(retained_bytes, _RETAINED_PARTS)
@@ -303,7 +301,8 @@ class Replica:
     def add_due_point(self) -> None:
         """Under a retention, points fall due by this node's clock, as stream times are the primary's to choose."""
         retention, history = self.cow.retention, self.cow.history
-        if retention and not self.has_unapplied_groups() and (history is None or history.is_point_due()):
+        is_due = history is None or history.is_point_due(self.state.sizes)
+        if retention and is_due and not self.has_unapplied_groups():
             self.add_point()
 
     def changed_since(self, offset: int | None = None) -> tuple[int, Blocks] | None:
@@ -344,6 +343,14 @@ class Replica:
         state = self.state
         return state.touched or (state.quiet and judge(state, self.disks.fingerprints()) is Trust.CHANGED)
 
+    def _sync(self) -> None:
+        try:
+            self.cow.sync()
+        except OSError:
+            self._applied, self.parts = self.state.synced, self.state.parts
+            self.checked.unsettle(self.state.checksums)
+            raise
+
     def _changed(self, **changes: Any) -> ReplicaState:
         if self.state.quiet and changes.get("quiet") is False:
             changes |= {"touched": self.is_touched(), "successors": []}
@@ -352,6 +359,7 @@ class Replica:
         now_ns = self._wall_clock_ns()
         if not self.state.quiet and now_ns < self.state.saved_at_ns:
             # The clock was set back. Without new fingerprints, this node's own writes would seem to follow this save.
+            self._sync()  # or a power cut could bring back still earlier times
             changes["fingerprints"] = self.disks.fingerprints()
         return msgspec.structs.replace(self.state, saved_at_ns=now_ns, checksums=self.checked.state(), **changes)
 

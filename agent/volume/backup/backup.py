@@ -63,7 +63,7 @@ class Backup:
             self.downlink = Downlink(context, self.descriptor, self.replica, self.files, self.write_out_diverged)
             self.keeping = HistoryKeeping(context, self.replica, self.files)
             self.pruning = Pruning(host, self.replica, self.clock, self.downlink)
-            self.pruning.begin()
+            self.pruning.begin(is_promoted=context.descriptor.primary == context.cluster.me)
             self.integrity = Integrity(context, self.replica, self.downlink)
             self._readers: ReaderFrontend | None = None
             self.offer_readers(offers_readers)

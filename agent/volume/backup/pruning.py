@@ -25,13 +25,17 @@ class Pruning:
         self._host, self._replica, self._clock, self._downlink = host, replica, clock, downlink
         self._paused_until = 0.0
 
-    def begin(self) -> None:
-        """Under a retention, the image and the points that this node has already are kept from now on."""
+    def begin(self, *, is_promoted: bool) -> None:
+        """Under a retention, the image and the points that this node has already are kept from now on.
+
+        A node that `is_promoted` may have handed its history over already, and must not begin another.
+        """
         replica = self._replica
         with replica.lock, contextlib.suppress(OSError):
             if history := replica.cow.history:
                 history.stamp_older_points(self._clock.wall_ns)
-            replica.add_due_point()
+            if not is_promoted:
+                replica.add_due_point()
 
     def end(self) -> None:
         if history := self._replica.cow.history:

@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from functools import partial
 
 from simulation.replication.head_trial import HeadTrial
+from simulation.replication.kept_trial import KeptTrial
 from simulation.replication.machine import Violation
 from simulation.replication.trial import Trial
 
@@ -33,18 +34,18 @@ def main():
     parser.add_argument("--keep-going", action="store_true", help="print one line for each seed that fails")
     parser.add_argument("--trace", action="store_true", help="print every step")
     parser.add_argument("--heads", action="store_true", help="run histories of volumes with heads")
+    parser.add_argument("--kept", action="store_true", help="run histories of nodes with --keep-history")
     options = parser.parse_args()
     if options.jobs < 1 or options.seeds < 1:
         parser.error("--jobs and --seeds must be 1 or more")
     seeds, totals, failed = range(options.first, options.first + options.seeds), Counter(), 0
+    kind = HeadTrial if options.heads else KeptTrial if options.kept else Trial
     with ExitStack() as running:
         each = map if options.jobs == 1 else running.enter_context(multiprocessing.Pool(options.jobs)).imap
-        for seed, events, failure in each(
-            partial(run_seed, trace=options.trace, kind=HeadTrial if options.heads else Trial), seeds
-        ):
+        for seed, events, failure in each(partial(run_seed, trace=options.trace, kind=kind), seeds):
             totals += events
             if failure and not options.keep_going:
-                again = f"--first {seed} --seeds 1 --trace" + " --heads" * options.heads
+                again = f"--first {seed} --seeds 1 --trace" + " --heads" * options.heads + " --kept" * options.kept
                 sys.exit(f"{failure[1]}seed {seed} failed; repeat it with {again}")
             if failure:
                 failed += 1

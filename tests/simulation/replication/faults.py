@@ -34,15 +34,22 @@ from volrep.agent.store.blocks import Batch
 from volrep.agent.store.checked_disks import CheckedDisks
 from volrep.agent.store.checksum_table import ChecksumTable
 from volrep.agent.store.copy_on_write import CopyOnWrite
+from volrep.agent.store.history import History
+from volrep.agent.store.kept import KeptBlocks
 from volrep.agent.store.kept_points import KeptPoints
+from volrep.agent.store.retention import Retention
+from volrep.agent.store.thinning import Schedule
 from volrep.agent.volume import copying, identity, roles
 from volrep.agent.volume.backup import heir, points, pulling, readiness, restoring
 from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.backup.downlink import Downlink
 from volrep.agent.volume.backup.heir import Heir
+from volrep.agent.volume.backup.keeping import HistoryKeeping
+from volrep.agent.volume.backup.pruning import Pruning
 from volrep.agent.volume.clocks import BackupClock, PrimaryClock
 from volrep.agent.volume.head.steps import HeadSteps
 from volrep.agent.volume.host import Host
+from volrep.agent.volume.kept_copies import KeptCopy
 from volrep.agent.volume.lifecycle import Lifecycle
 from volrep.agent.volume.lifecycle_disk import DiskWatch
 from volrep.agent.volume.lifecycle_duties import Address, Hooks
@@ -63,7 +70,7 @@ from simulation.replication.machine import Violation
 from simulation.replication.trial import Trial
 
 FAULTS = {
-    "a backup does not sync its image": (Replica.checkpoint, "self.cow.sync()", "pass"),
+    "a backup does not sync its image": (Replica._sync, "self.cow.sync()", "pass"),
     "a primary does not sync its image": (Source.sync_disks, "self.disks.sync()", "pass"),
     "any device is taken for the image": (identity._is_same_device, "return False", "return True"),
     "a replaced file is not brought up to date": (restoring.restore, "(disk in disks)", "0"),
@@ -276,6 +283,31 @@ FAULTS |= {
         *(checking.answer, "differing -= _changing(replica, differing)", "pass"),
     ),
     "a damaged copy takes over": (readiness.make_ready, "if damaged and", "if False and"),
+}
+
+# These shorten or spoil a history that is kept or thinned.
+FAULTS |= {
+    "a peer's limits prune kept history": (History.prune, "if self.retention and not", "if False and not"),
+    "a full disk drops kept history": (CopyOnWrite.drop_history, "self.retention and", "False and"),
+    "kept points fall due by stream time": (
+        *(Replica.add_due_point, "is_point_due(self.state.sizes)", "points[-1].time_ns < self.state.time_ns"),
+    ),
+    "kept history ages by the wall clock": (
+        *(Retention.has_expired, "self.running_ns() - stamp.running_ns", "self._wall_ns() - stamp.wall_ns"),
+    ),
+    "a resync that stays open ages the image before it": (applying.commit, "history.note_change()", "pass"),
+    "a clock that is set back loses the image to a power cut": (Replica._changed, "self._sync()", "pass"),
+    "thinning takes marks": (History._first_surplus, "point.labels or ", ""),
+    "thinning ignores its intervals": (Schedule.is_surplus, "time_ns // interval_ns ==", "0 <="),
+    "a merge forgets the blocks of the point that goes": (History.thin, "next(merge.pieces, None)", "None"),
+    "a merge overwrites older blocks": (KeptBlocks.lacked_by, "patch if wanted == blocks else", "patch if True else"),
+    "history=off ends kept history": (Pruning.prune, "retention := history.retention", "retention := None"),
+    "a promotion ends kept history": (roles.promote, "backup.keeping.hand_over(", "dict(reason="),
+    "a draft is not brought up to date": (HistoryKeeping._finish_copy, "stale | blocks if blocks else stale", "stale"),
+    "a kept copy is not synced": (HistoryKeeping._finish_copy, "images.sync()", "pass"),
+    "a rewind is repeated without its history": (HistoryKeeping.was_rewound_in, "return any(", "return 0 and any("),
+    "a restart ages a kept copy": (KeptCopy.__init__, "record.age_seconds", "2 * record.age_seconds"),
+    "a full node raises no alarm": (Downlink._note_failure, "retention.is_full = True", "pass"),
 }
 
 

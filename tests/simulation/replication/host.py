@@ -88,7 +88,7 @@ class FakeHost:
     keeper_has_heads = True
 
     def __init__(self, node):
-        self._node, self.kept = node, KeptCopies(FakeKeptFolders(node), node.keep_seconds)
+        self._node, self.kept = node, KeptCopies(FakeKeptFolders(node), node.world.plan.keep_seconds)
         self._had_session = node.session is not None
         self.run_hook, self.hook_version = node.services.run_hook, lambda _: node.services.hook_version
         self.make_room, self.with_reserve = node.machine.space.make_room, node.machine.space.retrying

@@ -32,7 +32,7 @@ class Node:
 
     def __init__(self, world, name, files, metadata):
         self.world, self.name, self.files, self.metadata = world, name, files, metadata
-        self.host, self.keep_seconds, self.kept = name, None, {}
+        self.host, self.kept = name, {}
         self.machine = Machine(world.clock, world.random)
         self.machine.interrupt, self.machine.on_failure = self._interrupt, self._disk_failed
         self.folder, self.intent, self.quiet_after_ns = FakeFolder(self.machine), IntentFile(), 0

@@ -16,7 +16,8 @@ ADDRESS = "192.0.2.10/24%eth0"
 class Plan:
     """The first region of disk 0 is never written. `meddling` is the chance of pre-emption at an I/O step.
 
-    `room_bytes` in flight fill a link. Hooks are quick and succeed, unless `hooks_misbehave`.
+    `room_bytes` in flight fill a link. Hooks are quick and succeed, unless `hooks_misbehave`. Every node has
+    `keep_seconds` as its `--keep-history`, and `tiers` replace those of thinning.
     """
 
     sizes: list
@@ -34,6 +35,8 @@ class Plan:
     upkeep_seconds: float = 5.0
     rest_seconds: float = 1.0
     hooks_misbehave: bool = False
+    keep_seconds: float | None = None
+    tiers: tuple | None = None
 
 
 def random_plan(random):

@@ -3,7 +3,7 @@
 from volrep.agent.operations import scrub
 from volrep.agent.replication.fanout import routes
 from volrep.agent.replication.resync import compare
-from volrep.agent.store import blocks, checksum_table, kept
+from volrep.agent.store import blocks, checksum_table, kept, thinning
 from volrep.agent.volume import lifecycle
 from volrep.agent.volume.backup import backup, downlink
 from volrep.agent.volume.primary import primary
@@ -17,6 +17,8 @@ def scaled_down(plan):
         (checksum_table, "_SHIFT", 1),
         (compare, "_CHUNK_BYTES", 2 * BLOCK_BYTES),
         (kept, "_COMMIT_BYTES", 8192),
+        (kept, "_MERGED_BYTES", 12288),
+        (thinning, "TIERS", plan.tiers or thinning.TIERS),
         (routes, "_BULK_BYTES", 2048),
         (routes, "_SAMPLE_BYTES", 4096),
         (primary, "policy_for", lambda *_: plan.policy),

@@ -30,7 +30,9 @@ def staged(
     policy = Policy(slice_bytes=8 * KIB, linger_ns=0)
     keeping = Keeping(history_ns, 1024 * KIB, retained_bytes=4096 * KIB * (backups > 1))
     sizes, settings = [10 * BLOCK_BYTES] * disks, {"topology": "star", **settings}
-    with World(seed, Plan(sizes, backups, policy, keeping, settings, ring_bytes, witnesses=witnesses), trace) as world:
+    kept = {key: settings.pop(key, None) for key in ("keep_seconds", "tiers")}
+    plan = Plan(sizes, backups, policy, keeping, settings, ring_bytes, witnesses=witnesses, **kept)
+    with World(seed, plan, trace) as world:
         if seeded:
             settle(world)
         yield world, *world.holders
