@@ -40,6 +40,7 @@ soak: compiled
 	$(RUN) simulation.replication --heads --seeds $$(($(SEEDS) / 10))
 	$(RUN) simulation.replication --kept --seeds $$(($(SEEDS) / 10))
 	$(RUN) simulation.quorum --seeds $(SEEDS)
+	$(RUN) archive.crashes --seeds $$(($(SEEDS) / 10))
 	$(RUN) store.page_damage
 	$(RUN) fuzz.sanitizers
 	$(RUN) fuzz

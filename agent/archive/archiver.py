@@ -19,7 +19,7 @@ from volrep.agent.replication.primary.sender import Reassess
 from volrep.agent.store.damage import Damaged
 from volrep.agent.store.disks import Disks
 
-_THREADS = 6
+_THREADS, _USUAL_SETBACKS = 6, 3
 _TICK_SECONDS, _STANDBY_SECONDS, _LOOK_SECONDS = 0.25, 1.0, 60.0
 _SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.5, 15.0
 _EXPIRIES_PER_KEEP, _LONGEST_EXPIRY_SECONDS, _EXPIRY_RETRY_SECONDS = 24, 86400.0, 600.0
@@ -43,14 +43,15 @@ class Job:
 class Archiver:
     """`record` is the newest that this node has seen. While `rival` writes the archive, this node stands by.
 
-    `error` lasts until the archive has caught up, and `expiry_error` until a pass succeeds.
+    `expiry_error` lasts until a pass succeeds.
     """
 
     def __init__(self, job: Job, feed: Feed) -> None:
         self.job, self.feed = job, feed
         self.record: Record | None = None
         self.rival: Author | None = None
-        self.error: str | None = None
+        self._error: str | None = None
+        self._failed_at = self._setbacks = 0
         self.expiry_error: str | None = None
         self.obstacle: str | None = None
         self._writer: Writer | None = None
@@ -66,6 +67,12 @@ class Archiver:
     def stored_bytes(self) -> int:
         writer = self._writer
         return self._stored_before + (writer.stored_bytes if writer else 0)
+
+    @property
+    def error(self) -> str | None:
+        """It lasts until a record has been stored, or none is needed. A store that is full can still be read."""
+        writer = self._writer
+        return None if writer and writer.record.number > self._failed_at else self._error
 
     @property
     def is_stopped(self) -> bool:
@@ -97,11 +104,12 @@ class Archiver:
             while True:
                 try:
                     self._turn()
-                    pause_seconds = pause_seconds if self.error else _SHORTEST_PAUSE_SECONDS
-                except (Superseded, Reassess):
+                    pause_seconds = pause_seconds if self._error else _SHORTEST_PAUSE_SECONDS
+                except (VolrepError, OSError, Damaged, Reassess) as error:
                     self._drop_writer()
-                except (VolrepError, OSError, Damaged) as error:
-                    self._drop_writer()
+                    self._setbacks += 1
+                    if isinstance(error, Superseded | Reassess) and self._setbacks < _USUAL_SETBACKS:
+                        continue
                     self._fail(error)
                     self._rest(pause_seconds)
                     pause_seconds = min(2 * pause_seconds, _LONGEST_PAUSE_SECONDS)
@@ -155,7 +163,7 @@ class Archiver:
         if not is_ours and not job.may_take_over(last):
             if not self.rival or self.rival.node_id != last.node_id:
                 _log.info("%s: standing by, as %s writes the archive %s", author.volume, last.node, job.url)
-            self.rival, self.error = last, None
+            self.rival, self._error, self._setbacks = last, None, 0
             self.feed.forget()
             return None
         if not is_ours or record.number != newest:
@@ -163,13 +171,13 @@ class Archiver:
             self.record = record = claim(catalog, newest, record, author)
             _log.info("%s: taking over the archive %s from %s", author.volume, job.url, last.node)
         self._catalog, self._looked_at = catalog, time.monotonic()
-        self.rival, self._due_at = None, 0.0
+        self.rival, self._due_at, self._failed_at = None, 0.0, record.number
         self._writer = Writer(Means(catalog, job.author, self._pool, job.scratch, self._pause), record)
         return self._writer
 
     def _look(self, writer: Writer) -> None:
         """A store that takes every object may still have been emptied, or have moved on while this node was idle."""
-        if time.monotonic() - self._looked_at < _LOOK_SECONDS:
+        if time.monotonic() - self._looked_at < min(_LOOK_SECONDS, self.job.keep_seconds / 2):
             return
         record, store = writer.record, self._catalog.store
         try:
@@ -181,9 +189,10 @@ class Archiver:
         self._looked_at = time.monotonic()
 
     def _start_over(self, writer: Writer, damage: DamagedObject) -> None:
-        self._fail(VolrepError(f"{damage} A new base is being uploaded; see `volrep archive check` for older points."))
         writer.start_over()
-        self.record, self._due_at = writer.record, 0.0
+        self.record, self._due_at, self._failed_at = writer.record, 0.0, writer.record.number
+        self._error = None
+        self._fail(VolrepError(f"{damage} A new base is being uploaded; see `volrep archive check` for older points."))
 
     def _begin_expiry(self, writer: Writer) -> None:
         """Only after a point, so that an idle volume makes no requests."""
@@ -214,19 +223,21 @@ class Archiver:
             self._start_over(writer, MissingObject(outcome.missing.name))
 
     def _answer(self, asked: int) -> None:
-        if self.error:
+        if self._error:
             _log.info("%s: the archive %s has caught up", self.job.author().volume, self.job.url)
         with self._changed:
-            self._answered, self.error = asked, None
+            self._answered, self._error, self._setbacks = asked, None, 0
             self._changed.notify_all()
 
     def _fail(self, error: Exception) -> None:
         cause = (
             str(error) if isinstance(error, VolrepError) else f"This node's copy cannot be read ({describe(error)})."
         )
-        if not self.error and not self._is_stopped:
+        if isinstance(error, Reassess):
+            cause = "The image keeps being written behind volrep's back."
+        if not self._error and not self._is_stopped:
             _log.warning("%s: the archive %s falls behind: %s", self.job.author().volume, self.job.url, cause)
-        self.error, self.failures = cause, self.failures + 1
+        self._error, self.failures = cause, self.failures + 1
 
     def _drop_writer(self) -> None:
         self._stored_before, self._writer = self.stored_bytes, None

@@ -103,7 +103,7 @@ class BackupFeed:
     def rest(self) -> None:
         if time.monotonic() >= self._noted_at + _NOTE_SECONDS:
             with self.gate.passing():
-                self._save_note()
+                self.save_note()
 
     def begin(self, status: ReplicaStatus) -> "BackupRound":
         with self.gate.passing():
@@ -141,7 +141,7 @@ class BackupFeed:
             if self.round:
                 self.round.end()
             self.drop_marks()
-            self._save_note()
+            self.save_note()
             self.replica.watcher = None
 
     def next_slice(self, start: int) -> _Slice | None:
@@ -194,7 +194,7 @@ class BackupFeed:
             (self.dirty if status.blank else self.suspect).update(lacking)
             self.copy_id, self.parts = status.copy_id, status.parts
 
-    def _save_note(self) -> None:
+    def save_note(self) -> None:
         self._noted_at = time.monotonic()
         with self.replica.lock:
             state = self.replica.state
@@ -251,14 +251,16 @@ class BackupRound:
             self._asked = Blocks()
 
     def acknowledge(self, parts: int) -> None:
-        with self._feed.gate.passing(), self._lock:
-            self._feed.parts = parts
-            while self._unacknowledged and self._unacknowledged[0][0] <= parts:
-                self._unacknowledged.popleft()
+        with self._feed.gate.passing():
+            with self._lock:
+                self._feed.parts = parts
+                while self._unacknowledged and self._unacknowledged[0][0] <= parts:
+                    self._unacknowledged.popleft()
+            self._feed.save_note()
 
     def commit(self, parts: int) -> None:
         with self._feed.gate.passing(), self._lock:
-            self.acknowledge(parts)
+            self._feed.parts = parts
             if self.slice and (moment := self.slice.moment):
                 self._feed.recorded.extend((label, moment.position.offset) for label in moment.labels)
             self.slice = self._feed.round = None

@@ -50,13 +50,14 @@ class PrimaryFeed:
         oldest_ns = record.behind_since_ns or self.source.log.time_at(record.replay_from)
         return max(0.0, (capture.now_ns() - oldest_ns) / 1e9) if oldest_ns else 0.0
 
-    def obstacle(self, _archived: Position | None) -> None:
-        return None
+    def obstacle(self, _archived: Position | None) -> str | None:
+        return "the primary's disk fails" if self.source.capture.is_suspended else None
 
     def rest(self) -> None:
         with self.gate.passing():
             progress, head = self._progress, self.source.capture.head
-            if progress and not self.expected_marks and progress.record.replay_from < head:
+            # Folding the hole of a suspension would take from the backups the log before it. See `Source._fold_holes`.
+            if progress and not self.expected_marks and not self.obstacle(None) and progress.record.replay_from < head:
                 self.source.fold(head, lambda other: other is progress)
 
     def begin(self, status: ReplicaStatus) -> "PrimaryRound":

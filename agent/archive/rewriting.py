@@ -12,14 +12,7 @@ from volrep.agent.store.blocks import Blocks, blocks_in, bytes_in, first_of
 from volrep.agent.store.disks import Readable
 from volrep.kernel_shim.patches import BLOCK_BYTES, DISK_SHIFT, Extent
 
-# What a request and a separate write cost a restore, as the bytes that it could have restored in that time.
-_PACK_COST_BYTES, _ROW_COST_BYTES = 512 << 10, 2 << 10
 _WORTHWHILE_FACTOR = 2
-_MANY_SPANS, MOST_SPANS = 32, 128
-
-
-def cost_of(chain: Chain) -> int:
-    return chain.data_bytes + chain.count * _PACK_COST_BYTES + chain.rows * _ROW_COST_BYTES
 
 
 @dataclass(frozen=True)
@@ -29,21 +22,34 @@ class Merge:
     old: Chain
     blocks: Blocks
 
-    @property
-    def cost(self) -> int:
-        return bytes_in(self.blocks) + _PACK_COST_BYTES + min(self.old.rows, len(self.blocks)) * _ROW_COST_BYTES
-
     def then(self, packs: Chain, blocks: Blocks) -> "Merge":
         return Merge(self.old.then(packs), self.blocks | blocks)
 
 
-def choose(chain: Chain, recent: Merge, live_bytes: int) -> Rebase | Merge | None:
-    """`recent` are the packs since the last choice. Merges follow each other in one run, so they add no span."""
-    is_merged = cost_of(recent.old) >= _WORTHWHILE_FACTOR * recent.cost or len(chain.spans) > _MANY_SPANS
-    cost = cost_of(chain) - (cost_of(recent.old) - recent.cost if is_merged else 0)
-    if cost >= _WORTHWHILE_FACTOR * (live_bytes + _PACK_COST_BYTES) or len(chain.spans) > MOST_SPANS:
-        return Rebase(chain)
-    return recent if is_merged and recent.old.spans else None
+@dataclass(frozen=True)
+class Costs:
+    """What a request and a separate write cost a restore, as the bytes that it could have restored in that time.
+
+    Every record lists every span, so past `many_spans` each chance to merge is taken, and past `most_spans` a base.
+    """
+
+    pack_bytes: int = 512 << 10
+    row_bytes: int = 2 << 10
+    many_spans: int = 32
+    most_spans: int = 128
+
+    def of(self, chain: Chain) -> int:
+        return chain.data_bytes + chain.count * self.pack_bytes + chain.rows * self.row_bytes
+
+    def choose(self, chain: Chain, recent: Merge, live_bytes: int) -> Rebase | Merge | None:
+        """`recent` are the packs since the last choice. Merges follow each other in one run, so they add no span."""
+        rows = min(recent.old.rows, len(recent.blocks))
+        unmerged, merged = self.of(recent.old), bytes_in(recent.blocks) + self.pack_bytes + rows * self.row_bytes
+        is_merged = unmerged >= _WORTHWHILE_FACTOR * merged or len(chain.spans) > self.many_spans
+        cost = self.of(chain) - (max(0, unmerged - merged) if is_merged else 0)
+        if cost >= _WORTHWHILE_FACTOR * (live_bytes + self.pack_bytes) or len(chain.spans) > self.most_spans:
+            return Rebase(chain)
+        return recent if is_merged and recent.old.spans else None
 
 
 def advance(work: Rebase | Merge, disks: Readable, budget_bytes: int) -> tuple[Blocks, Rebase | Merge | None]:

@@ -11,7 +11,7 @@ import secrets
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from msgspec.structs import replace
@@ -33,7 +33,7 @@ from volrep.agent.archive.records import (
     new_run,
     record_name,
 )
-from volrep.agent.archive.rewriting import Merge
+from volrep.agent.archive.rewriting import Costs, Merge
 from volrep.agent.archive.uploader import Uploader
 from volrep.agent.cluster.positions import ReplicaStatus
 from volrep.agent.store.blocks import Blocks, blocks_of
@@ -52,6 +52,7 @@ class Tuning:
     rewrite_records: int = 64
     least_rewrite_bytes: int = 8 << 20
     most_rewrite_bytes: int = 4 << 30
+    costs: Costs = field(default_factory=Costs)
 
 
 @dataclass(frozen=True)
@@ -165,7 +166,7 @@ class Writer:
         allocated_bytes = feed.allocated_bytes()
         # A device has no holes to tell how much of it is data, and the last base does.
         live_bytes = min(allocated_bytes, record.base_bytes + max(0, allocated_bytes - record.allocated_bytes))
-        self._work = rewriting.choose(self._base(), self._recent, live_bytes)
+        self._work = self._tuning.costs.choose(self._base(), self._recent, live_bytes)
         self._recent, self._choice_due = Merge(Chain(), Blocks()), record.number + self._tuning.rewrite_records
 
     def _pace(self, was_quick: bool, sent_bytes: int) -> None:

@@ -57,17 +57,19 @@ class AwaitArchive(Request[bool], method="await_archive"):
 
 
 class AwaitMarkable(Request[bool], method="await_markable"):
-    """Until the archive could record a mark. False if it is in trouble."""
+    """Until the archive could record a mark. False if it is in trouble, or takes longer than that."""
 
     volume_id: str
+    seconds: float
 
 
 class AwaitArchivedMark(Request[bool], method="await_archived_mark"):
-    """The node's copy has passed the mark. False if the archive has missed it."""
+    """The node's copy has passed the mark. False if the archive has missed it, or does not have it in time."""
 
     volume_id: str
     label: str
     offset: int
+    seconds: float
 
 
 def add(agent: Agent, call: Call, request: AddArchive) -> Added:
@@ -114,9 +116,9 @@ def writers_of(agent: Agent, descriptor: Descriptor) -> dict[str, ArchiveReport]
     return {node: report for node, report in found if report.state != "standby" and node in descriptor.holders}
 
 
-def await_all(agent: Agent, call: Call, descriptor: Descriptor, nodes: Iterable[str], deadline: float) -> list[str]:
+def await_all(agent: Agent, call: Call, descriptor: Descriptor, deadline: float) -> list[str]:
     """Returns the nodes whose archives have caught up. A node that goes on standby has left that to another."""
-    done, waiting = list[str](), list(nodes)
+    done, waiting = list[str](), list(writers_of(agent, descriptor))
     while waiting:
         node, seconds = waiting.pop(0), max(0.0, deadline - time.monotonic())
         if agent.cluster.ask(node, AwaitArchive(descriptor.id, min(seconds, LONG_SECONDS)), LONG_SECONDS, call):
@@ -159,9 +161,9 @@ def expecting_mark(volume: Volume) -> Iterator[None]:
 
 
 def await_markable(agent: Agent, call: Call, request: AwaitMarkable) -> bool:
-    archiver = _archiver(agent, request.volume_id)
+    archiver, deadline = _archiver(agent, request.volume_id), time.monotonic() + request.seconds
     while archiver and not archiver.feed.can_mark():
-        if not _await_round(call, archiver):
+        if time.monotonic() >= deadline or not _await_round(call, archiver, deadline, archiver.feed.can_mark):
             return False
     return archiver is not None and not archiver.rival
 
@@ -173,15 +175,16 @@ def await_mark(agent: Agent, call: Call, request: AwaitArchivedMark) -> bool:
     def is_recorded() -> bool:
         return archiver.feed.has_recorded(request.label, request.offset)
 
-    _await_round(call, archiver, is_recorded)
+    _await_round(call, archiver, time.monotonic() + request.seconds, is_recorded)
     return is_recorded()
 
 
-def _await_round(call: Call, archiver: Archiver, is_done: Callable[[], bool] = lambda: False) -> bool:
+def _await_round(call: Call, archiver: Archiver, deadline: float, is_done: Callable[[], bool]) -> bool:
     """False if the archive runs into trouble first."""
     ticket, failures = archiver.hurry(), archiver.failures
     while not archiver.has_caught_up(ticket, _POLL_SECONDS) and not is_done():
-        if archiver.is_stopped or archiver.rival or archiver.obstacle or archiver.failures > failures:
+        has_trouble = archiver.is_stopped or archiver.rival or archiver.obstacle or archiver.failures > failures
+        if has_trouble or time.monotonic() >= deadline:
             return False
         call.progress("waiting for the archive")
     return True

@@ -11,6 +11,8 @@ from volrep.agent.rpc.peers import Unreachable
 from volrep.agent.rpc.requests import Request
 from volrep.agent.volume.api import Mark
 
+_ARCHIVE_SECONDS = 30.0
+
 
 class Marked(msgspec.Struct):
     label: str
@@ -42,7 +44,8 @@ def mark(agent: Agent, call: Call, request: MakeMark) -> Marked:
         raise BadValue(f"{name} keeps no history to mark. Turn it on first, as in `volrep set {name} history=1h`.")
     streaming = primary.await_streaming(call)
     keepers = primary.backups if descriptor.settings.history else []
-    # A first upload may take hours, and is waited for only if nothing else can record the mark.
+    # A slow store or a first upload may take hours, and is waited for only if nothing else can record the mark.
+    seconds = _ARCHIVE_SECONDS if streaming.keys() & keepers else LONG_SECONDS
     can_wait = not streaming.keys() & keepers and all(found.state == "seeding" for found in archives.values())
     ready = [
         node
@@ -50,14 +53,14 @@ def mark(agent: Agent, call: Call, request: MakeMark) -> Marked:
         if node in (descriptor.primary, *streaming) and not found.error and (can_wait or found.state != "seeding")
     ]
     with archive.expecting_mark(volume):
-        ready = [node for node in ready if _ask(agent, call, node, archive.AwaitMarkable(descriptor.id))]
+        ready = [node for node in ready if _ask(agent, call, node, archive.AwaitMarkable(descriptor.id, seconds))]
         if not streaming.keys() & keepers and not ready:
             who = "backup or archive" if archives else "backup"
             raise Refused(f"No {who} of {name} is streaming, so none could record a mark. See `volrep status`.")
         offset = agent.cluster.ask(volume.descriptor.head_nodes[0], MarkAsHead(name, label), LONG_SECONDS, call)
         try:
             recorded = [node for node in primary.await_mark(call, streaming, offset) if node in keepers]
-            asked = archive.AwaitArchivedMark(descriptor.id, label, offset)
+            asked = archive.AwaitArchivedMark(descriptor.id, label, offset, seconds)
             ready = [node for node in ready if _ask(agent, call, node, asked)]
         except Cancelled:
             raise Cancelled(

@@ -30,9 +30,12 @@ def wait(agent: Agent, call: Call, request: Wait) -> Waited:
     volume = agent.volumes.find_primary(request.volume)
     primary = volume.await_primary(call, deadline - time.monotonic())
     volume.await_descriptor(deadline - time.monotonic())
-    archives = archive.writers_of(agent, volume.descriptor)
-    backups = primary.wait(call, seconds, deadline) if volume.descriptor.backups or not archives else []
-    awaited = archive.await_all(agent, call, volume.descriptor, archives, deadline)
+    if volume.descriptor.backups or not archive.writers_of(agent, volume.descriptor):
+        backups = primary.wait(call, seconds, deadline)
+    else:
+        backups = []
+        primary.look_for_bypass()
+    awaited = archive.await_all(agent, call, volume.descriptor, deadline)
     if not backups and not awaited:
         raise VolrepError(
             f"{volume.name} has no backups, and this node does not write its archive. See `volrep status`."

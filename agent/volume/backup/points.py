@@ -3,8 +3,6 @@
 Under `--keep-history` the times are this node's own, so that no peer can move a point or hide it behind another.
 """
 
-import contextlib
-import datetime
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,7 +10,8 @@ from typing import NamedTuple
 from volrep.agent.base.clock import iso_time
 from volrep.agent.base.errors import BadValue, Refused, VolrepError
 from volrep.agent.base.names import no_such
-from volrep.agent.base.units import about_duration, parse_duration
+from volrep.agent.base.times import read_age, read_time
+from volrep.agent.base.units import about_duration
 from volrep.agent.replication.backup.moments import Moment
 from volrep.agent.replication.timeline import SKEW_NS, WallTime
 from volrep.agent.store.history import Point
@@ -53,7 +52,7 @@ def find_moment(backup: Backup, at: str | None, diverged: bool = False) -> tuple
     for point in reversed(known):
         if at in point.labels:
             return Moment(point), _shown_ns(backup, point)
-    age_ns, cow = _read_age(at), backup.replica.cow
+    age_ns, cow = read_age(at), backup.replica.cow
     candidates: list[Point | None] = [*known, None]
     if cow.retention and cow.history:
         candidates = [*cow.history.points, *[None] * _is_past_last_point(backup)]
@@ -75,8 +74,8 @@ def find_moment(backup: Backup, at: str | None, diverged: bool = False) -> tuple
 
 def read_moment(at: str) -> int | None:
     """The wall time that an age or a timestamp means."""
-    age_ns = _read_age(at)
-    return _read_time(at) if age_ns is None else time.time_ns() - age_ns
+    age_ns = read_age(at)
+    return read_time(at) if age_ns is None else time.time_ns() - age_ns
 
 
 def check_past(at: str, time_ns: int, now_ns: int) -> None:
@@ -130,21 +129,3 @@ def _last_before(choices: list[_Choice], time_ns: int, name: str) -> _Choice | N
 
 def _last(choices: list[_Choice], fits: Callable[[WallTime], bool]) -> _Choice | None:
     return next((choice for choice in reversed(choices) if fits(choice.time)), None)
-
-
-def _read_age(text: str) -> int | None:
-    with contextlib.suppress(BadValue):
-        return int(parse_duration(text.lower().removeprefix("-").removesuffix("ago")) * 1e9)
-    return None
-
-
-def _read_time(text: str) -> int | None:
-    """A time of day, or a timestamp, which is local time unless it names a zone."""
-    typed = text.upper().replace(" UTC", "Z")
-    with contextlib.suppress(ValueError, OverflowError):
-        if typed.startswith("@"):
-            return int(float(typed[1:]) * 1e9)
-        if typed[2:3] == ":":
-            typed = f"{datetime.date.today()}T{typed}"
-        return round(datetime.datetime.fromisoformat(typed).timestamp() * 1e6) * 1000
-    return None

@@ -225,6 +225,9 @@ class PrimaryHandle:
         # A verify must still find what it has just uncovered, in order to report it.
         return b"" if self._primary.verifying.locked() else bytes(disks.read(table))
 
+    def look_for_bypass(self) -> None:
+        self._primary.look_for_bypass()
+
     def label(self, name: str) -> int:
         return self._primary.mark(name)
 
