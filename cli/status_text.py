@@ -68,6 +68,8 @@ def _volume(volume: Json, width: int, lags: Lags) -> Iterator[str]:
         )
     elif volume["copy_time"]:
         yield from _row("copy", [f"as of {volume['copy_time']}"], width)
+    if healed_bytes := volume.get("healed_bytes"):
+        yield from _row("healed", [f"{about_size(healed_bytes)} that the primary's disk could not read"], width)
     for backup in volume["backups"]:
         yield from _backup(backup, volume, width, lags.get((volume["name"], backup["node"])))
     for archive in volume.get("archives", []):

@@ -56,6 +56,9 @@ struct vr_shared {
     uint64_t suspension_limit_ns;
     /* Written by both. See suspension.c. */
     uint64_t suspension;
+    /* See unreadable.c. The shim writes the first line, and the agent the second. */
+    uint64_t heals_asked, unreadable_disk, unreadable_offset, unreadable_length;
+    uint64_t heals_answered, healing_limit_ns, healed_bytes;
 };
 
 struct vr_image {

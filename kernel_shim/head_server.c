@@ -120,7 +120,9 @@ static int await_permission(struct vr_head_server *server, uint64_t position) {
     for (;;) {
         uint32_t bell = LOAD(shared->shim_bell);
         uint64_t suspension = vr_suspension(shared);
-        if (LOAD(shared->fenced) || LOAD(server->stopping) || suspension == VR_SUSPENSION_FAILED)
+        if (LOAD(shared->fenced) || LOAD(server->stopping))
+            return 0;
+        if (suspension == VR_SUSPENSION_FAILED)
             return 0;
         if (!suspension && vr_is_permitted(shared, position) &&
             vr_now_ns(CLOCK_BOOTTIME) >= LOAD(server->heads->replies_wait_until_ns))

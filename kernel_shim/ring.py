@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from volrep.kernel_shim.native import check, ffi, lib, scratch
 from volrep.kernel_shim.patches import Extent
@@ -24,6 +24,13 @@ class Opening:
     written_ns: int
     file_changed_ns: int
     quiet_after_ns: int
+
+
+class Unreadable(NamedTuple):
+    """The range of a read that has failed, and the number to answer it by."""
+
+    number: int
+    extent: Extent
 
 
 class Ring:
@@ -70,13 +77,17 @@ class Ring:
         return self._load("written_bytes")
 
     @property
+    def healed_bytes(self) -> int:
+        return self._load("healed_bytes")
+
+    @property
     def flush_wanted(self) -> int:
         """The position up to which a flush in sync mode last asked for the backups."""
         return self._load("flush_wanted")
 
     @property
     def failed_io(self) -> int:
-        """How many reads, writes, zeroings, syncs and intent-map writes the disk has failed. A rise ends a `wait`."""
+        """How many writes, zeroings, syncs and intent-map writes the disk has failed. A rise ends a `wait`."""
         return self._load("failed_io")
 
     @property
@@ -181,6 +192,24 @@ class Ring:
 
     def resume(self) -> None:
         self._tell(suspension=0)
+
+    def limit_healing(self, limit_ns: int) -> None:
+        """For how long a read that has failed waits for `answer_unreadable`."""
+        self._store("healing_limit_ns", limit_ns)
+
+    def unreadable(self) -> Unreadable | None:
+        """The latest failed read, unless it has been answered. A new one ends a `wait`."""
+        if (number := self._load("heals_asked")) == self._load("heals_answered"):
+            return None
+        offset, length, disk = (self._load(f"unreadable_{name}") for name in ("offset", "length", "disk"))
+        return Unreadable(number, Extent(offset, length, disk))
+
+    def answer_unreadable(self, number: int) -> None:
+        """The read is made once more."""
+        self._tell(heals_answered=number)
+
+    def count_healed(self, length: int) -> None:
+        self._store("healed_bytes", self.healed_bytes + length)
 
     def set_fence(self, fenced: bool) -> None:
         """Like `fence`, but does not wait for a write that has already begun, which a bad disk may never end."""

@@ -95,6 +95,9 @@ int vr_count_failure(struct vr_shared *shared, int error) __attribute__((cold));
 int vr_ring_is_untouched(const struct vr_shared *shared, const char *ring, uint64_t since,
                          const struct vr_extent *range);
 
+/* unreadable.c. The caller does not hold the volume's lock, which the healing needs. */
+int vr_await_healing(struct vr_volume *volume, pthread_mutex_t *turn, uint32_t disk, uint64_t offset, uint64_t length);
+
 /* intent.c. The caller holds the volume's lock. */
 struct vr_intent {
     int fd;

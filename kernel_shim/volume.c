@@ -3,7 +3,7 @@
  * Under one lock a write sets its intent bits, goes to the image and is appended to the ring, so
  * the ring's order is the image's order across all disks. Reads and flushes do not take it, and a long
  * zeroing takes it for one step at a time.
- * Nothing here allocates, and nothing waits for the agent unless `mode=sync` or a lease asks for it.
+ * Nothing here allocates, and nothing waits for the agent unless `mode=sync`, a lease or a disk error asks for it.
  * A request that a suspension turns away gets -ERESTART, which no application sees. */
 #include "shim.h"
 
@@ -17,6 +17,7 @@
 #define LONGEST_WRITE_NS (15 * VR_NS_PER_S)
 #define SHORTEST_TURN_US 200
 #define LONGEST_TURN_US 100000
+#define NEEDS_HEALING (-ENOTRECOVERABLE)
 
 enum action { WRITE, DISCARD, ZERO_ALLOCATED, ALREADY_ZEROED };
 
@@ -34,6 +35,7 @@ struct disk {
 
 struct vr_volume {
     pthread_mutex_t growing; /* taken before `lock` */
+    pthread_mutex_t healing; /* never held with `lock` */
     pthread_mutex_t lock;
     int lock_waiters;
     uint64_t step_began_ns; /* guarded by `lock`, as `bounce` and `scratch` are */
@@ -113,6 +115,25 @@ static void end_change(struct disk *disk) {
     STORE(volume->shared->ended, LOAD(volume->shared->begun));
 }
 
+/* The page cache must read a block before part of it can be written. So after a failure the write is made again in
+ * pieces, each with its record. Returns whether all that failed were parts of bad blocks, which are then unchanged. */
+static int write_around_bad_blocks(struct disk *disk, const char *data, uint64_t offset, uint64_t length) {
+    struct vr_shared *shared = disk->volume->shared;
+    if (!((offset | length) % VR_BLOCK_BYTES) || disk->image.direct_fd >= 0 || !LOAD(shared->healing_limit_ns))
+        return 0;
+    for (uint64_t at = offset, end = offset + length, step; at < end; at += step) {
+        int is_part = at % VR_BLOCK_BYTES || end - at < VR_BLOCK_BYTES;
+        step = is_part ? vr_min(end - at, VR_BLOCK_BYTES - at % VR_BLOCK_BYTES) : end - end % VR_BLOCK_BYTES - at;
+        if (!vr_image_write(&disk->image, data + (at - offset), at, step, NULL)) {
+            vr_ring_append(shared, disk->volume->ring, disk->number, VR_DATA, at, step, data + (at - offset), NULL);
+            STORE(shared->sound_head, shared->head);
+        } else if (!is_part || !vr_image_read(&disk->image, &(char){0}, at, 1, 0)) {
+            return 0;
+        }
+    }
+    return 1;
+}
+
 /* `data` is NULL except for WRITE, and `outcome` except for a head. The caller holds the lock. */
 static int change_locked(struct disk *disk, enum action action, const void *data, uint64_t offset, uint64_t length,
                          const struct vr_outcome *outcome) {
@@ -127,6 +148,10 @@ static int change_locked(struct disk *disk, enum action action, const void *data
         error = vr_image_write(&disk->image, data, offset, length, volume->bounce);
     else if (action != ALREADY_ZEROED)
         error = vr_image_zero(&disk->image, offset, length, action == ZERO_ALLOCATED, volume->scratch);
+    if (error == -EIO && action == WRITE && write_around_bad_blocks(disk, data, offset, length)) {
+        end_change(disk);
+        return NEEDS_HEALING;
+    }
     if (error) {
         vr_suspend_after(shared, error);
         vr_count_failure(shared, error);
@@ -145,13 +170,24 @@ static int change_locked(struct disk *disk, enum action action, const void *data
     return error;
 }
 
+static int write_with_healing(struct disk *disk, const void *data, uint64_t offset, uint64_t length,
+                              const struct vr_outcome *outcome) {
+    for (int may_heal = 1;; may_heal = 0) {
+        lock(disk->volume);
+        int error = change_locked(disk, WRITE, data, offset, length, outcome);
+        unlock(disk->volume);
+        if (error != NEEDS_HEALING)
+            return error;
+        if (!may_heal || !vr_await_healing(disk->volume, &disk->volume->healing, disk->number, offset, length))
+            return -EIO;
+    }
+}
+
 static int write_in_order(struct disk *disk, const void *data, uint64_t offset, uint64_t length) {
     int error = await_permission(disk->volume, 0);
     if (error || !length)
         return error;
-    lock(disk->volume);
-    error = change_locked(disk, WRITE, data, offset, length, NULL);
-    unlock(disk->volume);
+    error = write_with_healing(disk, data, offset, length, NULL);
     /* The process may have been frozen past its lease in the meantime. */
     return error ? error : await_permission(disk->volume, 0);
 }
@@ -204,10 +240,7 @@ int vr_volume_change(struct vr_volume *volume, const struct vr_head_request *req
     struct disk *disk = &volume->disks[request->disk];
     if (request->op != VR_OP_WRITE)
         return zero_in_steps(disk, request->offset, request->length, request->op == VR_OP_ZERO, outcome);
-    lock(volume);
-    int error = change_locked(disk, WRITE, data, request->offset, request->length, outcome);
-    unlock(volume);
-    return error;
+    return write_with_healing(disk, data, request->offset, request->length, outcome);
 }
 
 /* Returns 1 if it wrote, and 0 if another write has come first. It changes nothing that an application wrote, so it
@@ -242,26 +275,34 @@ static void disk_end_touch(void *self) {
     unlock_and_give_way(disk->volume);
 }
 
+/* A failed read alone does not count against the disk. The agent finds out whether more than some blocks are bad. */
 static int disk_read(void *self, void *buffer, uint64_t offset, uint64_t length, int nowait) {
     struct disk *disk = self;
     int error = vr_image_read(&disk->image, buffer, offset, length, nowait);
-    if (error)
-        vr_suspend_after(disk->volume->shared, error);
-    return error ? vr_count_failure(disk->volume->shared, error) : 0;
+    if (!error || !vr_is_disk_error(error))
+        return error;
+    if (nowait)
+        return -EAGAIN;
+    if (!vr_await_healing(disk->volume, &disk->volume->healing, disk->number, offset, length))
+        return error;
+    return vr_image_read(&disk->image, buffer, offset, length, 0);
 }
 
 /* The kernel lets a read see part of a write to the same block, and heads cannot keep their requests apart. So a read
  * that ran beside any change is made again, under the lock. */
 int vr_volume_read_whole(struct vr_volume *volume, const struct vr_head_request *request, void *buffer, int nowait) {
     struct disk *disk = &volume->disks[request->disk];
-    uint64_t ended = LOAD(volume->shared->ended);
-    int error = disk_read(disk, buffer, request->offset, request->length, nowait);
-    if (error || ADD(volume->shared->begun, 0) == ended) /* unlike a load, this cannot overtake the read */
-        return error;
-    lock(volume);
-    error = disk_read(disk, buffer, request->offset, request->length, 0);
-    unlock(volume);
-    return error;
+    for (int may_repeat = 1;; may_repeat = 0) { /* only the read without the lock can wait for healing */
+        uint64_t ended = LOAD(volume->shared->ended);
+        int error = disk_read(disk, buffer, request->offset, request->length, nowait);
+        if (error || ADD(volume->shared->begun, 0) == ended) /* unlike a load, this cannot overtake the read */
+            return error;
+        lock(volume);
+        error = vr_image_read(&disk->image, buffer, request->offset, request->length, 0);
+        unlock(volume);
+        if (!error || !may_repeat)
+            return error;
+    }
 }
 
 static int64_t disk_seek(void *self, uint64_t offset, int want_hole) {
@@ -406,6 +447,7 @@ int vr_volume_open(struct vr_volume **result, int memory_fd, int intent_fd, int 
         return -ENOMEM;
     pthread_mutex_init(&volume->lock, NULL);
     pthread_mutex_init(&volume->growing, NULL);
+    pthread_mutex_init(&volume->healing, NULL);
     map_note(volume, note_fd);
     volume->scratch = vr_resident_buffer(VR_SCRATCH_BYTES);
     int error = volume->scratch ? map_shared(volume, memory_fd, intent_fd) : -ENOMEM;
@@ -488,5 +530,6 @@ void vr_volume_close(struct vr_volume *volume) {
     vr_release_buffer(volume->scratch, VR_SCRATCH_BYTES);
     pthread_mutex_destroy(&volume->lock);
     pthread_mutex_destroy(&volume->growing);
+    pthread_mutex_destroy(&volume->healing);
     free(volume);
 }

@@ -42,6 +42,8 @@ _HELP = {
     "volume_log_limit_bytes": "The log-size setting.",
     "volume_diverged_bytes": "What this node set aside when it was superseded as primary.",
     "volume_written_bytes_total": "What applications have written.",
+    "volume_healed_bytes_total": "What the primary could not read for an application, and rewrote from a backup.",
+    "volume_unreadable_bytes": "What the primary cannot read, and no backup has supplied.",
     "volume_log_bytes": "What the primary's log holds.",
     "volume_promotable_backups": "How many backups could take over.",
     "backup_state": "The state of a backup.",
@@ -120,6 +122,8 @@ def _volume_samples(volume: Json) -> Iterator[Sample]:
     yield "volume_diverged_bytes", labels, volume["diverged_bytes"]
     if volume["serving"]:
         yield "volume_written_bytes_total", labels, volume["written_bytes"]
+        yield "volume_healed_bytes_total", labels, volume["healed_bytes"]
+        yield "volume_unreadable_bytes", labels, volume["unreadable_bytes"]
         yield "volume_log_bytes", labels, volume["log_bytes"]
         yield "volume_promotable_backups", labels, sum(backup["promotable"] for backup in volume["backups"])
     for check in ("drill", "verify", "scrub"):

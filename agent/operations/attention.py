@@ -68,6 +68,11 @@ def of_volume(descriptor: Descriptor, shown: VolumeStatus, report: PrimaryReport
         found.append(f"The disk of its primary {shown.primary} has failed ({report.trouble}). {step}")
     elif report.trouble:
         found.append(f"On its primary {shown.primary}, {report.trouble}. Check that node's disks and their free space.")
+    if report.unreadable_bytes and not report.disk_has_failed:
+        found.append(
+            f"{about_size(report.unreadable_bytes)} cannot be read on its primary {shown.primary}, and no backup has "
+            f"been able to supply that. Bring a backup up to date, or run `volrep verify {name} --repair`."
+        )
     if shown.waiting_for:
         found.append(f"It is waiting for {shown.waiting_for}.")
     elif not shown.serving:
@@ -82,7 +87,7 @@ def of_volume(descriptor: Descriptor, shown: VolumeStatus, report: PrimaryReport
     for backup in shown.backups if shown.serving else ():
         who = f"Backup {backup.node}"
         if backup.state in ("offline", "failed"):
-            found.append(f"{who} is {backup.state}: {backup.error}.")
+            found.append(f"{who} is {backup.state}: {str(backup.error).removesuffix('.')}.")
         elif not backup.promotable:
             found.append(f"{who} cannot take over until it is seeded.")
         elif not backup.current and not backup.held_bytes and (settings.mode == "sync" or settings.failover == "auto"):

@@ -125,6 +125,8 @@ def _volume(
         written_bytes=report.written_bytes,
         write_bytes_per_second=report.write_bytes_per_second,
         log_bytes=report.log_bytes,
+        healed_bytes=report.healed_bytes,
+        unreadable_bytes=report.unreadable_bytes,
         diverged_bytes=copy.diverged_bytes if copy else 0,
         backups=[_backup(agent, descriptor, node, report, local) for node in descriptor.backups],
         serving=told is not None,

@@ -43,6 +43,8 @@ class VolumeStatus(msgspec.Struct):
     waiting_for: str | None
     attention: list[str] = []
     heads: list[str] = []
+    healed_bytes: int = 0
+    unreadable_bytes: int = 0
     archives: list[ArchiveReport] = []
     last_scrub: Check | None = None
     scrub: ScrubStatus | None = None

@@ -62,6 +62,8 @@ class PrimaryReport(msgspec.Struct):
     trouble: str | None = None
     disk_has_failed: bool = False
     can_scrub: bool = False
+    healed_bytes: int = 0
+    unreadable_bytes: int = 0
 
 
 class RecoveryPoint(NamedTuple):

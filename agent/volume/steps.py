@@ -30,7 +30,7 @@ from volrep.agent.volume.lifecycle_terms import (
     Step,
     TakeOver,
 )
-from volrep.agent.volume.primary import handover
+from volrep.agent.volume.primary import handover, healing
 from volrep.agent.volume.primary.primary import Primary
 
 _SWAP_SECONDS, _LABEL_SECONDS = 2, 20
@@ -96,9 +96,10 @@ class Steps:
         """Raises `VolrepError`, `OSError` and `Damaged`."""
         if run.step in _GIVEN_ROOM:
             self._host.make_room()
-        if run.step in _REPEATED_WITH_RESERVE:
-            return self._host.with_reserve(lambda: _STEPS[run.step](self, run))
-        return _STEPS[run.step](self, run)
+        with disk_steps.blaming_the_disk(self._context, run):
+            if run.step in _REPEATED_WITH_RESERVE:
+                return self._host.with_reserve(lambda: _STEPS[run.step](self, run))
+            return _STEPS[run.step](self, run)
 
     def _open(self, run: Run) -> None:
         home, host = self._home, self._host
@@ -109,7 +110,7 @@ class Steps:
             host.close_write_path(home)
             self.backup = Backup(self._context, offers_readers=self.heads.head is None)
         else:
-            self.primary, self._term_is_new = Primary(self._context, term_is_new=self._term_is_new), False
+            self.primary, self._term_is_new = Primary(self._context, healing.heal, term_is_new=self._term_is_new), False
 
     def _settle(self, _: Run) -> bool:
         """Every swap raises the revision, so after this one an earlier swap can no longer take effect."""

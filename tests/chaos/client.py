@@ -14,10 +14,10 @@ _BACKUP_READ_SECONDS = 1
 
 
 class Client:
-    """`failure` is what ended it, if anything has."""
+    """`failure` is what ended it, if anything has. `errors` counts the connections that have failed while it wrote."""
 
     def __init__(self, node, oracle, hooks, seed):
-        self.failure, self.flushed_at = None, 0.0
+        self.failure, self.flushed_at, self.errors = None, 0.0, 0
         self._name, self._oracle, self._hooks, self._export = node.name, oracle, hooks, Export(node)
         self._chance, self._read_at = random.Random(f"{seed} {node.name}"), 0.0
         self._rest_until, self._ended, self._busy = 0.0, threading.Event(), threading.Lock()
@@ -52,7 +52,7 @@ class Client:
             try:
                 with self._export.connect(_HUNG_SECONDS) as disk:
                     if disk.is_writable:
-                        self._write(disk)
+                        self._write_and_count(disk)
                     else:
                         self._hooks.was_backup_after(hook_runs)
                         self._read_backup(disk)
@@ -63,6 +63,13 @@ class Client:
         if time.monotonic() - self._read_at > _BACKUP_READ_SECONDS:
             self._read_at = time.monotonic()
             self._oracle.saw_backup(self._name, disk.read(0, SIZE_BYTES))
+
+    def _write_and_count(self, disk):
+        try:
+            self._write(disk)
+        except OSError:
+            self.errors += 1
+            raise
 
     def _write(self, disk):
         oracle, chance = self._oracle, self._chance

@@ -10,9 +10,9 @@ from pathlib import Path
 
 from chaos.cluster import SERVICE_ADDRESS
 from chaos.oracle import Violation
-from support.machine import eventually, run
+from support.machine import eventually, fail_filesystem, run
 
-_CUE_SECONDS, _COMMAND_SECONDS = 4, 150
+_CUE_SECONDS, _COMMAND_SECONDS, _TAKEOVER_SECONDS = 4, 150, 5
 _CUES = {"switchover": ("running the demote hook", "taking over as primary"), "failover": ("taking over as primary",)}
 
 
@@ -99,6 +99,35 @@ class Faults:
         node.cut_power()
         self._cluster.oracle.lost_power(node.name)
         run(*node.prefix, "ip", "addr", "del", f"{SERVICE_ADDRESS}/24", "dev", "eth0", check=False)
+
+    def _lose_disk(self, node, fault):
+        """The node runs on without its image and its state, for longer than a takeover. Then it is rebooted."""
+        lasting = fault._replace(lasting_seconds=fault.lasting_seconds + _TAKEOVER_SECONDS)
+        if self._take_away(node, lasting, lambda: self._reboot(node)):
+            fail_filesystem(node.home)
+            self._cluster.oracle.lost_power(node.name)
+
+    def _outlive_disk(self, node, fault):
+        """With no other fault to blame, the primary's client must notice nothing but a pause."""
+        client, logged = self._cluster.clients[node], len(node.log)
+        self.pass_time(_COMMAND_SECONDS, lambda: client.flushed_at > time.monotonic() - 0.1)
+        errors = client.errors
+        self._absent.add(node)
+        fail_filesystem(node.home)
+        self.pass_time(_COMMAND_SECONDS, lambda: client.errors > errors or "go on as a head" in node.log[logged:])
+        moved_at = time.monotonic()
+        self.pass_time(_COMMAND_SECONDS, lambda: client.errors > errors or client.flushed_at > moved_at + 0.5)
+        if client.errors > errors or client.flushed_at < moved_at:
+            raise Violation(f"the client on {node.name} does not outlive that node's disk")
+        self._cluster.oracle.counts["disks outlived"] += 1
+        self._later(fault, f"bring back {node.name}", lambda: (self._reboot(node), self._absent.remove(node)))
+
+    def _reboot(self, node):
+        node.kill()
+        node.forget_memory()
+        self._cluster.oracle.lost_power(node.name)
+        node.restore_power()
+        _restart(node)
 
     def _freeze(self, node, fault):
         # On a timer, because whatever looks at loop devices waits for a frozen node, and this thread may be doing so.

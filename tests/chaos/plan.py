@@ -40,6 +40,9 @@ class Fault(NamedTuple):
     second: "Fault | None" = None  # strikes in the middle of a change of primary
 
 
+LONE_DISK_DEATH = Fault("outlive_disk", "primary", 0, after_seconds=0.5, lasting_seconds=0.5)
+
+
 def node_names(seed, mode):
     return _LAYOUTS[mode][seed % len(_LAYOUTS[mode])]
 
@@ -47,13 +50,18 @@ def node_names(seed, mode):
 def rounds(seed, mode, seconds):
     """Lists of faults whose gaps add up to `seconds`. The cluster must settle after each list."""
     chance = random.Random(f"{mode} {seed}")
+    of_disks = random.Random(f"disks {mode} {seed}")
     while seconds > 0:
         faults = []
         for _ in range(chance.choice((2, 4, 8, 12))):
             if seconds > 0:
                 faults.append(_fault(chance, mode))
+                if of_disks.random() < 0.08:
+                    faults[-1] = _simple(of_disks, ("lose_disk",), ("primary", "primary", "backup"), _GAP_SECONDS)
                 seconds -= faults[-1].after_seconds
         yield faults
+        if mode == "auto" and seconds > 0 and of_disks.random() < 0.3:
+            yield [LONE_DISK_DEATH]
 
 
 def _fault(chance, mode):

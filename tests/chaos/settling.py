@@ -1,5 +1,6 @@
-"""What must come true, with no operator, once the faults have ended."""
+"""What must come true once the faults have ended. The operator only detaches a head that has outlived its disk."""
 
+import contextlib
 import math
 import time
 
@@ -18,6 +19,7 @@ def settle(cluster):
     began = time.monotonic()
     while complaint := _complaint(cluster, began):
         cluster.check_clients()
+        _detach_former_primary(cluster)
         if time.monotonic() - began > _SETTLING_SECONDS:
             raise Violation(f"{_SETTLING_SECONDS} s after the last fault, {complaint}")
         time.sleep(0.3)
@@ -30,6 +32,15 @@ def settle(cluster):
     cluster.oracle.judge_at_rest({node.name: node.export().read_bytes() for node in cluster.storage})
     for client in clients:
         client.rest(0)
+
+
+def _detach_former_primary(cluster):
+    for node in cluster.storage if cluster.mode == "auto" else ():
+        with contextlib.suppress(VolrepError):
+            if (volume := node.volume()) and volume["heads"] == [node.name] != [volume["primary"]]:
+                cluster.clients[node].rest(math.inf)
+                node.volrep("detach", "v", code=None)
+                cluster.clients[node].rest(0)
 
 
 def _complaint(cluster, since):

@@ -6,6 +6,7 @@ from chaos.cluster import Cluster
 from chaos.heads.plan import WINDOWS
 from chaos.heads.trial import run_heads_trial
 from chaos.oracle import Violation
+from chaos.plan import LONE_DISK_DEATH
 from chaos.trial import run_trial
 from support.machine import eventually
 
@@ -15,6 +16,11 @@ pytestmark = [pytest.mark.root, pytest.mark.xdist_group("chaos")]
 def test_a_short_run_keeps_every_promise(lab):
     counts = run_trial(lab, seed=138, mode="auto", seconds=5, report=print)
     assert counts["faults"] >= 4 and counts["flushes"] and counts["images judged"] and counts["bits flipped"]
+
+
+def test_a_client_outlives_the_primarys_disk_and_the_node_comes_back(lab):
+    counts = run_trial(lab, seed=1, mode="auto", seconds=0, report=print, rounds=[[LONE_DISK_DEATH]])
+    assert counts["disks outlived"] == 1 and counts["images judged"]
 
 
 def test_heads_are_linearizable_through_a_move_a_repeat_and_the_loss_of_the_primary(lab):

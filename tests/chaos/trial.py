@@ -14,7 +14,7 @@ _ROUNDS_PER_ROT = 3
 _CRASH = re.compile(r"Traceback|the agent (exited with code|has hung|was killed by signal (?!9\b|15\b))")
 
 
-def run_trial(lab, seed, mode, seconds, report):
+def run_trial(lab, seed, mode, seconds, report, rounds=None):
     """Raises at the first violation. Returns counts of what was done and checked."""
 
     def note(text):
@@ -22,12 +22,12 @@ def run_trial(lab, seed, mode, seconds, report):
 
     began, cluster = time.monotonic(), Cluster(lab, seed, mode)
     faults = Faults(cluster, note)
-    for number, planned in enumerate(plan.rounds(seed, mode, seconds)):
+    for number, planned in enumerate(rounds or plan.rounds(seed, mode, seconds)):
         for fault in planned:
             faults.inflict(fault)
         faults.run_out()
         settle(cluster)
-        if number % _ROUNDS_PER_ROT == 0:
+        if not rounds and number % _ROUNDS_PER_ROT == 0:
             rot_and_repair(cluster, faults, f"{seed} {number}", note)
             settle(cluster)
         note(f"settled on {cluster.primary.name}")

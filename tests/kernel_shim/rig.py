@@ -54,6 +54,10 @@ class Rig(contextlib.ExitStack):
         self.callback(close_frontend)
         self.callback(self.capture.abort_waits)
 
+    def read(self, offset, length, disk=0):
+        device = self.capture.device(disk)
+        return -device.read(device.self, ffi.new("char[]", length), offset, length, 0)
+
     def write(self, offset, data, disk=0):
         device = self.capture.device(disk)
         return -device.write(device.self, ffi.from_buffer(data), offset, len(data))

@@ -22,12 +22,7 @@ def begin_endless_write(rig):
     os.pwrite(rig.files.memory, (1 << 40).to_bytes(8, sys.byteorder), ffi.offsetof("struct vr_shared", "begun"))
 
 
-def read(rig):
-    device = rig.capture.device(0)
-    return -device.read(device.self, ffi.new("char[8]"), 0, 8, 0)
-
-
-@pytest.mark.parametrize("request_of", [read, lambda r: r.write(0, b"x"), lambda r: r.zero(0, 8), lambda r: r.flush()])
+@pytest.mark.parametrize("request_of", [lambda r: r.write(0, b"x"), lambda r: r.zero(0, 8), lambda r: r.flush()])
 def test_each_failure_of_the_image_is_counted_and_wakes_the_agent(make_rig, request_of):
     rig = make_rig(MIB)
     assert (request_of(rig), rig.write(0, b"data"), rig.ring.failed_io) == (0, 0, 0)
@@ -65,7 +60,7 @@ def test_the_count_lies_after_the_first_releases_fields_and_survives_a_reload(ma
     assert offsets == [72, 264, 316, 320]
     rig = make_rig(MIB)
     with rig.replaced(rig.fds[0], rig.paths[0], os.O_PATH):
-        read(rig)
+        rig.write(0, b"x")
     Capture(rig.files, [MIB]).close()
     assert rig.ring.failed_io == 1
 

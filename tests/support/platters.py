@@ -73,6 +73,7 @@ class _Backing:
 def _serve(file, bad, path):
     backing, mounts.FILESYSTEM = _Backing(file, bad), "fuse.platter"  # it is a disk, and no frontend of a volume
     view = ViewDevice(backing, backing.size_bytes, read_only=False)
+    mounts.FILESYSTEM = "fuse.platter"  # it stands for a disk, and is no volume of a node
     FuseFrontend.mount(path, "platter", view.pointer, 1)
     print("serving", flush=True)
     sys.stdin.read()

@@ -85,9 +85,12 @@ def test_applications_go_on_through_the_file_the_device_and_nbd(lab, mode, with_
     assert on_device.moment_of(device) == len(on_device.writes)
     last = Path(backup.export("--disk", 2)).read_bytes()
     assert {int.from_bytes(last[at : at + 8]) for at in range(0, 64 * BLOCK, BLOCK)} == set(numbers[-64:])
+    eventually(lambda: any("disk of alpha has failed" in text for text in backup.volume()["attention"]))
     if not with_state:
-        eventually(lambda: primary.volrep("detach", "v", code=None).returncode == 0)
+        primary.volrep("detach", "v")
         assert Export(backup, disk=2).get(0, BLOCK) == last[:BLOCK]
+        primary.volrep("adopt", "v", *(f"--image={lab.new_path()}" for _ in range(3)))
+        backup.wait()
 
 
 def test_they_get_errors_if_no_backup_has_every_acknowledged_write(lab):

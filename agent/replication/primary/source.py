@@ -208,7 +208,8 @@ class Source:
                 raise
         finally:
             self._syncing = False
-        self._fingerprints = self.disks.fingerprints()
+        with contextlib.suppress(OSError):  # a sampled block is bad; with the old ones, a start only compares more
+            self._fingerprints = self.disks.fingerprints()
 
     def save(self) -> None:
         with self._draining:

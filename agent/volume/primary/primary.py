@@ -19,13 +19,15 @@ from volrep.agent.replication.primary.in_sync import Reach
 from volrep.agent.replication.primary.recovery import next_stream_start, open_source, saved_state
 from volrep.agent.replication.primary.source import Policy, Source
 from volrep.agent.replication.timeline import earliest_start_ns
-from volrep.agent.store.disks import check_readable
+from volrep.agent.store.blocks import Blocks
 from volrep.agent.store.keyvalue import Damaged, Store
 from volrep.agent.volume.clocks import PrimaryClock
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.primary.admissions import Admissions
+from volrep.agent.volume.primary.bad_blocks import BadBlocks
 from volrep.agent.volume.primary.context import PrimaryContext
 from volrep.agent.volume.primary.evacuation import Evacuation
+from volrep.agent.volume.primary.health import check_alive
 from volrep.agent.volume.primary.in_sync_runner import InSyncRunner
 from volrep.agent.volume.primary.uplink import Uplink
 from volrep.agent.volume.primary.write_path import StreamStart
@@ -50,7 +52,9 @@ class Primary:
     `troubles` are with this node's storage, by what met them.
     """
 
-    def __init__(self, context: Context, *, term_is_new: bool) -> None:
+    def __init__(
+        self, context: Context, heal: "Callable[[Primary, Blocks, float], Blocks]", *, term_is_new: bool
+    ) -> None:
         self.cluster, self._context, self._home = context.cluster, context, context.home
         self.uplinks: dict[str, Uplink] = {}
         self.troubles: dict[str, str] = {}
@@ -75,6 +79,7 @@ class Primary:
         # A swap from before a restart may have listed any backup. In a new term none can have been made.
         listed = self.descriptor.current if term_is_new else self.descriptor.backups
         self.in_sync = InSyncRunner(self.shared, self._reach, listed, self.admissions.allow_reads)
+        self.bad_blocks = BadBlocks(self.shared, lambda blocks, seconds: heal(self, blocks, seconds))
         self._drainer = threading.Thread(target=self._drain_ring, name="drain", daemon=True)
         self._drainer.start()
 
@@ -152,12 +157,13 @@ class Primary:
     def upkeep(self) -> None:
         def checkpoint() -> None:
             self.look_for_bypass()
-            check_readable(self.source.disks)
+            check_alive(self.source.disks)
             self.source.checkpoint()
 
         for uplink in self.uplinks.values():
             uplink.rates()
         self.clock.save()
+        self.bad_blocks.look()
         self._attempt("the image or the state cannot be written", checkpoint)
         self._attempt("an image or the state is no longer at its path", self._path.check_in_place)
         self._match_geometry()
@@ -165,7 +171,7 @@ class Primary:
 
     def probe(self) -> None:
         def use_disk() -> None:
-            check_readable(self.source.disks)
+            check_alive(self.source.disks)
             self.source.sync_disks()
             self.source.save()
 
@@ -258,6 +264,7 @@ class Primary:
         self._stopped = True
         self.ring.poke()
         self._drainer.join()
+        self.bad_blocks.stop()
         self.clock.save()
 
     def _feed_archive(self, archive: str | None) -> PrimaryFeed | None:
@@ -335,6 +342,7 @@ class Primary:
         while not self._stopped:
             bell = ring.bell()
             self.health.look()
+            self.bad_blocks.look()
             if is_suspended := ring.is_suspended:
                 self.shared.wake()
             with draining:

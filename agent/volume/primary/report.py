@@ -4,6 +4,7 @@ import contextlib
 import time
 
 from volrep.agent.base.units import about_size
+from volrep.agent.store.blocks import bytes_in
 from volrep.agent.volume.primary.primary import Primary
 from volrep.agent.volume.primary.uplink import Uplink
 from volrep.agent.volume.reports import BackupReport, PrimaryReport
@@ -28,6 +29,8 @@ def primary_report(primary: Primary) -> PrimaryReport:
         backups=[backup_report(primary, uplink) for uplink in uplinks],
         trouble=failure or next(filter(None, troubles), None),
         can_scrub=True,
+        healed_bytes=primary.ring.healed_bytes,
+        unreadable_bytes=bytes_in(primary.bad_blocks.unhealed),
         disk_has_failed=failure is not None,
     )
 

@@ -55,8 +55,9 @@ from volrep.agent.volume.lifecycle_disk import DiskWatch
 from volrep.agent.volume.lifecycle_duties import Address, Hooks
 from volrep.agent.volume.lifecycle_head import HeadDuty
 from volrep.agent.volume.local import Home
-from volrep.agent.volume.primary import healing, report, verifying
+from volrep.agent.volume.primary import healing, health, report, verifying
 from volrep.agent.volume.primary.admissions import Admissions
+from volrep.agent.volume.primary.bad_blocks import BadBlocks
 from volrep.agent.volume.primary.evacuation import Evacuation
 from volrep.agent.volume.primary.health import DiskHealth
 from volrep.agent.volume.primary.in_sync_runner import InSyncRunner
@@ -261,6 +262,9 @@ FAULTS |= {
     "a session that was not recorded is forgotten": (HeadSteps.__init__, " or context.host.had_session(", " and ("),
     "several heads are never suspended": (Evacuation.arm, " or descriptor.writes_through", ""),
     "a diverted session waits for ever": (Tunnel.expect_answer, "if not has_ended and", "if False and"),
+    "a read that meets a dead disk is failed": (BadBlocks._work, "ring.suspend_after(", "("),
+    "a bad block is not healed": (BadBlocks._heal_among, "if bad:", "if False:"),
+    "a bad block is taken for a dead disk": (health.check_alive, "suppress(OSError)", "suppress()"),
     "nobody checks that the backup has every write": (
         *(Evacuation._await_heir, "durable[node] == offset", "True"),
         *(heir._has_every_write, "return fork", "return True or fork"),

@@ -87,6 +87,8 @@ class FakeHeadServer:
         result, data, keeper = 0, b"", self._keeper
         if request.op == WRITE:
             result = self._change(request)
+        elif request.op == READ and not keeper.reads.await_readable(request):
+            result = -errno.EIO
         elif request.op == READ:
             data = bytes(self._node.files[request.disk].data[request.offset : request.offset + request.length])
         elif request.op == FLUSH:

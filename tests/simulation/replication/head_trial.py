@@ -26,6 +26,7 @@ _MISHAPS = {
     mishaps.slow_disk: 1,
     mishaps.fail_disk: 1,
     mishaps.break_disk: 1,
+    mishaps.break_block: 2,
 }
 
 

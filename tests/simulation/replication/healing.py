@@ -29,6 +29,8 @@ def heal(world, *, for_good=True):
         node.services.mend_hooks()
         if for_good:
             node.is_lost, node.machine.broken = False, set()
+            for file in node.files:
+                file.bad = frozenset()
     world.network.reassess()
 
 

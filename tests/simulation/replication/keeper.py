@@ -7,6 +7,7 @@ from volrep.kernel_shim.head_table import HeadTable
 from volrep.kernel_shim.patches import DATA, ZERO
 from volrep.kernel_shim.records import GAP, STALE
 
+from simulation.replication.failed_reads import FailedReads
 from simulation.replication.head_server import FakeHeadServer, in_shared_memory
 from simulation.replication.machine import Violation
 
@@ -20,7 +21,8 @@ class Keeper:
     def __init__(self, node, capture):
         self._node, self._world, self.capture = node, node.world, capture
         self.is_offered = self.has_unreported_change = self.was_bypassed = self._has_lost_pages = False
-        self.bell = self.written_bytes = self.failed_io = 0
+        self.bell = self.written_bytes = self.failed_io = self.healed_bytes = 0
+        self.reads = FailedReads(node, self)
         self.waiters, self.wake_at, self.flushes = [], float("inf"), []
         self.unfit_since_ns = node.world.clock.now_ns
         node.world.thrift.is_unbroken, capture.on_gap = False, self._gap_reported

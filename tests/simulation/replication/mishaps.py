@@ -109,6 +109,15 @@ def break_disk(world, node):
         world.note("disk dead", node.name, *sorted(node.machine.broken))
 
 
+def break_block(world, node):
+    """One of those that the applications on the heads use."""
+    if node.keeper:
+        file = world.random.choice(node.files)
+        file.bad |= {world.random.choice([2, 3])}
+        world.note("bad block", node.name)
+        node.machine.on_failure()
+
+
 def slow_disk(world, node):
     if node.is_up:
         node.stall_seconds = world.random.choice([0.05, 0.3, 2, 4])

@@ -5,19 +5,20 @@ import errno
 
 from volrep.agent.store.disks import Fingerprint
 from volrep.agent.store.keyvalue import Damaged
-from volrep.kernel_shim.patches import BLOCK_BYTES, DATA, ROW, data_bytes_of, fits
+from volrep.kernel_shim.patches import BLOCK_BYTES, DATA, ROW, Extent, data_bytes_of, fits
 
 
 class File:
     """`data` is what reads see: `durable` with the `unsynced` writes laid over it.
 
     On a primary, `data` is what the application wrote. Reads of an offset that is `flipped` give another byte.
+    Blocks that are `bad` cannot be read until they have been written whole.
     """
 
     sector_bytes = 512
 
     def __init__(self, data=b"", inode=0, now_ns=0):
-        self.flipped = self._flipped_if_lost = frozenset()
+        self.flipped = self._flipped_if_lost = self.bad = frozenset()
         self.data, self.durable, self.unsynced = bytearray(data), bytes(data), []
         self.inode, self.modified_ns, self.changed_ns, self._synced_ns = inode, now_ns, now_ns, now_ns
 
@@ -27,7 +28,13 @@ class File:
         if self.flipped:
             covered = frozenset(at for at in self.flipped if offset <= at < offset + len(data))
             self.flipped, self._flipped_if_lost = self.flipped - covered, self._flipped_if_lost | covered
+        if self.bad:
+            end = offset + len(data) + BLOCK_BYTES * (offset + len(data) >= len(self.data))
+            self.bad = frozenset(b for b in self.bad if not offset <= b * BLOCK_BYTES <= end - BLOCK_BYTES)
         self.modified_ns = self.changed_ns = now_ns
+
+    def bad_blocks_in(self, offset, length):
+        return sorted(block for block in self.bad if offset - BLOCK_BYTES < block * BLOCK_BYTES < offset + length)
 
     def read(self, start, end):
         data = self.data[start:end]
@@ -83,22 +90,30 @@ class FakeDisks:
         self._is_closed = False
 
     def read(self, table):
+        data, unreadable = self.read_uncached(table)
+        if unreadable:
+            raise OSError(errno.EIO, "a bad block")
+        return data
+
+    def read_uncached(self, table):
         self._check_open()
         if not fits(table, data_bytes_of(table), self.sizes):
             raise ValueError("a table reaches outside the disks")
-        data = bytearray()
+        data, unreadable = bytearray(), []
         for offset, length, disk, kind in ROW.iter_unpack(table):
             if kind == DATA:
                 # In two steps, so that a read can see half of a write.
                 for first, end in ((offset, offset + length // 2), (offset + length // 2, offset + length)):
                     data += self.files[disk].read(first, end)
                     self._machine.step()
+                for block in () if self._machine.clock.is_paused else self.files[disk].bad_blocks_in(offset, length):
+                    first, end = max(offset, block * BLOCK_BYTES), min(offset + length, (block + 1) * BLOCK_BYTES)
+                    at = len(data) - length - offset
+                    data[at + first : at + end] = bytes(end - first)
+                    unreadable.append(Extent(first, end - first, disk))
         if error := self._machine.failure("read"):
             raise error
-        return memoryview(data)
-
-    def read_uncached(self, table):
-        return self.read(table), []
+        return memoryview(data), unreadable
 
     def seek(self, disk, offset, *, hole):
         file, size = self.files[disk], self.sizes[disk]

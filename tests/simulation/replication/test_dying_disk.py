@@ -1,4 +1,6 @@
-"""Scenarios of a primary whose disk dies under `failover=auto` while applications use it."""
+"""Scenarios of a primary whose disk dies, or gets bad blocks, while applications use it."""
+
+from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication.agent import WITNESS
 from simulation.replication.head_trial import WRITE_THROUGH, check_heads
@@ -6,7 +8,7 @@ from simulation.replication.healing import converge
 from simulation.replication.machine import Violation
 from simulation.replication.node import AGENT_KILL, POWER_CUT
 from simulation.replication.plan import ADDRESS
-from simulation.replication.stage import flow, guards, hold_to, pausing, reach, restart
+from simulation.replication.stage import finish, flow, guards, hold_to, pausing, reach, restart
 from simulation.replication.test_heads import attach
 
 _SEEDS = range(2)
@@ -159,3 +161,44 @@ def test_a_full_disk_is_not_a_dead_one(world, a, _b):
     world.run(12)
     assert world.leader is a and not world.events["suspension"]
     converge(world)
+
+
+@guards("a read that meets a dead disk is failed", seeds=_SEEDS, failover="auto")
+def test_a_read_is_the_first_to_meet_the_dead_disk(world, a, b):
+    first = use(a)
+    a.machine.broken = set(_EVERYTHING)
+    go_on(world, [read := world.usage.read(a, 3)])
+    assert world.leader is b and read.values == [first.number]
+    check_heads(world)
+
+
+@guards("a bad block is not healed", "a bad block is taken for a dead disk", seeds=_SEEDS, failover="auto")
+def test_bad_blocks_are_healed_and_are_no_dead_disk(world, a, _b):
+    for block in (3, 4, 3, 4):
+        written = world.usage.write(a, block)
+        a.files[0].bad |= {block}
+        go_on(world, [read := world.usage.read(a, block)])
+        assert read.values == [written.number]
+        world.run(0.3)
+    a.files[0].bad = {0}  # which no application reads
+    world.run(25)
+    (shown,) = finish(world, world.operator.status(a)).result.volumes
+    if world.leader is not a or shown.attention:
+        raise Violation(f"the disk is blamed for a bad block: {shown.attention}")
+    assert shown.healed_bytes == 4 * BLOCK_BYTES
+    converge(world)
+
+
+@guards(seeds=_SEEDS)
+def test_a_bad_block_that_no_backup_can_supply_fails_and_is_healed_later(world, a, b):
+    written = use(a)
+    flow(world)
+    b.crash(POWER_CUT)
+    a.files[0].bad = {3}
+    fail(world, [world.usage.read(a, 3)], 6)
+    (shown,) = finish(world, world.operator.status(a)).result.volumes
+    assert shown.unreadable_bytes == BLOCK_BYTES
+    b.start()
+    reach(world, lambda: not a.files[0].bad, 30)
+    assert world.usage.read(a, 3).values == [written.number]
+    check_heads(world)

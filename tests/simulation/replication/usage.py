@@ -246,10 +246,25 @@ class Usage:
             self._serve_directly(node, io)
         return io
 
-    def _serve_directly(self, node, io):
+    def _read_when_healed(self, node, keeper, io):
+        keeper.reads.await_readable(io)
+        if node.keeper is keeper and keeper.is_offered:
+            self._serve_directly(node, io, has_waited=True)
+        elif node.session and node.session.is_offered and self.files.get(node) is io.files:
+            node.session.forwarder.submit(io)
+        else:
+            io.fail()
+
+    def _serve_directly(self, node, io, *, has_waited=False):
         keeper, capture = node.keeper, node.keeper.capture
         is_turned_away = capture.is_fenced or capture.suspension
         has_failed = is_turned_away or (io.op == WRITE and not self.apply(node, io.disk, io.offset, io.data))
+        if io.is_read and not has_failed and not keeper.reads.is_readable(io):
+            if has_waited:
+                io.fail()
+            else:
+                self._world.scheduler.spawn(node.keeper_process, "read", self._read_when_healed, node, keeper, io)
+            return
         if io.op == FLUSH and not has_failed:
             keeper.flush()
             has_failed = capture.suspension

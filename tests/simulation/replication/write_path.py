@@ -25,6 +25,7 @@ class FakeRing:
     now_ns, settled_head, release = _shared("now_ns"), _shared("settled_head"), _shared("release")
     intent_regions, has_intent_bits = _shared("intent_regions"), _shared("has_intent_bits")
     is_suspended, suspend_after = _shared("is_suspended"), _shared("suspend_after")
+    healed_bytes = property(attrgetter("_keeper.healed_bytes"))
     written_bytes, failed_io = property(attrgetter("_keeper.written_bytes")), property(attrgetter("_keeper.failed_io"))
 
     def __init__(self, keeper, scheduler):
@@ -43,6 +44,18 @@ class FakeRing:
     @property
     def has_suspension(self):
         return bool(self._capture.suspension)
+
+    def limit_healing(self, limit_ns):
+        self._keeper.reads.limit_ns = limit_ns
+
+    def unreadable(self):
+        return self._keeper.reads.asked
+
+    def answer_unreadable(self, number):
+        self._keeper.reads.answer(number)
+
+    def count_healed(self, length):
+        self._keeper.healed_bytes += length
 
     def limit_suspension(self, limit_ns):
         self._capture.suspension_limit_ns = limit_ns
