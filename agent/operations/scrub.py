@@ -22,6 +22,7 @@ from volrep.kernel_shim.patches import Extent
 
 _STEP_BYTES = _LEAST_BYTES_PER_SECOND = 8 << 20
 _SHARE_OF_INTERVAL = 0.5
+_EARLY_NS = 3600 * 10**9
 _REST_PER_WORK = 3
 _SAVE_SECONDS, _RETRY_SECONDS, _ABSENCE_SECONDS = 30, 5, 600
 _log = logging.getLogger(__name__)
@@ -73,11 +74,18 @@ class Scrubber:
         return found
 
     def _pass_of(self, volume: Volume) -> _Pass:
-        """The first interval begins when a volume is first seen, and so does one that would lie in the future."""
+        """The first interval begins when a volume is first seen, and so does one that would lie in the future.
+
+        The first pass of each primary comes early, because it confirms the checksums that a backup has built from its
+        own disk, as after an upgrade or a switchover. Until then they cannot show that the primary has rotted.
+        """
         stored, ours, now_ns = scrub_record.record_in(volume.checks), self._passes.get(volume.id), time.time_ns()
         if ours is None or ours.stored != stored:
             ours = _Pass(stored, stored or ScrubRecord(now_ns), time.monotonic(), time.monotonic())
         ours.record = replace(ours.record, began_ns=min(ours.record.began_ns, now_ns))
+        if ours.record.generation != volume.descriptor.generation and not ours.record.is_running:
+            early_ns = now_ns + _EARLY_NS
+            ours.record = replace(ours.record, early_ns=min(ours.record.early_ns or early_ns, early_ns))
         return ours
 
     def _take_turn(self, volume: Volume, primary: PrimaryHandle, interval: float) -> int:
@@ -104,7 +112,7 @@ class Scrubber:
         if not nodes or (nodes != backups and time.monotonic() - ours.complete_at < _ABSENCE_SECONDS):
             return 0
         if not record.is_running or record.disk >= len(sizes):
-            record = ScrubRecord(time.time_ns(), is_running=True)
+            record = ScrubRecord(time.time_ns(), volume.descriptor.generation, is_running=True)
         length = max(0, min(_STEP_BYTES, sizes[record.disk] - record.offset_bytes))
         outcome = primary.scrub(nodes, blocks_in([Extent(record.offset_bytes, length, record.disk)] if length else []))
         repaired_bytes, damaged_bytes = bytes_in(outcome.repaired.blocks), bytes_in(outcome.remaining.blocks)
@@ -135,7 +143,7 @@ class Scrubber:
         if record.is_running and record.disk == len(primary.sizes):
             _log.info("%s: the scrub has ended", volume.name)
             scrub_record.finish(self._agent, volume.descriptor, record)
-            ours.record = ScrubRecord(record.began_ns)
+            ours.record = ScrubRecord(record.began_ns, record.generation)
         elif is_news or (record != stored and time.monotonic() - ours.saved_at >= _SAVE_SECONDS):
             scrub_record.save(self._agent, volume.descriptor, record)
         else:

@@ -16,9 +16,14 @@ KIND, PROGRESS_KIND = "scrub", "scrub_progress"
 
 
 class ScrubRecord(msgspec.Struct, frozen=True):
-    """`began_ns` is the wall time from which the next pass is counted. The rest is of a pass that `is_running`."""
+    """`began_ns` is the wall time from which the next pass is counted, and `generation` that in which the last began.
+
+    `early_ns` is when the next is due regardless. The rest is of a pass that `is_running`.
+    """
 
     began_ns: int
+    generation: int = 0
+    early_ns: int | None = None
     is_running: bool = False
     disk: int = 0
     offset_bytes: int = 0
@@ -27,7 +32,10 @@ class ScrubRecord(msgspec.Struct, frozen=True):
     unverified: list[str] = []
 
     def due_ns(self, interval_seconds: float) -> int:
-        return self.began_ns + (0 if self.is_running else int(interval_seconds * 1e9))
+        if self.is_running:
+            return self.began_ns
+        due_ns = self.began_ns + int(interval_seconds * 1e9)
+        return min(due_ns, self.early_ns or due_ns)
 
 
 def record_in(checks: Mapping[str, Check]) -> ScrubRecord | None:
@@ -35,7 +43,8 @@ def record_in(checks: Mapping[str, Check]) -> ScrubRecord | None:
         record = msgspec.convert(checks.get(PROGRESS_KIND), ScrubRecord)
     except msgspec.ValidationError:
         return None
-    return record if min(record.began_ns, record.disk, record.offset_bytes) >= 0 and record.began_ns < 1 << 63 else None
+    numbers = record.began_ns, record.early_ns or 0, record.disk, record.offset_bytes
+    return record if all(0 <= number < 1 << 63 for number in numbers) else None
 
 
 def save(agent: Agent, descriptor: Descriptor, record: ScrubRecord) -> None:
@@ -45,12 +54,12 @@ def save(agent: Agent, descriptor: Descriptor, record: ScrubRecord) -> None:
 def finish(agent: Agent, descriptor: Descriptor, record: ScrubRecord) -> None:
     outcome = {key: getattr(record, key) for key in ("repaired_bytes", "damaged_bytes", "unverified")}
     record_check(agent, descriptor, KIND, {"passed": not record.damaged_bytes, **outcome})
-    save(agent, descriptor, ScrubRecord(record.began_ns))
+    save(agent, descriptor, ScrubRecord(record.began_ns, record.generation))
 
 
 def count_verify(agent: Agent, descriptor: Descriptor) -> None:
     """A verify that has passed has done all that a scrub would, and has settled what the last one left."""
-    finish(agent, descriptor, ScrubRecord(time.time_ns()))
+    finish(agent, descriptor, ScrubRecord(time.time_ns(), descriptor.generation))
 
 
 def status_of(checks: Mapping[str, Check], interval_seconds: float | None, sizes: Sequence[int]) -> ScrubStatus | None:

@@ -10,6 +10,7 @@ from support.machine import has_devices
 
 _DEFAULT = ["frontends"]
 _ALL = ["frontends", "database", "stream", "window", "seeding", "recovery", "routes", "heads", "footprint", "history"]
+_ALL += ["scrub"]
 
 
 def main():

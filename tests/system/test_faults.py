@@ -341,6 +341,8 @@ def test_verify_is_exact_under_load(lab):
         rot = [{"node": "b", "disk": 0, "offset_bytes": 20 * MIB + 4096, "length_bytes": 4096, "damaged": "b"}]
         assert b.json("verify", "v", code=1)["differences"] == rot
         b.volrep("status", "--check", code=1)
+        eventually(lambda: get(b.frontend("image"), 20 * MIB + 5000, 3) == bytes(3))  # it heals what it knows of
+        put(b.frontend("image"), 20 * MIB + 5000, b"rot")
         repaired = a.json("verify", "v", "--repair")
     assert (repaired["differences"], repaired["repaired"]) == ([], rot)
     assert_same(a, b)

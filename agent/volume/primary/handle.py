@@ -222,8 +222,8 @@ class PrimaryHandle:
         data_bytes = 0 if len(table) % ROW.size else data_bytes_of(table)
         if data_bytes > MOST_REPORTED_BLOCKS * BLOCK_BYTES or not fits(table, data_bytes, disks.sizes):
             raise Refused("those blocks are too many, or lie outside the disks")
-        # A verify must still find what it has just uncovered, in order to report it.
-        return b"" if self._primary.verifying.locked() else bytes(disks.read(table))
+        # A verify or a scrub must still find what it has just uncovered, in order to report it.
+        return b"" if self._primary.comparing.locked() else bytes(disks.read(table))
 
     def look_for_bypass(self) -> None:
         self._primary.look_for_bypass()

@@ -67,8 +67,7 @@ def heal_primary(world, spare_writes=2):
             raise Violation(f"verify does not succeed: {command.error}")
         found = {(d.node, d.offset_bytes, d.damaged) for d in command.result.repaired}
         expected = {(name, BLOCK_BYTES, node.name) for name in world.descriptor.backups}
-        is_scrubbed = world.descriptor.settings.scrub < 60
-        if not command.result.passed or node.files[0].flipped or (found != expected and not is_scrubbed):
+        if not command.result.passed or node.files[0].flipped or found != expected:
             raise Violation(f"block 1 of {node.name} is the rotten one, and verify says {command.result}")
     converge(world)
     world.note("rot on the primary healed")

@@ -11,7 +11,7 @@ from volrep.kernel_shim.patches import BLOCK_BYTES
 from simulation.replication import mishaps
 from simulation.replication.endings import heal_primary
 from simulation.replication.healing import converge
-from simulation.replication.machine import Violation
+from simulation.replication.machine import SECOND, Violation
 from simulation.replication.node import KILL, POWER_CUT
 from simulation.replication.stage import (
     do,
@@ -180,3 +180,16 @@ def test_the_comparison_of_a_touched_backup_loses_its_answers(world, a, b):
     a.primary.uplinks["b"]._channel.close()
     flow(world)
     demand_identical(world, a, b)
+
+
+def test_a_new_primary_is_scrubbed_early_so_that_its_rot_can_be_blamed(monkeypatch):
+    monkeypatch.setattr(scrub, "_EARLY_NS", 5 * SECOND)
+    with staged() as (world, a, b):
+        assert finish(world, world.operator.verify(a)).result.passed
+        world.run(12)
+        assert a.record.checks["scrub"]["time"] <= a.record.checks["verify"]["time"]
+        assert not finish(world, world.operator.switchover(a, b)).error
+        reach(world, lambda: a.record.checks["scrub"]["node"] == "b")
+        world.note("bit flipped")
+        b.files[0].flipped = {ROT}
+        assert [found.damaged for found in finish(world, world.operator.verify(a)).result.differences] == ["b"]

@@ -1,5 +1,7 @@
 """One history: random work, commands and mishaps, then healing, and convergence."""
 
+from functools import partial
+
 from volrep.agent.base.clock import iso_time
 from volrep.agent.net import mesh
 from volrep.agent.replication.backup.moments import Moment
@@ -61,6 +63,7 @@ class Trial:
         weights |= {befall(mishaps.stall_link): random.choice([1, 6]), self._reconnect: 3, self._interrupt: 1}
         commands = {self._switch_over: 2, self._fail_over: 3, self._grow: 1, operator.mark: 2, operator.verify: 2}
         commands |= {self._export: 1, self._change_settings: 1, operator.status: 3}
+        commands |= {partial(operator.verify, repair=True): 1, partial(operator.set, scrub="1s"): 0.5}
         commands |= {operator.verify_locally: 2, operator.resync: 0.5, self._force_a_staler_backup: 1}
         optional = {typed(command): weight for command, weight in commands.items()} | {self._look: 3}
         optional |= {befall(mishap): weight for mishap, weight in mishaps.WEIGHTS.items()}
@@ -83,7 +86,17 @@ class Trial:
             raise Violation("after healing, a flush fails")
         self._check_views()
         check_checksums(world)
+        self._stop_scrubbing()
         self._random.choices(list(ENDINGS), list(ENDINGS.values()))[0](world)
+
+    def _stop_scrubbing(self):
+        """An ending plants rot for a command of its own to find."""
+        world = self.world
+        if world.descriptor.settings.scrub == 1:
+            command = self._operator.set(world.leader, scrub="off")
+            if not world.run(30, lambda: command.has_ended and not world.leader.primary.comparing.locked()):
+                raise Violation("after healing, the scrub cannot be switched off")
+            converge(world)
 
     def _write(self, _):
         for node in self.world.holders:
