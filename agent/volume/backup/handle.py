@@ -87,8 +87,8 @@ class BackupHandle:
     def expect_takeover(self, request: Evacuate) -> bool:
         """Returns whether this copy could take over, as far as that is known without trying."""
         self._backup.heir.note(request)
-        is_ours = request.primary_term == self.primary_term
-        return is_ours and self._replica.state.whole and not self._backup.obstacle()
+        is_sound = self._replica.state.whole and not self._backup.integrity.bad_blocks
+        return request.primary_term == self.primary_term and is_sound and not self._backup.obstacle()
 
     def check_can_take_over(self) -> None:
         self._backup.look_after_files()

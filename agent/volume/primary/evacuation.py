@@ -90,8 +90,8 @@ class Evacuation:
             durable = {node: at.durable for node, at in self._reach().items() if node in current and at.streaming}
             complete = [node for node in durable if durable[node] == offset]
             if complete and (len(complete) == len(current) or now_ns - began_ns >= _OTHERS_NS):
-                answers = self._tell_backups()
-                if all(answers.get(node) for node in complete):
+                answers = self._tell_backups()  # an earlier release gives none, and would keep no head if it claimed
+                if set(complete) <= answers.keys() and any(answers[node] for node in complete):
                     return True
             if (reached := max(durable.values(), default=0)) > furthest:
                 furthest, progressed_ns = reached, now_ns
