@@ -24,13 +24,14 @@ def read_key(path: Path, *, must_be_strong: bool = False) -> bytes:
         raise BadValue(f"The key cannot be read ({describe(error)}). Give --key-file the archive's key.") from None
     if len(content) > _LONGEST_BYTES:
         raise BadValue(f"{path} is too large to be a key. Give --key-file the archive's key.")
-    text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8", errors="replace")
+    text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors="replace")
     if _PREFIX in text.lower():
         found = set(re.findall(rf"{_PREFIX}([0-9a-f]*)", text.lower()))
         if len(found) != 1 or len(digits := found.pop()) != 64:
             raise BadValue(f"{path} must have one key: {_PREFIX} and 64 hexadecimal digits. Use another copy of it.")
         return bytes.fromhex(digits)
-    secret = content.removeprefix(b"\xef\xbb\xbf").strip()
+    if not (secret := (text.encode() if text.isascii() else content).strip()):
+        raise BadValue(f"{path} is empty. Give --key-file the archive's key, or for a new archive a path that is free.")
     if must_be_strong and len(secret) < _SHORTEST_BYTES:
         raise BadValue(
             f"{path} is too short for a key, which takes {_SHORTEST_BYTES} random bytes or more. "

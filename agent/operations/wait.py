@@ -12,8 +12,10 @@ from volrep.agent.rpc.requests import Request
 
 
 class Waited(msgspec.Struct):
+    """A primary of an earlier release knows no `archives`."""
+
     backups: list[str]
-    archives: list[str] = []
+    archives: list[str] | None = None
 
 
 class Wait(Request[Waited], method="wait"):
@@ -24,9 +26,12 @@ class Wait(Request[Waited], method="wait"):
 
 def wait(agent: Agent, call: Call, request: Wait) -> Waited:
     seconds = request.seconds
-    if elsewhere := agent.primary_elsewhere(request.volume, request.forwarded):
-        return agent.forward(call, elsewhere, Wait(elsewhere.name, seconds, forwarded=True))
     deadline = time.monotonic() + (seconds if seconds is not None else float("inf"))
+    if elsewhere := agent.primary_elsewhere(request.volume, request.forwarded):
+        waited = agent.forward(call, elsewhere, Wait(elsewhere.name, seconds, forwarded=True))
+        if waited.archives is None:
+            waited.archives = archive.await_all(agent, call, elsewhere, deadline)
+        return waited
     volume = agent.volumes.find_primary(request.volume)
     primary = volume.await_primary(call, deadline - time.monotonic())
     volume.await_descriptor(deadline - time.monotonic())

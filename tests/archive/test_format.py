@@ -85,6 +85,11 @@ def test_a_key_file_is_private_and_survives_editors(tmp_path):
     for spelt in (line.encode(), text.replace("\n", "\r\n").encode("utf-8-sig"), text.upper().encode("utf-16")):
         path.write_bytes(spelt)
         assert read_key(path, must_be_strong=True) == key
+    own = []
+    for encoding in ("ascii", "utf-8-sig", "utf-16"):
+        path.write_bytes(f"{key.hex()}\r\n".encode(encoding))
+        own.append(read_key(path, must_be_strong=True))
+    assert len(set(own)) == 1
     for broken in (line[:-1], f"{line}\n{line[:-2]}{'00' if line[-2:] != '00' else '11'}", "hunter2", ""):
         path.write_text(broken)
         with pytest.raises(BadValue):

@@ -129,6 +129,44 @@ def test_a_block_that_has_rotted_on_a_backup_is_not_archived():
     rig.point()
 
 
+def test_a_block_that_was_sent_and_then_changed_back_unlogged_is_sent_again():
+    rig = Rig()
+    rig.point()
+    primary, archived = rig.primary, contents(rig.primary.disks)[0][:BLOCK_BYTES]
+
+    def change_back():
+        rig.store.meanwhile = lambda: None
+        primary.capture.mark(0, 0, SIZE)
+        primary.disks.files[0].write(0, archived, primary.machine.wall_ns())
+        primary.capture.report_gap()
+        primary.source.drain_ring()
+
+    for block in range(40):
+        rig.write(block)
+    rig.store.meanwhile = change_back
+    rig.point()
+
+
+def test_a_backup_gives_up_a_mark_that_built_on_a_point_that_failed():
+    rig = Rig("backup")
+    rig.point()
+    rig.write(7)
+
+    def mark_and_fail():
+        rig.store.meanwhile = lambda: None
+        rig.primary.source.label("meanwhile")
+        rig.backup.follow(1000)
+        assert rig.backup.feed.marks
+        raise StoreError("stopped")
+
+    rig.store.meanwhile = mark_and_fail
+    with pytest.raises(StoreError):
+        rig.point()
+    rig.writer = None
+    rig.point()
+    assert not rig.newest().point.labels
+
+
 def test_another_node_sends_only_what_differs_and_the_first_cannot_go_on():
     first = Rig()
     first.point()
