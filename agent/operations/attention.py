@@ -88,7 +88,7 @@ def of_volume(descriptor: Descriptor, shown: VolumeStatus, report: PrimaryReport
         who = f"Backup {backup.node}"
         if backup.state in ("offline", "failed"):
             found.append(f"{who} is {backup.state}: {str(backup.error).removesuffix('.')}.")
-        elif not backup.promotable:
+        elif not backup.promotable and backup.state != "streaming":  # or else its own copy says why
             found.append(f"{who} cannot take over until it is seeded.")
         elif not backup.current and not backup.held_bytes and (settings.mode == "sync" or settings.failover == "auto"):
             found.append(f"{who} is out of date, so it takes over only with --force.")

@@ -1,10 +1,13 @@
 """What this node keeps under `--keep-history`: its part of `status`, and `discard --history`."""
 
+from collections.abc import Sequence
+
 from volrep.agent.base.clock import iso_time
 from volrep.agent.base.units import about_size
+from volrep.agent.cluster.records import Descriptor
 from volrep.agent.operations.adopt import Discarded
 from volrep.agent.operations.agent import Agent
-from volrep.agent.operations.status_types import KeptStatus
+from volrep.agent.operations.status_types import KeptStatus, VolumeStatus
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.requests import Request
 
@@ -13,6 +16,29 @@ class DiscardHistory(Request[Discarded], method="discard_history"):
     """Never offered to peers."""
 
     volume: str
+
+
+class GetObstacles(Request[dict[str, str]], method="kept_obstacles"):
+    """By id, why the node's kept history would keep it from taking over one of these volumes."""
+
+    ids: list[str]
+
+
+def obstacles(agent: Agent, _call: Call, request: GetObstacles) -> dict[str, str]:
+    volumes = filter(None, map(agent.volumes.get, request.ids))
+    return {volume.id: cause for volume in volumes if (backup := volume.backup) and (cause := backup.kept_obstacle())}
+
+
+def ask_backups(agent: Agent, volumes: Sequence[tuple[Descriptor, VolumeStatus]], seconds: float) -> None:
+    """Corrects `promotable`, as a primary knows nothing of its backups' rules."""
+    cluster = agent.cluster
+    others = [node for found, _ in volumes for node in found.backups if node != cluster.me and cluster.is_online(node)]
+    answers = cluster.ask_each(others, GetObstacles([found.id for found, _ in volumes]), seconds)
+    for descriptor, shown in volumes:
+        for node, backup in zip(descriptor.backups, shown.backups, strict=True):
+            if cause := answers.get(node, {}).get(descriptor.id):
+                backup.promotable = False
+                shown.attention.append(f"Backup {backup.node} cannot take over: {cause}.")
 
 
 def discard_history(agent: Agent, _call: Call, request: DiscardHistory) -> Discarded:

@@ -61,6 +61,7 @@ def status(agent: Agent, _call: Call, request: GetStatus) -> Status:
         if not is_fresh and not shown.serving:  # the primary may have gone on without any of them
             for backup in shown.backups:
                 backup.current = False
+    kept.ask_backups(agent, list(zip(known.values(), volumes, strict=True)), _REPORT_SECONDS)
     if quorum and cluster.members.uses_etcd:
         backups = [node for found in known.values() for node in found.backups if cluster.is_online(node)]
         troubles = cluster.ask_each(backups, GetQuorumTrouble(), _REPORT_SECONDS)

@@ -101,6 +101,7 @@ _FOR_PEERS = [
     _entry(heads.AwaitHead, heads.await_head),
     _entry(heads.KeeperHasHeads, heads.keeper_has_heads),
     _entry(heads.ReleaseHead, heads.release_head),
+    _entry(kept.GetObstacles, kept.obstacles),
     _entry(mark.MarkAsHead, mark.mark_as_head),
     _entry(resize.GrowImages, resize.grow_images),
     _entry(status.GetQuorumTrouble, status.quorum_trouble),

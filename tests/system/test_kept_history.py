@@ -85,33 +85,43 @@ def test_no_command_on_another_node_and_no_clock_shortens_it(lab):
     assert not kept_copies(b) and not list(b.directory.glob("kept/*"))
 
 
-@pytest.mark.parametrize("filesystem", ["ext4", "xfs"])
-def test_it_outlasts_promotions(lab, filesystem):
-    """XFS shares the image's extents with the kept copy, and ext4 cannot."""
-    a, b = lab.node("a"), Node(lab, "b")
-    run(f"mkfs.{filesystem}", "-q", platter := sparse(lab.new_path(), 300 * MIB))
-    run("mount", "-o", "loop", platter, b.home)
-    b.start(*b.options, "--join", a.volrep("invite").stdout, "--keep-history", "1h")
+def switch_over(a, b):
+    """Returns the marked images, which `b` must still have after writes of its own."""
     a.add(_SIZE, "--set", "history=1h")
-    images = {label: (overwrite(a), mark(a, b, label))[0] for label in ("first", "second")}
+    images = {label: (overwrite(a), a.volrep("mark", "v", label))[0] for label in ("first", "second")}
     a.volrep("switchover", "v", "--to", "b")
-    assert ("copying the image" in b.log) == (filesystem == "ext4")
-    overwrite(b)
-    assert {label: b.export("--at", label).read_bytes() for label in images} == images
+    put(b.frontend("file"), 0, os.urandom(_SIZE))
+    return images
 
+
+def test_it_outlasts_promotions(lab):
+    a, b = lab.node("a"), lab.node("b", "--keep-history", "1h", disk_bytes=200 * MIB)
+    images = switch_over(a, b)
+    assert "copying the image" in b.log
     b.volrep("switchover", "v", "--to", "a")
-    images |= {label: (overwrite(a), mark(a, b, label))[0] for label in ("third", "fourth")}
-    a.stop()
+    images |= {label: (overwrite(a), a.volrep("mark", "v", label))[0] for label in ("third", "fourth")}
+    a.kill()
     b.volrep("failover", "v", "--force", "--at", "third")
     assert get(b.frontend("file"), 0, _SIZE) == images["third"]
     put(b.frontend("file"), 0, os.urandom(_SIZE))
-    b.kill()
+    b.cut_power()
+    b.restore_power()
     b.start()
     assert [kept["state"] for kept in kept_copies(b)] == ["promoted"] * 2
     assert {label: b.export("--at", label).read_bytes() for label in images} == images
     (image,) = Path(kept_copies(b)[0]["path"]).glob("*.img")
     put(image, MIB, b"rot")
     assert "checksum" in b.volrep("export", "v", lab.new_path(), "--at", "second", code=1).stderr
+
+
+def test_xfs_shares_the_image_with_the_kept_copy(lab):
+    a, b = lab.node("a"), Node(lab, "b")
+    run("mkfs.xfs", "-q", platter := sparse(lab.new_path(), 300 * MIB))
+    run("mount", "-o", "loop", platter, b.home)
+    b.start(*b.options, "--join", a.volrep("invite").stdout, "--keep-history", "1h")
+    images = switch_over(a, b)
+    assert "copying the image" not in b.log
+    assert {label: b.export("--at", label).read_bytes() for label in images} == images
 
 
 def test_a_flood_stops_at_a_full_disk_and_raises_the_alarm(lab):
@@ -143,6 +153,7 @@ def test_an_image_elsewhere_is_held_until_there_is_room_to_copy_it(lab):
     b.volrep("adopt", "v", "--image", image := sparse(lab.new_path(), _SIZE))
     good, at = overwrite(a), mark(a, b)
     last, ballast = overwrite(a), fill(b)
+    assert not a.backup()["promotable"] and "cannot take over" in a.volrep("status", "--check", code=1).stderr
     assert "--history" in a.volrep("switchover", "v", "--to", "b", code=4).stderr
     a.volrep("remove", "v")
     eventually(lambda: any("must stay a backup" in text for text in b.volume()["attention"]))

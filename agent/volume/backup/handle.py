@@ -73,10 +73,13 @@ class BackupHandle:
             unheard_seconds=downlink.unheard_seconds(),
             failure=downlink.failure,
             is_touched=self._backup.is_touched(),
-            obstacle=self._backup.obstacle() or self._backup.keeping.obstacle(),
+            obstacle=self._backup.obstacle() or self.kept_obstacle(),
             damaged_bytes=bytes_in(self._backup.integrity.bad_blocks),
             damaged_points=self._backup.integrity.damaged_points,
         )
+
+    def kept_obstacle(self) -> str | None:
+        return self._backup.keeping.obstacle()
 
     def kept_report(self) -> KeptReport | None:
         return self._backup.keeping.report()
