@@ -7,9 +7,9 @@ RUN := PYTHONPATH=tests $(BIN)/python -m
 SEEDS ?= 10000
 
 BUILD_PACKAGES := gcc libc6-dev python3-dev python3-venv
-TEST_PACKAGES := btrfs-progs e2fsprogs etcd-server fdisk fio git iproute2 libnbd-bin nftables postgresql qemu-utils \
-	fish prometheus qemu-system-x86 sqlite3 systemd-container tmux util-linux xfsprogs zsh
-BENCH_PACKAGES := libnbd-dev openssl qemu-system-common rsync
+TEST_PACKAGES := btrfs-progs curl e2fsprogs etcd-server fdisk fio git iproute2 libnbd-bin nftables openssl postgresql \
+	qemu-utils fish prometheus qemu-system-x86 sqlite3 systemd-container tmux util-linux xfsprogs zsh
+BENCH_PACKAGES := libnbd-dev qemu-system-common restic rsync
 SOAK_PACKAGES := clang libclang-rt-dev
 GUEST_PACKAGES := debian-archive-keyring debootstrap e2fsprogs nbdkit qemu-system-x86 util-linux
 

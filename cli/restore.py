@@ -18,9 +18,9 @@ from volrep.cli.progress import ProgressBar
 
 if TYPE_CHECKING:
     from volrep.agent.archive.catalog import Catalog
-    from volrep.agent.archive.restoring import Points
+    from volrep.agent.archive.points import Points
 
-_LISTED_POINTS, _LISTED_FINDINGS = 40, 20
+_POINTS_IN_TEXT, _POINTS_IN_JSON, _LISTED_PROBLEMS = 40, 1000, 20
 
 
 def store_options(function: F) -> F:
@@ -40,6 +40,7 @@ def store_options(function: F) -> F:
 def restore(url: str, key_file: str, instance_role: bool, files: tuple[str, ...], at: str | None) -> None:
     """Write a point of an archive to a new FILE for each disk."""
     from volrep.agent.archive import restoring
+    from volrep.agent.archive.errors import DamagedObject
     from volrep.agent.store.view import overlay_in
 
     catalog, known = _open(url, key_file, instance_role)
@@ -51,7 +52,12 @@ def restore(url: str, key_file: str, instance_role: bool, files: tuple[str, ...]
         contextlib.closing(overlay_in(fds, point.sizes)) as disks,
         ProgressBar() as bar,
     ):
-        restoring.restore(catalog, point, disks, _reporter(bar, "restoring"))
+        try:
+            restoring.restore(catalog, point, disks, _reporter(bar, "restoring"))
+        except DamagedObject as error:
+            raise VolrepError(f"{error} `volrep archive check` finds the last point that can be restored.") from None
+    for warning in known.warnings:
+        warn(warning)
     click.echo(
         f"Wrote {volume} as of {iso_time(point.time_ns)} to {', '.join(files)} ({about_size(sum(point.sizes))})."
     )
@@ -59,34 +65,44 @@ def restore(url: str, key_file: str, instance_role: bool, files: tuple[str, ...]
 
 @command("volrep archive points s3://bucket/db --key-file db.key", "points")
 @store_options
+@click.option("--all", "is_all", is_flag=True, help="List every point, at one request for each.")
 @json_option
-def points(url: str, key_file: str, instance_role: bool, as_json: bool) -> None:
-    """List the moments that can be restored."""
-    from volrep.agent.archive.checking import kept_points
+def points(url: str, key_file: str, instance_role: bool, is_all: bool, as_json: bool) -> None:
+    """List the moments that can be restored.
 
-    known = _open(url, key_file, instance_role)[1]
-    kept, findings = kept_points(known)
+    Of a large archive it lists every mark, and 40 other points from the oldest to the newest, or 1000 with --json.
+    """
+    from volrep.agent.archive.errors import DamagedObject
+    from volrep.agent.archive.listing import every_point, some_points
+
+    catalog, known = _open(url, key_file, instance_role)
+    author, records = known.newest.author, known.newest.number - known.newest.first + 1
+    count = _POINTS_IN_JSON if as_json else _POINTS_IN_TEXT
+    is_all, damage, kept = is_all or records <= count, None, {}
+    for found in every_point(catalog, known) if is_all else some_points(known, count):
+        if isinstance(found, DamagedObject):
+            damage = damage or found
+        else:
+            kept[found.number] = found.time_ns, found.labels
     listed: list[dict[str, Any]] = [
         {
-            "time": iso_time(point.time_ns),
-            "age_seconds": max(0.0, round(time.time() - point.time_ns / 1e9, 3)),
+            "time": iso_time(time_ns),
+            "age_seconds": max(0.0, round(time.time() - time_ns / 1e9, 3)),
             "label": label or None,
         }
-        for point in kept
-        for label in point.labels or [""]
+        for _, (time_ns, labels) in sorted(kept.items())
+        for label in labels or [""]
     ]
-    author, step = known.newest.author, max(1, -(-len(listed) // _LISTED_POINTS))
     if as_json:
-        print_json({"volume": author.volume, "node": author.node, "points": listed})
+        print_json({"volume": author.volume, "node": author.node, "complete": is_all, "points": listed})
     else:
-        for number, point in enumerate(listed):
-            if point["label"] or number % step == 0 or number == len(listed) - 1:
-                age = about_duration(point["age_seconds"])
-                click.echo(f"{point['time']}  {age:>9} ago  {point['label'] or ''}".rstrip())
-        more = "; --json lists them all" * (step > 1)
-        click.echo(f"{len(listed)} of {author.volume}, last written by {author.node}{more}.")
-    if findings:
-        raise VolrepError(f"The object {findings[0].object} {findings[0].problem}. See `volrep archive check`.")
+        for point in listed:
+            age = about_duration(point["age_seconds"])
+            click.echo(f"{point['time']}  {age:>9} ago  {point['label'] or ''}".rstrip())
+        total, more = (len(listed), "") if is_all else (f"Up to {records} points", "; --all lists them all")
+        click.echo(f"{total} of {author.volume}, last written by {author.node}{more}.")
+    if damage:
+        raise VolrepError(f"{damage} See `volrep archive check`.")
 
 
 @command("volrep archive check s3://bucket/db --key-file db.key", "check")
@@ -94,27 +110,23 @@ def points(url: str, key_file: str, instance_role: bool, as_json: bool) -> None:
 @json_option
 def check(url: str, key_file: str, instance_role: bool, as_json: bool) -> None:
     """Read every object that a kept point needs."""
-    import msgspec
-
-    from volrep.agent.archive.checking import damaged_packs, kept_points
+    from volrep.agent.archive import checking
 
     catalog, known = _open(url, key_file, instance_role)
-    kept, findings = kept_points(known)
     with ProgressBar() as bar:
-        packs = damaged_packs(catalog, kept, lambda done, total: _reporter(bar, "checking")(0, 0))
-    findings += packs.values()
-    sound = [point for point in kept if not any(map(point.chain.includes, packs))]
-    last = iso_time(sound[-1].time_ns) if sound else None
+        report = checking.check(catalog, known, _reporter(bar, "checking"))
+    problems, last = sorted(report.problems.items()), iso_time(report.last_sound.time_ns) if report.last_sound else None
     if as_json:
-        counts = {"points": len(kept), "sound_points": len(sound), "last_sound_point": last}
-        print_json({"passed": not findings, **counts, "damaged": msgspec.to_builtins(findings)})
-    elif not findings:
-        click.echo(f"All {len(kept)} points of {known.newest.author.volume} can be restored.")
-    for finding in () if as_json else findings[:_LISTED_FINDINGS]:
-        warn(f"The object {finding.object} {finding.problem}.")
-    if findings:
+        counts = {"points": report.points, "sound_points": report.sound_points, "last_sound_point": last}
+        damaged = [{"object": name, "problem": problem} for name, problem in problems]
+        print_json({"passed": not problems, **counts, "damaged": damaged})
+    elif not problems:
+        click.echo(f"All {report.points} points of {known.newest.author.volume} can be restored.")
+    for name, problem in () if as_json else problems[:_LISTED_PROBLEMS]:
+        warn(f"The object {name} {problem}.")
+    if problems:
         raise VolrepError(
-            f"{len(findings)} damaged or missing, and {len(sound)} points can be restored"
+            f"{len(problems)} damaged or missing, and {report.sound_points} points can be restored"
             + f", the last with --at {last}" * bool(last)
             + ". `volrep archive add --new-base` on the node makes later points independent of the damage."
         )
@@ -124,7 +136,7 @@ def _open(url: str, key_file: str, instance_role: bool) -> tuple["Catalog", "Poi
     from volrep.agent.archive.catalog import Catalog
     from volrep.agent.archive.credentials import find_access
     from volrep.agent.archive.keys import read_key
-    from volrep.agent.archive.restoring import Points
+    from volrep.agent.archive.points import Points
     from volrep.agent.archive.stores import open_store, read_url
 
     url, key = read_url(url), read_key(Path(absolute(key_file)))

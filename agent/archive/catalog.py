@@ -13,6 +13,8 @@ from volrep.agent.base.errors import BadValue
 
 _USUAL_INDEX_BYTES = 128 << 10
 _KEY_SAMPLES = 16
+# Far above what a writer makes. Whatever else has taken an object's name must not fill the memory.
+_LONGEST_RECORD_BYTES, _LONGEST_PACK_BYTES = 4 << 20, 96 << 20
 
 
 class Catalog:
@@ -23,21 +25,25 @@ class Catalog:
 
     def listing(self) -> Iterator[tuple[int, Listed]]:
         """The records with their numbers, from the newest."""
-        numbered = ((record_number(found.name), found) for found in self.store.listing(RECORDS))
-        return ((number, found) for number, found in numbered if number is not None)
+        last = None
+        for found in self.store.listing(RECORDS):
+            if (number := record_number(found.name)) is not None:
+                if last is not None and number > last:  # an old point would pass for the newest
+                    raise StoreError("The store does not list objects in the order of their names. Use one that does.")
+                yield (last := number), found
 
     def newest_number(self) -> int | None:
         return next((number for number, _ in self.listing()), None)
 
     def record(self, number: int) -> Record:
-        return decode_record(self.key, number, self.store.read(record_name(number)))
+        return decode_record(self.key, number, self.store.read(record_name(number), _LONGEST_RECORD_BYTES))
 
-    def newest_sound(self) -> tuple[int, Record] | None:
+    def newest_sound(self, numbers: Iterator[int] | None = None) -> tuple[int, Record] | None:
         """The newest number, and the newest record that can be read. None if the archive is empty.
 
-        Raises `BadValue` if the key is wrong.
+        `numbers` are those of a listing that the caller has begun. Raises `BadValue` if the key is wrong.
         """
-        numbers, damage = (number for number, _ in self.listing()), list[DamagedObject]()
+        numbers, damage = numbers or (number for number, _ in self.listing()), list[DamagedObject]()
         if (newest := next(numbers, None)) is None:
             return None
         with contextlib.suppress(DamagedObject):
@@ -64,7 +70,7 @@ class Catalog:
             raise StoreError(f"The store neither takes the object {name} nor has it.") from None
 
     def pack(self, pack: PackId) -> Pack:
-        whole = Pack(Sealed(self.key, pack.name, self.store.read(pack.name)))
+        whole = Pack(Sealed(self.key, pack.name, self.store.read(pack.name, _LONGEST_PACK_BYTES)))
         whole.check_length()
         return whole
 
@@ -72,5 +78,5 @@ class Catalog:
         """Enough of a pack for its tables and digests."""
         sealed = Sealed(self.key, pack.name, self.store.read(pack.name, _USUAL_INDEX_BYTES))
         if sealed.first_end > len(sealed.stored):
-            sealed = Sealed(self.key, pack.name, self.store.read(pack.name, sealed.first_end))
+            sealed = Sealed(self.key, pack.name, self.store.read(pack.name, min(sealed.first_end, _LONGEST_PACK_BYTES)))
         return Pack(sealed)

@@ -1,65 +1,82 @@
 """Reading all of an archive, to find the objects that are damaged and the points that need them."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import islice
 
-import msgspec
+from pyroaring import BitMap
 
 from volrep.agent.archive.catalog import Catalog
 from volrep.agent.archive.errors import DamagedObject
-from volrep.agent.archive.pipeline import in_order
-from volrep.agent.archive.records import PackId, Point, Record
-from volrep.agent.archive.restoring import Points
+from volrep.agent.archive.listing import every_point
+from volrep.agent.archive.pipeline import Detached, in_order
+from volrep.agent.archive.points import Points
+from volrep.agent.archive.records import PACKS, PackId, Point, Span
 from volrep.kernel_shim.patches import MAX_DISKS
 
-_RECORDS_AHEAD, _PACKS_AHEAD = 16, 6
+_POINTS_AT_ONCE, _PACKS_AHEAD = 256, 6
 _ANY_SIZES = [(1 << 63) - 1] * MAX_DISKS
 
 
-class Finding(msgspec.Struct):
-    object: str
-    problem: str
+@dataclass
+class Report:
+    """`problems` is by the names of the objects."""
+
+    points: int = 0
+    sound_points: int = 0
+    last_sound: Point | None = None
+    problems: dict[str, str] = field(default_factory=dict)
 
 
-def kept_points(points: Points) -> tuple[list[Point], list[Finding]]:
-    """From the oldest, with the records that cannot be read."""
+def check(catalog: Catalog, points: Points, progress: Callable[[int, int], None]) -> Report:
+    """Reads each pack once. `progress` is told the bytes that were read, and those that the store has."""
+    report, found = Report(), every_point(catalog, points)
+    seen, damaged = defaultdict[str, BitMap](BitMap), defaultdict[str, BitMap](BitMap)
+    done_bytes, total_bytes = 0, sum(listed.size_bytes for listed in catalog.store.listing(PACKS))
 
-    def read(number: int) -> Record | Finding:
-        try:
-            return points.record(number)
-        except DamagedObject as error:
-            return Finding(error.name, error.problem)
+    def unseen(spans: set[Span]) -> Iterator[PackId]:
+        for span in spans:
+            indexes = BitMap(range(span.start, span.end)) - seen[span.run]
+            seen[span.run] |= indexes
+            yield from (PackId(span.run, index) for index in indexes)
 
-    kept, findings = dict[int, Point](), []
-    with ThreadPoolExecutor(_RECORDS_AHEAD) as pool:
-        for found in in_order(pool, read, range(points.newest.first, points.last + 1), _RECORDS_AHEAD):
-            if isinstance(found, Finding):
-                findings.append(found)
-            elif found.point:
-                kept[found.point.number] = found.point
-    return list(kept.values()), findings
+    while batch := list(islice(found, _POINTS_AT_ONCE)):
+        report.problems |= {error.name: error.problem for error in batch if isinstance(error, DamagedObject)}
+        kept = [point for point in batch if isinstance(point, Point)]
+        packs = unseen({span for point in kept for span in point.chain.spans})
+        problems = {}
+        for pack, size_bytes, problem in in_order(Detached(), lambda pack: _read(catalog, pack), packs, _PACKS_AHEAD):
+            progress(done_bytes := done_bytes + size_bytes, total_bytes)
+            if problem:
+                problems[pack] = problem
+                damaged[pack.run].add(pack.index)
+        if problems:  # the writer may have expired some points meanwhile
+            oldest = _oldest_point(catalog, points)
+            kept = [point for point in kept if point.number >= oldest]
+        for pack, problem in problems.items():
+            if any(point.chain.includes(pack) for point in kept):
+                report.problems[pack.name] = problem
+        for point in kept:
+            report.points += 1
+            if not any(damaged[span.run].range_cardinality(span.start, span.end) for span in point.chain.spans):
+                report.sound_points, report.last_sound = report.sound_points + 1, report.last_sound or point
+    return report
 
 
-def damaged_packs(catalog: Catalog, kept: list[Point], progress: Callable[[int, int], None]) -> dict[PackId, Finding]:
-    def read(pack_id: PackId) -> Finding | None:
-        try:
-            pack = catalog.pack(pack_id)
-            for number in range(len(pack.entries)):
-                pack.patch(number, _ANY_SIZES)
-        except DamagedObject as error:
-            return Finding(error.name, error.problem)
-        return None
+def _oldest_point(catalog: Catalog, points: Points) -> int:
+    try:
+        point = catalog.record(points.oldest_kept()).point
+    except DamagedObject:
+        return 0
+    return point.number if point else 0
 
-    ends: dict[tuple[str, int], int] = {}
-    for span in (span for point in kept for span in point.chain.spans):
-        ends[span.run, span.start] = max(span.end, ends.get((span.run, span.start), 0))
-    needed = list(
-        dict.fromkeys(PackId(run, index) for (run, start), end in ends.items() for index in range(start, end))
-    )
-    findings = {}
-    with ThreadPoolExecutor(_PACKS_AHEAD) as pool:
-        for done, finding in enumerate(in_order(pool, read, needed, _PACKS_AHEAD)):
-            progress(done + 1, len(needed))
-            if finding:
-                findings[needed[done]] = finding
-    return findings
+
+def _read(catalog: Catalog, pack_id: PackId) -> tuple[PackId, int, str | None]:
+    try:
+        pack = catalog.pack(pack_id)
+        for number in range(len(pack.entries)):
+            pack.patch(number, _ANY_SIZES)
+    except DamagedObject as error:
+        return pack_id, 0, error.problem
+    return pack_id, sum(entry.stored_bytes for entry in pack.entries), None

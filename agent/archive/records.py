@@ -129,7 +129,7 @@ class Record(msgspec.Struct, frozen=True):
 
     Records before `first` have expired. `last_mark` is the latest record that has an earlier point with labels.
     `next_packs` has the next pack of each run that may still grow. `base_bytes` is the size of the last base, when the
-    disks had `allocated_bytes` that were not holes.
+    disks had `allocated_bytes` that were not holes. `follows_ns` is the previous record's `written_ns`, or 0.
     """
 
     archive: str
@@ -145,6 +145,7 @@ class Record(msgspec.Struct, frozen=True):
     rebase: Rebase | None = None
     base_bytes: int = 0
     allocated_bytes: int = 0
+    follows_ns: int = 0
 
     def has_given_up(self, pack: PackId) -> bool:
         """Whether neither this record nor any later one can list the pack, whoever writes them."""

@@ -40,13 +40,14 @@ class ObjectStore(Protocol):
 
 
 class S3Access(msgspec.Struct, frozen=True, omit_defaults=True):
-    """Without keys, the operator has asked for the role of the instance."""
+    """Without keys, the operator has asked for the role of the instance. `authorities` are certificates, as PEM."""
 
     region: str
     endpoint: str | None = None
     access_key: str | None = None
     secret_key: str | None = None
     session_token: str | None = None
+    authorities: str | None = None
 
     def __repr__(self) -> str:
         return "S3Access(...)"

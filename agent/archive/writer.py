@@ -72,7 +72,8 @@ def new_draft(*, is_blank: bool) -> Draft:
 
 
 def commit(catalog: Catalog, record: Record) -> Record:
-    record = replace(record, written_ns=time.time_ns())
+    """`record` still has the `written_ns` of the one before it."""
+    record = replace(record, written_ns=time.time_ns(), follows_ns=record.written_ns)
     if not catalog.create(record_name(record.number), encode_record(catalog.key, record)):
         raise Superseded("Another node has written to the archive.")
     return record
@@ -90,7 +91,8 @@ def claim(catalog: Catalog, newest: int, sound: Record, author: Author, *, new_b
         sound = replace(sound, draft=new_draft(is_blank=True), rebase=None)
     elif sound.author.node_id != author.node_id:
         sound = replace(sound, draft=new_draft(is_blank=sound.draft.is_blank))
-    return commit(catalog, replace(sound, number=newest + 1, author=author, next_packs=[]))
+    previous_ns = sound.written_ns if sound.number == newest else 0
+    return commit(catalog, replace(sound, number=newest + 1, written_ns=previous_ns, author=author, next_packs=[]))
 
 
 class Writer:

@@ -36,7 +36,7 @@ class Crash(BaseException):
 
 def image_of(store, point):
     """Past the store's faults."""
-    plain = SimpleNamespace(read=lambda name: store.objects[name])
+    plain = SimpleNamespace(read=lambda name, _limit_bytes: store.objects[name])
     catalog, disks = Catalog(plain, KEY), blank_disks(Machine(Clock(), Random(0)), point.sizes)
     for pack in map(catalog.pack, point.chain.packs()):
         for number in range(len(pack.entries)):

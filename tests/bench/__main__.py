@@ -9,7 +9,19 @@ from pathlib import Path
 from support.machine import has_devices
 
 _DEFAULT = ["frontends"]
-_ALL = ["frontends", "database", "stream", "window", "seeding", "recovery", "routes", "heads", "footprint", "history"]
+_ALL = [
+    "frontends",
+    "database",
+    "stream",
+    "window",
+    "seeding",
+    "recovery",
+    "routes",
+    "heads",
+    "footprint",
+    "history",
+    "archive",
+]
 _ALL += ["scrub"]
 
 

@@ -11,6 +11,8 @@ from support.machine import eventually, run
 
 PROGRAMS = max(Path("/usr/lib/postgresql").glob("*/bin"), default=None, key=lambda path: float(path.parent.name))
 IS_INSTALLED = PROGRAMS is not None and (PROGRAMS / "initdb").exists()
+SUMS = """select (select sum(abalance) from pgbench_accounts), (select sum(bbalance) from pgbench_branches),
+    (select sum(tbalance) from pgbench_tellers), sum(delta), count(*) from pgbench_history"""
 
 _AS_OWNER = {"user": "nobody", "cwd": "/"}
 

@@ -11,9 +11,6 @@ from support.machine import MIB, eventually, fail_filesystem, mount_new_filesyst
 
 pytestmark = [pytest.mark.root, pytest.mark.skipif(not postgres.IS_INSTALLED, reason="needs PostgreSQL")]
 
-_SUMS = """select (select sum(abalance) from pgbench_accounts), (select sum(bbalance) from pgbench_branches),
-    (select sum(tbalance) from pgbench_tellers), sum(delta), count(*) from pgbench_history"""
-
 
 @pytest.mark.parametrize("mode", ["async", "sync"])
 def test_the_database_starts_on_the_backup_and_its_balances_add_up(lab, mode):
@@ -35,7 +32,7 @@ def test_the_database_starts_on_the_backup_and_its_balances_add_up(lab, mode):
     b.volrep("failover", "v")
     run("mount", b.frontend("device"), folder)
     with postgres.Postgres(lab, folder).running() as server:
-        *sums, recovered = server.ask(_SUMS).split("|")
+        *sums, recovered = server.ask(postgres.SUMS).split("|")
     eventually(lambda: run("umount", folder, check=False).returncode == 0)
     assert len(set(sums)) == 1
     assert int(recovered) >= (committed if mode == "sync" else 500)
@@ -86,7 +83,7 @@ def test_the_database_stays_up_while_its_primary_moves_and_the_old_disk_goes(lab
         eventually(lambda: run("umount", disk, check=False).returncode == 0)
     run("mount", b.frontend("device"), folder)
     with postgres.Postgres(lab, folder).running() as server:
-        *sums, recovered = server.ask(_SUMS).split("|")
+        *sums, recovered = server.ask(postgres.SUMS).split("|")
     eventually(lambda: run("umount", folder, check=False).returncode == 0)
     assert len(set(sums)) == 1
     assert recovered == re.search(r"actually processed: (\d+)", report)[1]
