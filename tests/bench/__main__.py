@@ -20,9 +20,10 @@ _ALL = [
     "heads",
     "footprint",
     "history",
+    "checksums",
+    "scrub",
     "archive",
 ]
-_ALL += ["scrub"]
 
 
 def main():

@@ -80,7 +80,10 @@ class Integrity:
 
     def _build(self) -> None:
         deadline, read_bytes = time.monotonic() + _BUILD_SECONDS, 0
+        salt = (table := self._replica.checked.table).salt
         while self._builder.has_work and read_bytes < _BUILD_BYTES and time.monotonic() < deadline:
+            if table.salt != salt:  # its file has failed, so the build would only begin again and again
+                return
             if self._downlink.failure or not self._replica.lock.acquire(timeout=_BUILD_SECONDS):
                 return
             try:
