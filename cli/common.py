@@ -19,6 +19,17 @@ F = TypeVar("F", bound=Callable[..., Any])
 _RESTART_SECONDS, _COMPLETION_SECONDS = 10, 3
 
 
+class _Flag:
+    is_set = False
+
+    def set(self) -> None:
+        self.is_set = True
+
+
+interruption = _Flag()
+"""Set by a Ctrl-C that the work in hand has outlasted, so that `--all` starts no further volume."""
+
+
 def _note_directory(context: click.Context, _: click.Parameter, value: str | None) -> None:
     if value is not None:
         if not value.strip():  # an unset variable in a script must not mean the default node
@@ -66,6 +77,18 @@ def volume_argument(*, required: bool = True) -> Callable[[F], F]:
     return click.argument("volume", required=required, shell_complete=_complete("volumes"))
 
 
+def all_option(which: str) -> Callable[[F], F]:
+    return click.option("--all", "every", is_flag=True, help=f"Every volume {which}.")
+
+
+def check_volume_or_all(volume: str | None, every: bool) -> None:
+    context = click.get_current_context()
+    if volume is None and not every:
+        raise click.UsageError("Missing argument 'VOLUME'. Name a volume, or give --all.", context)
+    if volume is not None and every:
+        raise click.UsageError(f"Give either the volume {volume!r} or --all, not both.", context)
+
+
 def complete_node(context: click.Context, parameter: click.Parameter, typed: str) -> list[str]:
     return _complete("nodes")(context, parameter, typed)
 
@@ -89,8 +112,8 @@ def _service_directory() -> str | None:
     return read_env_file(SERVICE_ENV_FILE, only="VOLREP_DIR").get("VOLREP_DIR")
 
 
-def connect(patience_seconds: float = _RESTART_SECONDS) -> Session:
-    return Session(layout(), patience_seconds)
+def connect(patience_seconds: float = _RESTART_SECONDS, context: click.Context | None = None) -> Session:
+    return Session(layout(context), patience_seconds)
 
 
 def call(operation: str, fds: Sequence[int] = (), **arguments: Any) -> Any:
@@ -98,6 +121,7 @@ def call(operation: str, fds: Sequence[int] = (), **arguments: Any) -> Any:
         try:
             return session.call(operation, progress, fds, **arguments)
         except KeyboardInterrupt:
+            interruption.set()
             progress.clear()
             result = session.cancel()
             warn("It was too late to interrupt the command, and it has finished.")
@@ -124,6 +148,8 @@ def frontends_of(volume: dict[str, Any]) -> str:
 
 def _complete(kind: str) -> Callable[[click.Context, click.Parameter, str], list[str]]:
     def complete(context: click.Context, _: click.Parameter, typed: str) -> list[str]:
+        if kind == "volumes" and context.params.get("every"):
+            return []
         try:
             with Session(layout(context)) as session:
                 session.connection.settimeout(_COMPLETION_SECONDS)

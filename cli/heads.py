@@ -3,13 +3,23 @@
 import os
 import signal
 import subprocess
-from typing import Any
+import sys
+from typing import Any, TextIO
 
 import click
 
 from volrep.agent.base.errors import BadValue, VolrepError
 from volrep.agent.base.frontend_names import Frontend, environment_of
-from volrep.cli.common import call, command, frontends_of, json_option, layout, print_json, volume_argument
+from volrep.cli.common import (
+    call,
+    command,
+    frontends_of,
+    interruption,
+    json_option,
+    layout,
+    print_json,
+    volume_argument,
+)
 
 
 @command("volrep attach db")
@@ -43,17 +53,20 @@ def detach(volume: str, force: bool, as_json: bool) -> None:
         raise VolrepError(result["warning"])
 
 
-def move_with(volume: str, to: str, shell_command: str) -> dict[str, Any]:
-    """Returns what `switchover` does."""
+def check_move(shell_command: str) -> None:
     if not shell_command.strip():  # an unset variable in a script must not pass for a migration that went well
         raise BadValue("--with is empty. Give the command that moves the application, such as `virsh migrate`.")
+
+
+def move_with(volume: str, to: str, shell_command: str, *, as_json: bool) -> dict[str, Any]:
+    """Returns what `switchover` does. With `as_json` the command prints to standard error."""
     begun = call("begin_move", volume=volume, to=to)
     shown = begun["target"]["volume"]
     variables = {
         "VOLREP_DIR": str(layout().root), "VOLREP_VOLUME": shown["name"], "VOLREP_FROM": begun["source"],
         "VOLREP_TO": to.strip(), **environment_of([Frontend(d["file"], d["device"], d["nbd"]) for d in shown["disks"]]),
     }  # fmt: skip
-    outcome = _run(shell_command, variables)
+    outcome = _run(shell_command, variables, sys.stderr if as_json else None)
     try:
         result: dict[str, Any] = call("end_move", volume=volume, to=to, has_moved=outcome is None)
     except VolrepError as error:
@@ -63,17 +76,18 @@ def move_with(volume: str, to: str, shell_command: str) -> dict[str, Any]:
     return result
 
 
-def _run(shell_command: str, variables: dict[str, str]) -> str | None:
+def _run(shell_command: str, variables: dict[str, str], output: TextIO | None) -> str | None:
     """Returns how it failed. Only the command knows where the application is, so a signal is its to act on."""
     process: subprocess.Popen[bytes] | None = None
 
     def pass_on(number: int, _frame: object) -> None:
+        interruption.set()
         if process and (number != signal.SIGINT or not _is_in_foreground()):  # a terminal sends its own
             process.send_signal(number)
 
     before = {number: signal.signal(number, pass_on) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
     try:
-        process = subprocess.Popen(shell_command, shell=True, env=os.environ | variables)
+        process = subprocess.Popen(shell_command, shell=True, env=os.environ | variables, stdout=output)
         code = process.wait()
     except OSError as error:
         return f"could not be run ({error.strerror})"

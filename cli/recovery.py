@@ -6,8 +6,11 @@ import click
 
 from volrep.agent.base.errors import BadValue, VolrepError
 from volrep.agent.base.units import about_duration, about_size
+from volrep.cli import whole_host
 from volrep.cli.common import (
+    all_option,
     call,
+    check_volume_or_all,
     command,
     complete_node,
     connect,
@@ -19,7 +22,7 @@ from volrep.cli.common import (
     volume_argument,
     warn,
 )
-from volrep.cli.heads import move_with
+from volrep.cli.heads import check_move, move_with
 from volrep.cli.progress import ProgressBar
 
 at_option = click.option("--at", metavar="POINT", help="A mark, a timestamp or an age such as 5m.")
@@ -27,8 +30,9 @@ _VERDICTS = {True: "ok", False: "FAILED", None: "not checked"}
 _LISTED_POINTS = 40
 
 
-@command("volrep drill db\nvolrep drill db --check 'e2fsck -fn \"$VOLREP_DEVICE\"'")
-@volume_argument()
+@command("volrep drill db\nvolrep drill db --check 'e2fsck -fn \"$VOLREP_DEVICE\"'\nvolrep drill --all")
+@volume_argument(required=False)
+@all_option("that this node backs up, one after another")
 @click.option(
     "--check", metavar="CMD", help="A shell command; VOLREP_DEVICE and VOLREP_NBD name the view.  [env: VOLREP_CHECK]"
 )
@@ -36,7 +40,7 @@ _LISTED_POINTS = 40
 @click.option("--if-backup", is_flag=True, help="Do nothing unless this node is a backup, as for a timer.")
 @json_option
 @env_file_option
-def drill(volume: str, check: str | None, at: str | None, if_backup: bool, as_json: bool) -> None:
+def drill(volume: str | None, every: bool, check: str | None, at: str | None, if_backup: bool, as_json: bool) -> None:
     """On a backup: rehearse a failover on a throwaway view.
 
     Replication goes on, and the real copy is not touched. Without --check, each ext4, XFS or btrfs on the disks
@@ -44,13 +48,19 @@ def drill(volume: str, check: str | None, at: str | None, if_backup: bool, as_js
     """
     from volrep.agent.operations import drill_checks
 
+    def rehearse(name: str) -> dict[str, Any]:
+        with connect() as session, ProgressBar() as progress:
+            return drill_checks.drill(session, name, shell_command, at, progress)
+
+    check_volume_or_all(volume, every)
+    shell_command = from_environment("CHECK") if check is None else check
+    if volume is None:
+        whole_host.drill(rehearse, if_backup=if_backup, as_json=as_json)
+        return
     if if_backup and not any(shown["role"] == "backup" for shown in call("status", volume=volume)["volumes"]):
         print_json({"skipped": True}) if as_json else click.echo(f"No drill, as this node is not a backup of {volume}.")
         return
-    with connect() as session, ProgressBar() as progress:
-        result = drill_checks.drill(
-            session, volume, from_environment("CHECK") if check is None else check, at, progress
-        )
+    result = rehearse(volume)
     if as_json:
         print_json(result)
     else:
@@ -75,26 +85,52 @@ def drill(volume: str, check: str | None, at: str | None, if_backup: bool, as_js
         raise VolrepError(f"The drill of {volume} failed. `volrep verify {volume}` tells whether the copy is to blame.")
 
 
-@command("volrep switchover db --to b\nvolrep switchover vm --to b --with './migrate-vm b'")
-@volume_argument()
+@command(
+    "volrep switchover db --to b\nvolrep switchover vm --to b --with './migrate-vm b'\n"
+    "volrep switchover --all --from a --to b"
+)
+@volume_argument(required=False)
+@all_option("that NODE backs up")
+@click.option("--from", "source", metavar="NODE", shell_complete=complete_node, help="With --all: only this primary's.")
 @click.option("--to", required=True, metavar="NODE", shell_complete=complete_node, help="The backup to become primary.")
 @click.option("--live", is_flag=True, help="Under running I/O: the volume stays open where it is.")
 @click.option("--with", "move", metavar="CMD", help="Open it on both nodes while CMD moves the application there.")
-def switchover(volume: str, to: str, live: bool, move: str | None) -> None:
+@json_option
+def switchover(
+    volume: str | None, every: bool, source: str | None, to: str, live: bool, move: str | None, as_json: bool
+) -> None:
     """Move the primary to a backup, losing nothing."""
+    check_volume_or_all(volume, every)
+    if source is not None and not every:
+        raise BadValue("--from chooses among the volumes of --all. Leave it out when you name a volume.")
     if move is not None:
-        return _report_primary(move_with(volume, to, move))
-    return _report_primary(call("switchover_live" if live else "switchover", volume=volume, to=to))
+        check_move(move)
+    method = "switchover_live" if live else "switchover"
+    if volume is None:
+        whole_host.switchover(method, source, to, move, as_json=as_json)
+        return
+    result = call(method, volume=volume, to=to) if move is None else move_with(volume, to, move, as_json=as_json)
+    if as_json:
+        print_json(result)
+    _report_primary(result, quiet=as_json)
 
 
-@command("volrep failover db --dry-run\nvolrep failover db")
-@volume_argument()
+@command("volrep failover db --dry-run\nvolrep failover db\nvolrep failover --all")
+@volume_argument(required=False)
+@all_option("whose primary is lost, side by side")
 @click.option("--force", is_flag=True, help="Go on without a quorum, or from an out-of-date copy.")
 @at_option
 @click.option("--dry-run", is_flag=True, help="Only show what would be lost.")
 @json_option
-def failover(volume: str, force: bool, at: str | None, dry_run: bool, as_json: bool) -> None:
-    """On a backup: take over from a primary that is lost."""
+def failover(volume: str | None, every: bool, force: bool, at: str | None, dry_run: bool, as_json: bool) -> None:
+    """On a backup: take over from a primary that is lost.
+
+    --all leaves a volume alone if its primary serves it or another node can reach that primary, even with --force.
+    """
+    check_volume_or_all(volume, every)
+    if volume is None:
+        whole_host.failover(force=force, at=at, dry_run=dry_run, as_json=as_json)
+        return
     result = call("failover", volume=volume, force=force, at=at, dry_run=dry_run)
     loss = result["loss"]
     if as_json:

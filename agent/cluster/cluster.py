@@ -45,7 +45,7 @@ class Cluster:
         self.volumes: dict[str, Descriptor] = {}
         self.has_been_fresh = False
         self.members_changed: Callable[[], None] = lambda: None
-        self._lock = threading.Lock()
+        self._lock, self.forcing = threading.Lock(), threading.Lock()
         self._decoded: dict[str, tuple[bytes, Descriptor]] = {}
         self._applied: Members | None = None
 

@@ -14,13 +14,17 @@ def answering(cluster: Cluster, nodes: Collection[str]) -> list[str]:
 
 
 def force_quorum(cluster: Cluster) -> bool:
-    """Leaves a quorum that exists alone. Returns whether one had to be forced."""
+    """Leaves a quorum that exists alone. Returns whether one had to be forced.
+
+    Callers take turns, so that failovers which run side by side share one new quorum.
+    """
     present = answering(cluster, cluster.members.nodes)
-    try:
-        if cluster.metadata.has_quorum():
-            cluster.change_members(lambda members: members, TRIAL_SECONDS)
-            return False
-    except QuorumLost:
-        pass
-    cluster.force([node for node in cluster.members.nodes if node not in present], _FORCE_SECONDS)
+    with cluster.forcing:
+        try:
+            if cluster.metadata.has_quorum():
+                cluster.change_members(lambda members: members, TRIAL_SECONDS)
+                return False
+        except QuorumLost:
+            pass
+        cluster.force([node for node in cluster.members.nodes if node not in present], _FORCE_SECONDS)
     return True

@@ -125,6 +125,11 @@ class Mesh:
         with self._lock:
             return {node: peer.usual_address for node, peer in self._peers.items() if peer.channels}
 
+    def absent_seconds(self, node: str) -> float:
+        """Since a peer that is offline was last heard from, or since this agent started. 0 for one that is online."""
+        peer = self._peers.get(node)
+        return float("inf") if peer is None else 0.0 if peer.channels else time.monotonic() - peer.vacant_since
+
     def trouble_with(self, node: str) -> str | None:
         peer = self._peers.get(node)
         return None if peer is None or peer.channels else peer.trouble

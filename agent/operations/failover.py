@@ -42,7 +42,7 @@ class Failover(Request[Rehearsed], method="failover"):
     dry_run: bool
 
 
-def failover(agent: Agent, call: Call, request: Failover) -> Rehearsed:
+def failover(agent: Agent, call: Call, request: Failover, *, even_if_held: bool = True) -> Rehearsed:
     cluster, force = agent.cluster, request.force
     is_fresh = cluster.metadata.has_quorum() and cluster.try_refresh(1)
     descriptor, held = agent.volumes.find(request.volume)
@@ -51,7 +51,7 @@ def failover(agent: Agent, call: Call, request: Failover) -> Rehearsed:
     volume, backup = agent.volumes.find_backup(request.volume, "failover")
     descriptor, point = volume.descriptor, backup.find_point(request.at)
     answers = primary_serves(cluster, descriptor, 1)
-    is_held = answers and primary_holds(cluster, descriptor, 1)
+    is_held = even_if_held and answers and primary_holds(cluster, descriptor, 1)
     later = None if request.at else find_later_copy(cluster, descriptor, backup.copy(), 1)
     is_synchronous = descriptor.settings.mode == "sync" and not request.at and not is_held
     loss = Loss(

@@ -20,8 +20,10 @@ from volrep.agent.base.layout import SERVICE_ENV_FILE, Layout
 
 Progress = Callable[[dict[str, Any]], None]
 
+CANCEL_SECONDS = 25
+UNCONFIRMED = "Interrupted, but the agent has not confirmed that the command has stopped. See `volrep status`."
+
 _LONGEST_LINE_BYTES = 64 << 20
-_CANCEL_SECONDS = 25
 
 
 class Line:
@@ -84,12 +86,10 @@ class Session(Line):
         """For when `call` was interrupted. Returns the command's result if it was too late to stop it."""
         try:
             self.connection.shutdown(socket.SHUT_WR)
-            self.connection.settimeout(_CANCEL_SECONDS)
-            return _result_of(self._await_reply(None, time.monotonic() + _CANCEL_SECONDS))
+            self.connection.settimeout(CANCEL_SECONDS)
+            return _result_of(self._await_reply(None, time.monotonic() + CANCEL_SECONDS))
         except (OSError, ValueError, KeyboardInterrupt):
-            raise VolrepError(
-                "Interrupted, but the agent has not confirmed that the command has stopped. See `volrep status`."
-            ) from None
+            raise VolrepError(UNCONFIRMED) from None
 
     def _await_reply(self, progress: Progress | None, deadline: float | None = None) -> dict[str, Any]:
         while "progress" in (reply := self.receive()):

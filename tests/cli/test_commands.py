@@ -40,6 +40,8 @@ def test_help_fits_a_terminal_and_its_examples_use_real_options(context):
         (["wait", "db", "--timeout", "soon"], 2, "90s"), (["status", "--dir", ""], 2, "--dir"),
         (["reload", "--env-file", "absent"], 2, "absent"), (["completion", "csh"], 2, "bash"),
         (["node", "remove"], 2, "NODE"), (["node", "remove", "--force"], 3, "volrep start"),
+        (["failover"], 2, "--all"), (["drill", "db", "--all"], 2, "not both"),
+        (["failover", "--all"], 3, "volrep start"), (["switchover", "db", "--from", "a", "--to", "b"], 2, "--all"),
     ],
 )  # fmt: skip
 def test_a_mistake_gets_its_exit_code_and_a_next_step(tmp_path, arguments, code, named):
