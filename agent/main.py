@@ -30,6 +30,7 @@ from volrep.agent.net import netlink
 from volrep.agent.net.addresses import parse_address
 from volrep.agent.net.endpoint import listen
 from volrep.agent.net.tokens import parse_token
+from volrep.agent.node import alerting
 from volrep.agent.node.node import Node
 from volrep.agent.node.reserving import keep_reserve
 from volrep.agent.operations import add, drill, status
@@ -57,6 +58,7 @@ def run(layout: Layout, keeper: KeeperClient, report: StopReport) -> None:
     options = load_options(layout, request.get("options", {}))
     token = parse_token(request["token"]) if request.get("token") is not None else None
     hooks.time_limit_seconds()
+    alerting.delay_seconds()
     images = add.check_start_images(layout, options, request.get("images", []))
     metrics_port, metrics_trouble = _claim_metrics_port(options, must=bool(request))
     clear_mounts(layout.label, under=layout.views)
@@ -75,11 +77,12 @@ def run(layout: Layout, keeper: KeeperClient, report: StopReport) -> None:
         if metrics_port:
             _serve_metrics(agent, metrics_port)
         elif metrics_trouble:
-            agent.troubles["metrics"] = metrics_trouble
+            agent.note_trouble("metrics", metrics_trouble)
         if not is_under_io:
             _on_sigterm(must_stop.set)
         running.callback(_close_control, layout.reserve.retrying(lambda: ControlServer(layout, node.commands)))
         keep_reserve(agent)
+        alerting.Alerter(agent).start()
         keeper.call("ready")
         gc.freeze()
         while not must_stop.wait(_PULSE_SECONDS):

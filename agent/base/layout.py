@@ -5,6 +5,7 @@ node.json          remembered options, and whether the node is a member yet
 identity.json      its private key and certificate
 members.json       the other nodes, as last heard
 clone.json         there only if another running node had this one's identity first
+alerts.json        the warnings that the alert hook has been told of, and what it is still owed
 cluster.mdb        its share of the metadata
 volumes/<id>/      volume.json, the intent map, the stores, and the images that volrep made
 replaced-blocks/   what repairs have replaced, for the operator to look at and delete

@@ -60,9 +60,6 @@ class BootGuard:
             self._report("boot", f"{first.detail} Before the next boot, see `volrep doctor`." if first else None)
 
     def _report(self, key: str, trouble: str | None) -> None:
-        """Status reads the troubles without a lock, so they are replaced whole."""
-        if trouble != self._agent.troubles.get(key):
-            if trouble:
-                _log.warning("%s", trouble)
-            others = {other: text for other, text in self._agent.troubles.items() if other != key}
-            self._agent.troubles = others | ({key: trouble} if trouble else {})
+        if trouble and trouble != self._agent.troubles.get(key):
+            _log.warning("%s", trouble)
+        self._agent.note_trouble(key, trouble)

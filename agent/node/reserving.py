@@ -11,8 +11,7 @@ _FULL = "The state directory is full, and its reserve for starts and failovers i
 def keep_reserve(agent: Agent) -> None:
     def run() -> None:
         while not agent.stopping.is_set():
-            trouble = {} if agent.layout.reserve.build() else {"reserve": _FULL}
-            agent.troubles = {key: text for key, text in agent.troubles.items() if key != "reserve"} | trouble
+            agent.note_trouble("state-full", None if agent.layout.reserve.build() else _FULL)
             agent.stopping.wait(_PERIOD_SECONDS)
 
     threading.Thread(target=run, name="reserve", daemon=True).start()

@@ -32,7 +32,7 @@ class Refresh(Request[bool], method="refresh"):
 
 @dataclass
 class Agent:
-    """`troubles` are with the node itself, by what found them."""
+    """`troubles` are with the node itself, by the kind of warning that each gives."""
 
     layout: Layout
     options: Options
@@ -43,6 +43,13 @@ class Agent:
     troubles: dict[str, str] = field(default_factory=dict)
     watchdog: Watchdog = field(default_factory=Watchdog)
     adding: threading.Lock = field(default_factory=lambda: threading.Lock())
+
+    def note_trouble(self, kind: str, trouble: str | None) -> None:
+        """None ends it. Several threads do this without a lock, each for kinds of its own, so readers take a copy."""
+        if trouble is None:
+            self.troubles.pop(kind, None)
+        else:
+            self.troubles[kind] = trouble
 
     def primary_elsewhere(self, name: str, forwarded: bool) -> Descriptor | None:
         """The descriptor, if another node is the primary. A command is forwarded only once."""

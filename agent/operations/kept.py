@@ -7,7 +7,7 @@ from volrep.agent.base.units import about_size
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.operations.adopt import Discarded
 from volrep.agent.operations.agent import Agent
-from volrep.agent.operations.status_types import KeptStatus, VolumeStatus
+from volrep.agent.operations.status_types import Concern, KeptStatus, VolumeStatus
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.requests import Request
 
@@ -38,7 +38,7 @@ def ask_backups(agent: Agent, volumes: Sequence[tuple[Descriptor, VolumeStatus]]
         for node, backup in zip(descriptor.backups, shown.backups, strict=True):
             if cause := answers.get(node, {}).get(descriptor.id):
                 backup.promotable = False
-                shown.attention.append(f"Backup {backup.node} cannot take over: {cause}.")
+                shown.warn(Concern("cannot-take-over", f"Backup {backup.node} cannot take over: {cause}.", backup.node))
 
 
 def discard_history(agent: Agent, _call: Call, request: DiscardHistory) -> Discarded:
@@ -72,15 +72,17 @@ def describe(agent: Agent, name: str | None) -> list[KeptStatus]:
     ]
 
 
-def attention(agent: Agent, kept: list[KeptStatus]) -> list[str]:
-    found = list(agent.volumes.kept.troubles)
+def attention(agent: Agent, kept: list[KeptStatus]) -> list[Concern]:
+    found = [Concern("history-damaged", text) for text in agent.volumes.kept.troubles]
     for shown in kept:
         if shown.full:
-            found.append(
+            text = (
                 f"This node has no room for more history of {shown.volume}, so it takes no more writes. It keeps the "
                 f"{about_size(shown.history_bytes)} that it has. See what wrote so much, then free some space, or give "
                 f"the history up with `volrep discard {shown.volume} --history`."
             )
+            found.append(Concern("history-full", text, shown.volume))
         if shown.error:
-            found.append(f"The kept history of {shown.volume} in {shown.path} is damaged: {shown.error}.")
+            text = f"The kept history of {shown.volume} in {shown.path} is damaged: {shown.error}."
+            found.append(Concern("history-damaged", text, shown.volume))
     return found

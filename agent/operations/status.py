@@ -11,7 +11,7 @@ from volrep.agent.cluster.cluster import QuorumLost
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.operations import archive, attention, checks, kept, scrub_record
 from volrep.agent.operations.agent import Agent
-from volrep.agent.operations.status_types import DiskStatus, NodeStatus, Status, VolumeStatus
+from volrep.agent.operations.status_types import Concern, DiskStatus, NodeStatus, Status, VolumeStatus
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.requests import Request
 from volrep.agent.volume.api import ArchiveReport, BackupReport, LocalReport, PrimaryReport, Volume
@@ -67,8 +67,10 @@ def status(agent: Agent, _call: Call, request: GetStatus) -> Status:
         troubles = cluster.ask_each(backups, GetQuorumTrouble(), _REPORT_SECONDS)
         for shown, found in zip(volumes, known.values(), strict=True):
             for node in filter(troubles.get, found.backups):
-                shown.attention.append(f"Backup {cluster.name_of(node)} cannot take over. {troubles[node]}")
+                peer = cluster.name_of(node)
+                shown.warn(Concern("cannot-take-over", f"Backup {peer} cannot take over. {troubles[node]}", peer))
     nodes = [_node(agent, key) for key in cluster.members.nodes]
+    concerns = [*kept.attention(agent, histories), *attention.of_node(agent, quorum, nodes if name is None else [])]
     return Status(
         node=agent.options.name,
         agent_pid=os.getpid(),
@@ -76,9 +78,10 @@ def status(agent: Agent, _call: Call, request: GetStatus) -> Status:
         stale=not is_fresh,
         nodes=nodes,
         volumes=sorted(volumes, key=lambda found: found.name),
-        attention=[*kept.attention(agent, histories), *attention.of_node(agent, quorum, nodes if name is None else [])],
+        attention=[concern.message for concern in concerns],
         keep_history_seconds=agent.volumes.kept.keep_seconds,
         kept=histories,
+        warnings=concerns,
     )
 
 
@@ -145,12 +148,12 @@ def _volume(
             found.lag_seconds = round(found.lag_seconds + backup.lag_seconds, 3)
     if cluster.is_clone:  # it hears from nobody, so its advice would be to fail over a volume that is well
         return shown
-    shown.attention = [
+    shown.warn(
         *attention.of_this_copy(agent, descriptor, local),
         *attention.of_volume(descriptor, shown, report),
         *attention.of_archives(descriptor, archives),
         *attention.of_heads(agent, descriptor),
-    ]
+    )
     return shown
 
 

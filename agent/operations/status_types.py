@@ -5,6 +5,14 @@ import msgspec
 from volrep.agent.volume.api import ArchiveReport, BackupReport, Check
 
 
+class Concern(msgspec.Struct, frozen=True):
+    """A warning. Its `kind`, and the other node or the volume that is its `subject`, stay for as long as it lasts."""
+
+    kind: str
+    message: str
+    subject: str | None = None
+
+
 class DiskStatus(msgspec.Struct):
     size_bytes: int
     image: str | None
@@ -48,6 +56,11 @@ class VolumeStatus(msgspec.Struct):
     archives: list[ArchiveReport] = []
     last_scrub: Check | None = None
     scrub: ScrubStatus | None = None
+    warnings: list[Concern] = []
+
+    def warn(self, *concerns: Concern) -> None:
+        self.warnings += concerns
+        self.attention += [concern.message for concern in concerns]
 
 
 class NodeStatus(msgspec.Struct):
@@ -82,3 +95,4 @@ class Status(msgspec.Struct):
     attention: list[str]
     keep_history_seconds: float | None = None
     kept: list[KeptStatus] = []
+    warnings: list[Concern] = []

@@ -7,7 +7,7 @@ import os
 import signal
 import subprocess
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from volrep.agent.base.clock import boot_time_seconds
@@ -16,7 +16,7 @@ from volrep.agent.base.frontend_names import Frontend, environment_of
 from volrep.agent.base.layout import Layout
 from volrep.agent.base.units import parse_duration
 
-HOOKS = ("promote", "demote", "freeze", "thaw")
+HOOKS = ("promote", "demote", "freeze", "thaw", "alert")
 
 _log = logging.getLogger(__name__)
 
@@ -29,20 +29,34 @@ def time_limit_seconds() -> float:
     return parse_duration(os.environ.get("VOLREP_HOOK_TIMEOUT") or "30s")
 
 
+def version_of(path: Path) -> object:
+    """Changes when the hook is edited, replaced or removed. None if there is no hook."""
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.lexists(path) or None
+    return status.st_ino, status.st_ctime_ns
+
+
 def run_hook(layout: Layout, hook: str, volume: str, frontends: Sequence[Frontend]) -> None:
-    """A hook that is absent succeeds. One that overruns is killed with its children."""
-    path, seconds = layout.hooks / hook, time_limit_seconds()
+    """A hook that is absent succeeds."""
     pair = "mark" if hook in ("freeze", "thaw") else "role"
     _await_orphan(record := layout.run / f"hook-{pair}-{volume}.json")
-    if not os.path.lexists(path):
-        return
-    variables = {
-        "VOLREP_DIR": str(layout.root),
-        "VOLREP_HOOK": hook,
-        "VOLREP_VOLUME": volume,
-        **environment_of(frontends),
-    }
-    _log.info("%s: running the %s hook", volume, hook)
+    if os.path.lexists(layout.hooks / hook):
+        _log.info("%s: running the %s hook", volume, hook)
+        _run(layout, hook, volume, environment_of(frontends), record)
+
+
+def run_alert(layout: Layout, volume: str, variables: Mapping[str, str]) -> None:
+    """`volume` is empty for a warning about the node. A hook that is absent fails, as nobody has been told."""
+    _await_orphan(record := layout.run / "hook-alert.json")
+    _run(layout, "alert", volume, variables, record)
+
+
+def _run(layout: Layout, hook: str, volume: str, more: Mapping[str, str], record: Path) -> None:
+    """A hook that overruns is killed with its children."""
+    path, seconds = layout.hooks / hook, time_limit_seconds()
+    variables = {"VOLREP_DIR": str(layout.root), "VOLREP_HOOK": hook, "VOLREP_VOLUME": volume, **more}
     # Not a pipe, which a service that the hook starts would hold open, and not on a disk, which may be full.
     with open(os.memfd_create("volrep-hook"), "w+b") as output:
         try:

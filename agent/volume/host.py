@@ -158,12 +158,7 @@ class Host:
         hooks.run_hook(self._layout, hook, volume, frontends)
 
     def hook_version(self, hook: str) -> object:
-        """Changes when the hook is edited, replaced or removed."""
-        try:
-            status = (self._layout.hooks / hook).stat()
-        except OSError:
-            return os.path.lexists(self._layout.hooks / hook)
-        return status.st_ino, status.st_ctime_ns
+        return hooks.version_of(self._layout.hooks / hook)
 
     def hold_address(self, address: ServiceAddress, until: float, *, announce: bool) -> float:
         """Holds the address no longer than `until`, and returns when it lapses. The kernel counts whole seconds."""

@@ -56,6 +56,7 @@ class State:
     error: str | None = None
     head_error: str | None = None
     warning: str | None = None
+    point_was_lost: bool = False
     address_error: str | None = None
     waiting_for: str | None = None
     unconfirmed: bool = False
@@ -168,6 +169,7 @@ class Owner:
             head_error=lifecycle.head.error,
             warning=_POINT_LOST if lifecycle.point_was_lost else " ".join(lifecycle.hooks.warnings.values()) or None,
             address_error=lifecycle.address.error,
+            point_was_lost=lifecycle.point_was_lost,
             waiting_for=lifecycle.waiting_for,
             unconfirmed=lifecycle.unconfirmed,
             is_gone=lifecycle.is_gone,

@@ -113,14 +113,14 @@ class CopyReport:
 
 @dataclass(frozen=True)
 class LocalReport:
-    """`overdue` has each activity that seems to hang, with its age in seconds."""
+    """`warnings` are each a kind and a message. `overdue` has each activity that seems to hang, with its seconds."""
 
     images: list[str]
     frontends: list[Frontend]
     sizes: list[int]
     checks: dict[str, Check]
     waiting_for: str | None
-    warnings: list[str]
+    warnings: list[tuple[str, str]]
     overdue: list[tuple[str, float]]
     is_removed: bool
     unconfirmed: bool

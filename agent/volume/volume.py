@@ -219,17 +219,24 @@ class Volume:
             sizes=primary.sizes if primary else self.descriptor.sizes,
             checks=self._home.local.checks,
             waiting_for=self._waiting_for(state),
-            warnings=[
-                *filter(None, (state.error, state.head_error, state.warning, state.address_error)),
-                *self._head_warnings(),
-                *([own.group_trouble] if (own := self._steps.heads.frontends) and own.group_trouble else []),
-            ],
+            warnings=self._warnings(state),
             overdue=self._watchdog.overdue(),
             is_removed=self.is_removed,
             unconfirmed=state.unconfirmed,
             was_bypassed=primary is not None and primary.was_bypassed,
             copy=backup.report() if backup else None,
         )
+
+    def _warnings(self, state: State) -> list[tuple[str, str]]:
+        found = [
+            ("error", state.error),
+            ("head", state.head_error),
+            ("point-lost" if state.point_was_lost else "hook", state.warning),
+            ("address", state.address_error),
+            *(("head", warning) for warning in self._head_warnings()),
+            ("group", own.group_trouble if (own := self._steps.heads.frontends) else None),
+        ]
+        return [(kind, text) for kind, text in found if text]
 
     def _head_warnings(self) -> list[str]:
         return [warning] if (head := self._steps.heads.head) and (warning := head.warning()) else []
