@@ -110,7 +110,7 @@ class Examination:
         versions = {block: self._versions(evidence, block) for block in evidence.extents}
         rulings = {block: judge(found, self._trusted, evidence.cached(block)) for block, found in versions.items()}
         for block, ruling in rulings.items():
-            for node in ruling.differing:
+            for node in sorted(ruling.differing):
                 self._findings.add(node, self._blamed(node, ruling), block)
         rotten = {
             block: (ours, ruling.right)
@@ -136,7 +136,7 @@ class Examination:
         restored = {node: self._restore(node, evidence, versions, rulings) for node in backups}
         self._heal_primary(evidence, versions, rulings, repair)
         for block, ruling in rulings.items():
-            for node in ruling.differing:
+            for node in sorted(ruling.differing):
                 if block not in restored.get(node, ()) and self._may_resync(node, versions[block], ruling, repair):
                     self._to_resync[node].add(block)
                     if versions[block][node].grade is not Grade.DAMAGED:
