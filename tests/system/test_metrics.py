@@ -137,7 +137,7 @@ FAULTS = {
     "VolrepReplicationHeld": ('"held"', 1),
     "VolrepKeptHistoryFull": ("history_full", 1),
     "VolrepBackupRemoved": ('"following"', None),
-    "VolrepCopyDamaged": ("damaged_bytes", 4096),
+    "VolrepCopyDamaged": ("backup_damaged", 4096),
     "VolrepCheckFailed": ("check_passed", 0),
     "VolrepDrillOverdue": ("check_timestamp", -4 * 86400),
     "VolrepScrubFoundDamage": ("scrub_damaged", 4096),
