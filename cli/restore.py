@@ -121,7 +121,8 @@ def check(url: str, key_file: str, instance_role: bool, as_json: bool) -> None:
         damaged = [{"object": name, "problem": problem} for name, problem in problems]
         print_json({"passed": not problems, **counts, "damaged": damaged})
     elif not problems:
-        click.echo(f"All {report.points} points of {known.newest.author.volume} can be restored.")
+        points = "The one point" if report.points == 1 else f"All {report.points} points"
+        click.echo(f"{points} of {known.newest.author.volume} can be restored.")
     for name, problem in () if as_json else problems[:_LISTED_PROBLEMS]:
         warn(f"The object {name} {problem}.")
     if problems:

@@ -31,7 +31,7 @@ _ROOT = click.option(
 @command("volrep service install\nsystemctl enable --now volrep")
 @_ROOT
 def install(root: str) -> None:
-    """Put the systemd units, their options and the udev rules in place."""
+    """Install the systemd units, their options and the udev rules."""
     from volrep.cli import installation
 
     chosen = layout().root if "directory" in click.get_current_context().meta else None

@@ -74,7 +74,8 @@ def set_(volume: str, settings: Sequence[str]) -> None:
     log-size      a size                    address       none, CIDR%INTERFACE
     bandwidth     unlimited, a rate         sector-size   512, 4096
     compression   auto, off, a zstd level   backups       node names, or none
-    topology      auto, star, chain, sites
+    topology      auto, star, chain, sites  writers       one, many
+    scrub         a duration, off           group         none, a group's name
     """
     changes = call("set", volume=volume, settings=settings)
     click.echo(f"{volume}: " + " ".join(f"{key}={value}" for key, value in changes.items()))

@@ -1,1 +1,1 @@
-"""A volume's continuous, encrypted copy in an object store. docs/archive.md describes the format."""
+"""A volume's continuous, encrypted copy in an object store. docs/archive-format.md describes the format."""

@@ -5,10 +5,12 @@ import re
 import shlex
 import stat
 import sys
+from pathlib import Path
 
 import click
 import pytest
 
+from volrep.agent.base.settings import BACKUPS, spelled
 from volrep.cli.env_file import read_env_file
 from volrep.cli.installation import UNITS
 from volrep.cli.main import volrep
@@ -31,6 +33,15 @@ def test_help_fits_a_terminal_and_its_examples_use_real_options(context):
     examples = re.findall(rf"^ +({context.command_path}\b.*)", text.partition("Example:")[2], re.MULTILINE)
     used = {word for example in examples for word in shlex.split(example) if word.startswith("--")}
     assert examples and used <= {name for option in context.command.params for name in option.opts}
+
+
+def test_the_help_and_the_reference_name_every_setting_and_the_reference_every_command():
+    reference = (Path(__file__).parents[2] / "docs/reference.md").read_text()
+    helps = {context.info_name: context.get_help() for context in walk(volrep) if context.command_path.count(" ") == 1}
+    assert [
+        key for key in (*spelled({}), BACKUPS) if f" {key}  " not in helps["set"] or f"`{key}`" not in reference
+    ] == []
+    assert [name for name in helps if not re.search(f"`{name}[ `]", reference)] == []
 
 
 @pytest.mark.parametrize(

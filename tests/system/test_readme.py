@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from support.machine import MIB, run, sparse
+from support.machine import run
 from support.network import Network
 from support.nodes import Node, assert_same
 
@@ -20,14 +20,13 @@ def test_the_readmes_commands(lab):
         inside, address = network.host(name)
         named = ["unshare", "--uts", "sh", "-c", f'hostname {name} && exec "$@"', "sh"]
         hosts[name] = Node(lab, name, host=address, prefix=[*inside, *named])
-    sparse(hosts["primary"].home / "disk.img", 64 * MIB)
     lines = re.findall(r"^    (backup|primary)\$ +(.*)$", (_ROOT / "README.md").read_text(), re.MULTILINE)
     for name, line in lines:
         host, (program, *arguments) = hosts[name], shlex.split(line, comments=True)
         if program != "volrep":
             # The link's name is shared by the whole machine, and only the test's own device may be written.
-            device = host.frontend("device", "disk")
-            run(program, *(device if word == "/dev/volrep/disk" else word for word in arguments))
+            words = [host.frontend("device", "disk") if word == "/dev/volrep/disk" else word for word in arguments]
+            run(program, *words, cwd=host.home)
         elif arguments[0] == "start":
             host.start(*(token if word == "TOKEN" else word for word in arguments[1:]))
         else:
