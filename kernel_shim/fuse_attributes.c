@@ -12,6 +12,10 @@
 #define ACCESS_LIST "system.posix_acl_access"
 #define SET_ID_BITS (S_ISUID | S_ISGID)
 
+/* `st_blksize`, by which programs size their buffers. The file has no cache, so each `read` is a round trip to these
+ * threads. A larger value would cost the buffered readers that seek, as they fill the whole buffer each time. */
+#define ADVISED_IO_BYTES (128 << 10)
+
 /* The request of protocol 7.31, which later headers have extended. The name and the value follow. */
 struct setxattr_request {
     uint32_t size, flags;
@@ -36,7 +40,7 @@ struct fuse_attr vr_attributes_get(const struct vr_device *device) {
         status = (struct stat){.st_mode = S_IFREG | (group ? 0660 : 0600), .st_uid = geteuid(),
                                .st_gid = group ? group : getegid(), .st_blocks = (blkcnt_t)(size / 512)};
     return (struct fuse_attr){
-        .ino = FUSE_ROOT_ID, .size = size, .blocks = (uint64_t)status.st_blocks, .blksize = VR_BLOCK_BYTES,
+        .ino = FUSE_ROOT_ID, .size = size, .blocks = (uint64_t)status.st_blocks, .blksize = ADVISED_IO_BYTES,
         .atime = (uint64_t)status.st_atim.tv_sec, .atimensec = (uint32_t)status.st_atim.tv_nsec,
         .mtime = (uint64_t)status.st_mtim.tv_sec, .mtimensec = (uint32_t)status.st_mtim.tv_nsec,
         .ctime = (uint64_t)status.st_ctim.tv_sec, .ctimensec = (uint32_t)status.st_ctim.tv_nsec,

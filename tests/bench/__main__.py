@@ -11,6 +11,7 @@ from support.machine import has_devices
 _DEFAULT = ["frontends"]
 _ALL = [
     "frontends",
+    "readers",
     "database",
     "stream",
     "window",
