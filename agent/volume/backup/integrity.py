@@ -70,8 +70,12 @@ class Integrity:
             found = scanning.scan(replica, step)
         except OSError as error:
             raise VolrepError(f"This copy of {name} cannot be read: {describe(error)}. Check its disk.") from None
-        with step("saving the checksums"), contextlib.suppress(OSError):
-            replica.save_checksums()
+        with step("saving the checksums"):
+            try:
+                replica.save_checksums()
+            except OSError as error:
+                if not replica.state.quiet:  # the image may have lost pages, so the link must not build on them
+                    self._downlink.fail(error)
         # Damage to the image reaches the points too, and they are healed with it.
         self._lost_points = set() if found.damaged or found.unreadable else {point.number for point in found.points}
         if self.bad_blocks:
