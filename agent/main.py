@@ -21,6 +21,7 @@ from volrep.agent.base.layout import Layout
 from volrep.agent.base.logs import printable, start_logging
 from volrep.agent.cluster.options import Options, load_options
 from volrep.agent.cluster.presence import Presence
+from volrep.agent.keeper.agent_process import STAND_BY
 from volrep.agent.keeper.lanes import Lanes, unfinished
 from volrep.agent.keeper.leftovers import clear_mounts
 from volrep.agent.keeper.stop_report import StopReport
@@ -38,7 +39,7 @@ from volrep.agent.operations.agent import Agent
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.server import ControlServer
 from volrep.agent.store.keyvalue import Damaged, LmdbStore
-from volrep.agent.volume import hooks
+from volrep.agent.volume import hooks, restarts
 from volrep.agent.volume.host import Host
 from volrep.agent.volume.registry import Volumes
 from volrep.kernel_shim.process import die_with_parent, tune_allocator
@@ -53,7 +54,7 @@ def run(layout: Layout, keeper: KeeperClient, report: StopReport) -> None:
     request: dict[str, Any] = greeting["request"] or {}
     if is_under_io := bool(greeting["volumes"] or greeting.get("heads")) and not request:
         # Even a stop then needs the start to be finished.
-        _on_sigterm(must_stop.set)
+        _on_signal(signal.SIGTERM, must_stop.set)
     layout.reserve.make_room()
     options = load_options(layout, request.get("options", {}))
     token = parse_token(request["token"]) if request.get("token") is not None else None
@@ -65,7 +66,7 @@ def run(layout: Layout, keeper: KeeperClient, report: StopReport) -> None:
     drill.clear_leftovers(layout)
     presence = Presence(layout, options, token, name_was_chosen="name" in request.get("options", {}))
     volumes = Volumes(presence.cluster, Host(layout, keeper, options.keep_history))
-    node = Node(agent := Agent(layout, options, presence, presence.cluster, volumes, threading.Event()))
+    node = Node(agent := Agent(layout, options, presence, presence.cluster, volumes, threading.Event(), keeper))
     presence.start(node.handlers, node.news.set)
     _log.info("node %s is listening on %s", options.name, presence.address())
     with contextlib.ExitStack() as running:
@@ -79,7 +80,9 @@ def run(layout: Layout, keeper: KeeperClient, report: StopReport) -> None:
         elif metrics_trouble:
             agent.note_trouble("metrics", metrics_trouble)
         if not is_under_io:
-            _on_sigterm(must_stop.set)
+            _on_signal(signal.SIGTERM, must_stop.set)
+        if "last_reload" in greeting:
+            _on_signal(signal.SIGHUP, functools.partial(_announce_restart, volumes, keeper))
         running.callback(_close_control, layout.reserve.retrying(lambda: ControlServer(layout, node.commands)))
         keep_reserve(agent)
         alerting.Alerter(agent).start()
@@ -92,6 +95,12 @@ def run(layout: Layout, keeper: KeeperClient, report: StopReport) -> None:
         users = {volume.name: functools.partial(_users_of, keeper, volume.id) for volume in volumes}
         write_out(layout, report, users, lambda: keeper.call("pulse"))
     _log.info("node %s has stopped", options.name)
+
+
+def _announce_restart(volumes: Volumes, keeper: KeeperClient) -> None:
+    """The keeper sends SIGHUP just before it replaces this agent."""
+    restarts.announce(volumes)
+    keeper.call("announced")
 
 
 def _users_of(keeper: KeeperClient, volume: str) -> Any:
@@ -141,14 +150,14 @@ def _serve_metrics(agent: Agent, listener: socket.socket) -> None:
     _log.info("metrics are served on %s", agent.options.metrics)
 
 
-def _on_sigterm(action: Callable[[], None]) -> None:
+def _on_signal(number: int, action: Callable[[], None]) -> None:
     """A handler can interrupt its own thread while that holds a lock, and can interrupt itself. So it only queues."""
     signals: queue.SimpleQueue[int] = queue.SimpleQueue()
-    signal.signal(signal.SIGTERM, signals.put)  # type: ignore[arg-type]
+    signal.signal(number, signals.put)  # type: ignore[arg-type]
 
     def act() -> None:
-        signals.get()
-        action()
+        while signals.get():
+            action()
 
     threading.Thread(target=act, name="signals", daemon=True).start()
 
@@ -188,10 +197,12 @@ def main() -> int:
     connection.set_inheritable(False)
     keeper, layout = KeeperClient(connection), Layout(sys.argv[1])
 
-    layout.control.unlink(missing_ok=True)
     signal.signal(signal.SIGTERM, _abandon_start)
     for number in (signal.SIGINT, signal.SIGHUP):  # a terminal sends these to the keeper too, which decides
         signal.signal(number, lambda *_: None)
+    if STAND_BY in sys.argv[3:]:
+        keeper.call("stand_by")  # which is answered once the agent before has ended
+    layout.control.unlink(missing_ok=True)
     try:
         run(layout, keeper, report := StopReport(layout))
     except SystemExit:

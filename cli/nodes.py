@@ -24,7 +24,7 @@ from volrep.cli.common import (
     warn,
 )
 
-_STOP_SECONDS, _RELOAD_SECONDS = 600, 60
+_STOP_SECONDS, _RELOAD_SECONDS = 600, 90
 _PATHS = ("etcd_ca", "etcd_cert", "etcd_key", "etcd_login")
 _YES, _NO = ("1", "yes", "y", "true", "on"), ("0", "no", "n", "false", "off")
 
@@ -113,12 +113,20 @@ def stop(force: bool) -> None:
 @command("volrep reload")
 @env_file_option
 def reload() -> None:
-    """Restart the agent under running I/O, as after an upgrade."""
+    """Have the installed volrep take over under running I/O, as after an upgrade."""
     before, deadline = call("reload"), time.monotonic() + _RELOAD_SECONDS
     while time.monotonic() < deadline:
+        is_replaced, outcome = False, {}
         with contextlib.suppress(NoAgent), connect() as session:
-            if session.call("status")["agent_pid"] != before:
-                return
+            is_replaced = session.call("status")["agent_pid"] != before
+            with contextlib.suppress(VolrepError):  # an earlier release does not tell
+                outcome = session.call("reload_outcome")
+        if outcome.get("refusal"):
+            raise VolrepError(outcome["refusal"])
+        if is_replaced:
+            if outcome.get("warning"):
+                warn(outcome["warning"])
+            return
         time.sleep(0.05)
     raise VolrepError("The agent has not come back. See the node's log.")
 

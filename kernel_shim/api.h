@@ -214,6 +214,7 @@ void vr_guard_close(struct vr_guard *guard, struct vr_guard_state *state);
 struct vr_fuse;
 int vr_fuse_start(struct vr_fuse **fuse, int fuse_fd, struct vr_device *device, int threads, int64_t open_files);
 int64_t vr_fuse_open_files(const struct vr_fuse *fuse);
+int vr_fuse_is_at_rest(struct vr_fuse *fuse);
 int64_t vr_fuse_stop(struct vr_fuse *fuse);
 
 /* nbd.c */
@@ -222,10 +223,12 @@ int vr_nbd_start(struct vr_nbd **nbd, int socket_fd, struct vr_device *device, i
 int vr_nbd_start_since(struct vr_nbd **nbd, int socket_fd, struct vr_device *device, int structured, int allocation,
                        uint64_t connected_ns);
 int vr_nbd_ended(const struct vr_nbd *nbd);
+int vr_nbd_is_at_rest(struct vr_nbd *nbd);
 int vr_nbd_stop(struct vr_nbd *nbd);
 
 /* threads.c */
 void vr_thread_enter(void);
+void vr_set_resting(int is_resting);
 int vr_may_be_flusher(void);
 int vr_lock_memory(void);
 int vr_lock_used_memory(void);

@@ -154,6 +154,9 @@ class Capture:
         offsets = [ffi.offsetof("struct vr_shared", field) for field in fields]
         return any(any(os.pread(self.files.memory, 8, offset)) for offset in offsets)
 
+    def has_suspension(self) -> bool:
+        return any(os.pread(self.files.memory, 8, ffi.offsetof("struct vr_shared", "suspension")))
+
     def abort_waits(self) -> None:
         lib.vr_volume_abort_waits(self._volume)
 

@@ -150,6 +150,13 @@ void vr_forwarder_session(struct vr_forwarder *forwarder, struct vr_session *ses
     pthread_mutex_unlock(&forwarder->lock);
 }
 
+/* Goes on with the session of another forwarder, in which at most a ping had no answer. Call it before any request.
+ * The ping's counter is used again, which is safe because a primary remembers only those of writes. */
+void vr_forwarder_resume(struct vr_forwarder *forwarder, const struct vr_session *session) {
+    forwarder->session = *session, forwarder->session.waiting_since_ns = 0;
+    forwarder->submitted = session->answered_counter, forwarder->sending = session->answered_counter + 1;
+}
+
 /* A new link, to a primary that writes `stream`. The ping tells the session at once where that stream stands. */
 void vr_forwarder_relink(struct vr_forwarder *forwarder, uint64_t stream) {
     pthread_mutex_lock(&forwarder->lock);

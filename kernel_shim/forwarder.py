@@ -64,6 +64,10 @@ class Forwarder:
         lib.vr_forwarder_session(self._forwarder, session)
         return Progress(*(getattr(session, name) for name in Progress._fields))
 
+    def resume(self, progress: Progress) -> None:
+        """Goes on with another forwarder's session, whose frontends have stopped. Call it before any request."""
+        lib.vr_forwarder_resume(self._forwarder, ffi.new("struct vr_session *", progress._asdict()))
+
     def relink(self, stream: int) -> None:
         """Begins again with the first request that has no answer, for a primary that writes `stream`."""
         lib.vr_forwarder_relink(self._forwarder, stream)

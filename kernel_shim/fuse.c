@@ -44,6 +44,7 @@ struct worker {
 
 struct vr_fuse {
     int fd, stopping, thread_count;
+    int resting_threads; /* and those that have ended */
     int has_set_id; /* as the kernel was last told, which it is at every open */
     int64_t open_files;
     struct vr_device *device;
@@ -286,8 +287,17 @@ static int dispatch(struct worker *worker, const struct fuse_in_header *header, 
 }
 
 /* A guard's thread that has the loop device open may be waiting for its writeback. */
-static int is_needed(struct vr_fuse *fuse) {
-    return !LOAD(fuse->stopping) || (fuse->device->guard && LOAD(fuse->device->guard->surveys));
+static int is_surveyed(struct vr_fuse *fuse) { return fuse->device->guard && LOAD(fuse->device->guard->surveys); }
+
+static int is_needed(struct vr_fuse *fuse) { return !LOAD(fuse->stopping) || is_surveyed(fuse); }
+
+static int must_rest(struct vr_fuse *fuse) { return vr_is_resting() && !LOAD(fuse->stopping) && !is_surveyed(fuse); }
+
+static void rest(struct vr_fuse *fuse) {
+    ADD(fuse->resting_threads, 1);
+    while (must_rest(fuse))
+        vr_doze();
+    ADD(fuse->resting_threads, -1);
 }
 
 static void *serve(void *argument) {
@@ -296,6 +306,10 @@ static void *serve(void *argument) {
     struct fuse_in_header *header = (struct fuse_in_header *)(worker->buffer + REQUEST_AT);
     vr_thread_enter();
     while (is_needed(fuse)) {
+        if (vr_is_resting() && !is_surveyed(fuse)) {
+            rest(fuse);
+            continue;
+        }
         if (read(fuse->fd, header, BUFFER_BYTES - REQUEST_AT) < 0) {
             if (errno == ENODEV || errno == ECONNABORTED || errno == EBADF || errno == EPERM)
                 break; /* unmounted */
@@ -314,6 +328,7 @@ static void *serve(void *argument) {
         while (writev(fuse->fd, vectors, length ? 2 : 1) < 0 && errno == EINTR)
             continue;
     }
+    ADD(fuse->resting_threads, 1);
     return NULL;
 }
 
@@ -343,6 +358,15 @@ int vr_fuse_start(struct vr_fuse **result, int fuse_fd, struct vr_device *device
 }
 
 int64_t vr_fuse_open_files(const struct vr_fuse *fuse) { return LOAD(fuse->open_files); }
+
+/* Call it until it returns 1, as it also wakes the threads that sleep in `read`. */
+int vr_fuse_is_at_rest(struct vr_fuse *fuse) {
+    if (LOAD(fuse->resting_threads) == fuse->thread_count)
+        return 1;
+    for (struct worker *worker = fuse->workers; worker < fuse->workers + fuse->thread_count; worker++)
+        vr_thread_interrupt(worker->thread);
+    return 0;
+}
 
 /* Answers every request already read, leaves the rest queued in the kernel, and returns the count of open files. */
 int64_t vr_fuse_stop(struct vr_fuse *fuse) {

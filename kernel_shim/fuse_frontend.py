@@ -27,6 +27,9 @@ class FuseFrontend:
     def open_files(self) -> int:
         return int(lib.vr_fuse_open_files(self._fuse))
 
+    def is_at_rest(self) -> bool:
+        return bool(lib.vr_fuse_is_at_rest(self._fuse))
+
     def pause(self) -> int:
         """Stops between requests, which then queue in the kernel. A new frontend needs the count returned."""
         fuse, self._fuse = self._fuse, None  # later use raises instead of touching freed memory

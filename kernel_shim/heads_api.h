@@ -66,6 +66,7 @@ int vr_forwarder_open(struct vr_forwarder **forwarder, int wake_fd, struct vr_co
 struct vr_device *vr_forwarder_device(struct vr_forwarder *forwarder, uint32_t disk);
 void vr_forwarder_grow(struct vr_forwarder *forwarder, uint32_t disk, uint64_t size_bytes);
 void vr_forwarder_session(struct vr_forwarder *forwarder, struct vr_session *session);
+void vr_forwarder_resume(struct vr_forwarder *forwarder, const struct vr_session *session);
 void vr_forwarder_relink(struct vr_forwarder *forwarder, uint64_t stream);
 uint64_t vr_forwarder_pull(struct vr_forwarder *forwarder, char *buffer, uint64_t room);
 int vr_forwarder_push(struct vr_forwarder *forwarder, const char *bytes, uint64_t length);

@@ -98,6 +98,20 @@ int vr_nbd_start_since(struct vr_nbd **result, int socket_fd, struct vr_device *
 
 int vr_nbd_ended(const struct vr_nbd *nbd) { return LOAD(nbd->ended); }
 
+/* Call it until it returns 1, as it also wakes a thread that waits for the client. */
+int vr_nbd_is_at_rest(struct vr_nbd *nbd) {
+    if (LOAD(nbd->ended))
+        return 1;
+    if (!LOAD(nbd->rests)) {
+        vr_thread_interrupt(nbd->thread);
+        return 0;
+    }
+    pthread_mutex_lock(&nbd->queue_lock);
+    int is_idle = !nbd->job_count && nbd->idle_helpers == nbd->helper_count;
+    pthread_mutex_unlock(&nbd->queue_lock);
+    return is_idle;
+}
+
 /* Returns 1 if the client is still there, with its next request unread. */
 int vr_nbd_stop(struct vr_nbd *nbd) {
     STORE(nbd->stopping, 1);

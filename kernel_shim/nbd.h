@@ -43,7 +43,7 @@ struct nbd_batch {
 };
 
 struct vr_nbd {
-    int fd, structured, allocation, broken, ended, stopping;
+    int fd, structured, allocation, broken, ended, stopping, rests;
     struct vr_polling polling;
     size_t cached_reply_bytes;    /* of the last request, if that was a read from the page cache */
     unsigned flushes_to_delegate; /* counts down from when the client last sent something during a flush */

@@ -90,6 +90,10 @@ class NbdFrontend:
             credentials = [c.connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12) for c in self._clients]
         return sorted({struct.unpack("3i", found)[0] for found in credentials})
 
+    def is_at_rest(self) -> bool:
+        with self._lock:
+            return sum(lib.vr_nbd_is_at_rest(client.handle) for client in self._clients) == len(self._clients)
+
     def pause(self) -> list[dict[str, Any]]:
         """Stops between requests. A new frontend can go on with the listener and the clients returned."""
         self._is_accepting = False

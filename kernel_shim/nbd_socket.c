@@ -76,17 +76,28 @@ static int gather_reads(struct vr_nbd *nbd) {
     return 0;
 }
 
-/* Fills `buffer` from `*have` to at least `need`. While stopping it takes nothing of the next request.
+static void rest(struct vr_nbd *nbd) {
+    vr_nbd_send_replies(nbd);
+    STORE(nbd->rests, 1);
+    while (vr_is_resting() && !LOAD(nbd->stopping))
+        vr_doze();
+    STORE(nbd->rests, 0);
+}
+
+/* Fills `buffer` from `*have` to at least `need`. While stopping or resting it takes nothing of the next request.
  * Returns 0 if the connection has ended, or has stopped between requests. */
 int vr_nbd_receive(struct vr_nbd *nbd, char *buffer, size_t *have, size_t need, size_t room, int between_requests) {
     vr_polling_begin(&nbd->polling);
     if (!between_requests || !nbd->cached_reply_bytes || !gather_reads(nbd))
         vr_nbd_send_replies(nbd);
     while (*have < need) {
+        if (between_requests && vr_is_resting())
+            rest(nbd);
         int stopping = LOAD(nbd->stopping);
         if (LOAD(nbd->broken) || (stopping && between_requests))
             return 0;
-        ssize_t done = recv(nbd->fd, buffer + *have, (stopping ? need : room) - *have, MSG_DONTWAIT);
+        size_t wanted = stopping || vr_is_resting() ? need : room;
+        ssize_t done = recv(nbd->fd, buffer + *have, wanted - *have, MSG_DONTWAIT);
         if (done > 0) {
             vr_polling_end(&nbd->polling);
             vr_polling_begin(&nbd->polling);
@@ -105,7 +116,7 @@ int vr_nbd_receive(struct vr_nbd *nbd, char *buffer, size_t *have, size_t need, 
  * request. So those are given a moment to join. Returns 1 if `length` bytes of input are there now. */
 static int gather_batch(struct vr_nbd *nbd, size_t length) {
     struct nbd_batch *batch = &nbd->batch;
-    while (batch->count && nbd->in_begin + length <= BUFFER_BYTES && !LOAD(nbd->stopping) &&
+    while (batch->count && nbd->in_begin + length <= BUFFER_BYTES && !LOAD(nbd->stopping) && !vr_is_resting() &&
            vr_now_ns(CLOCK_MONOTONIC) - batch->began_ns < GATHER_NS) {
         vr_nbd_send_replies(nbd);
         size_t unread_bytes = queued_bytes(nbd, SIOCOUTQ);

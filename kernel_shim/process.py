@@ -60,3 +60,8 @@ def _limit_files() -> Iterator[str]:
             if group == "/":
                 break
             group = os.path.dirname(group)
+
+
+def set_resting(is_resting: bool) -> None:
+    """While it rests, this process's frontends finish the requests that they have, and leave all others queued."""
+    lib.vr_set_resting(is_resting)

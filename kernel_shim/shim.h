@@ -56,7 +56,10 @@ void vr_polling_end(struct vr_polling *polling);
 
 /* threads.c */
 int vr_thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument);
+void vr_thread_interrupt(pthread_t thread);
 void vr_thread_interrupt_and_join(pthread_t thread);
+int vr_is_resting(void);
+void vr_doze(void);
 void *vr_resident_buffer(size_t length);
 void vr_release_buffer(void *buffer, size_t length);
 void vr_make_resident(void *memory, size_t length);

@@ -47,10 +47,22 @@ void vr_thread_enter(void) {
     prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
 }
 
+void vr_thread_interrupt(pthread_t thread) { pthread_kill(thread, INTERRUPT); }
+
+/* While this process rests, its frontends finish the requests that they have and take no others. Unlike a stop, that
+ * can be called off, so it may be tried on a request that waits for other nodes. */
+static int resting;
+
+void vr_set_resting(int is_resting) { STORE(resting, is_resting); }
+
+int vr_is_resting(void) { return LOAD(resting); }
+
+void vr_doze(void) { usleep(1000); }
+
 /* The signal may land just before the thread blocks, so it is sent until the thread has gone. */
 void vr_thread_interrupt_and_join(pthread_t thread) {
     for (;;) {
-        pthread_kill(thread, INTERRUPT);
+        vr_thread_interrupt(thread);
         uint64_t until = vr_now_ns(CLOCK_REALTIME) + 2000000;
         struct timespec deadline = {(time_t)(until / VR_NS_PER_S), (long)(until % VR_NS_PER_S)};
         if (pthread_timedjoin_np(thread, NULL, &deadline) != ETIMEDOUT)

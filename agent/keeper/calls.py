@@ -52,12 +52,14 @@ class AgentLine:
 class Calls:
     """`request` is what `volrep start` was given, until an agent has carried it out.
 
-    An entry of `volumes` is changed only in its lane.
+    An entry of `volumes` is changed only in its lane. `last_reload` has the `refusal` of a reload that did not happen,
+    or the `obstacle` that left the data path as it was. The agent `has_announced` once its peers know of its restart.
     """
 
-    def __init__(self, request: dict[str, Any] | None, volumes: dict[str, Served]) -> None:
-        self.request, self.volumes, self.lanes = request, volumes, Lanes()
+    def __init__(self, request: dict[str, Any] | None) -> None:
+        self.request, self.volumes, self.lanes = request, dict[str, Served](), Lanes()
         self.heads, self.agent_is_ready = HeadCalls(self._served), False
+        self.last_reload, self.has_announced = dict[str, str](), False
 
     def answer(self, line: AgentLine) -> None:
         """Takes one packet, and sends one reply now or later. Raises only if the connection fails."""
@@ -92,11 +94,20 @@ class Calls:
 
     def may_wait(self) -> bool:
         """Whether a request to any volume can be held back until an agent lets it go."""
+        return bool(self.frontends_that_may_wait())
+
+    def frontends_that_may_wait(self) -> list[OpenFrontends]:
+        found = [session.frontends for session in self.heads.sessions.copy().values()]
         for served in self.volumes.copy().values():
             with contextlib.suppress(OSError):  # it has just been closed
                 if served.capture.may_wait():
-                    return True
-        return bool(self.heads.sessions)
+                    found.append(served.frontends)
+        return found
+
+    def keep_threads_for_heads(self) -> None:
+        """Starting a thread takes memory while the interpreter's lock is held. That may wait for writeback, which
+        waits for a head's link, which needs the lock."""
+        self.lanes.keep_threads(_STANDING_THREADS + len(self.heads.sessions))
 
     def close(self, volume: str, settled: bool = False) -> None:
         if volume in self.volumes:
@@ -119,6 +130,7 @@ class Calls:
             return None, []
         own: dict[str, Callable[..., Any]] = {
             "hello": self._hello, "ready": self._ready, "pulse": lambda: None, "close": self.close,
+            "stand_by": lambda: None, "expect_reload": self.last_reload.clear, "announced": self._announced,
         }  # fmt: skip
         if method in own:
             return own[method](**arguments), []
@@ -135,15 +147,17 @@ class Calls:
         if method == "rewrite":
             return rewrite(self._served(arguments.pop("volume")).capture, fds, **arguments), []
         if method in ("open_head", "divert_head"):
-            # Starting a thread takes memory while the interpreter's lock is held. That may wait for writeback, which
-            # waits for the head's link, which needs the lock.
-            self.lanes.keep_threads(_STANDING_THREADS + len(self.heads.sessions))
+            self.keep_threads_for_heads()
         if result := self.heads.call(method, fds, **arguments):
             return result
         raise OSError(errno.ENOSYS, f"the running keeper has no call {method!r:.80}; stop and start the node")
 
     def _hello(self) -> dict[str, Any]:
-        return {"request": self.request, "volumes": list(self.volumes), "heads": list(self.heads.sessions)}
+        held = {"volumes": list(self.volumes), "heads": list(self.heads.sessions)}
+        return {"request": self.request, "last_reload": self.last_reload, **held}
+
+    def _announced(self) -> None:
+        self.has_announced = True
 
     def _ready(self) -> None:
         self.request, self.agent_is_ready = None, True

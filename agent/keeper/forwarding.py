@@ -7,11 +7,12 @@ import socket
 import threading
 from typing import Any
 
-from volrep.agent.keeper.frontends import OpenFrontends, close_all
+from volrep.agent.keeper.frontends import OpenFrontends, close_all, descriptors_in
 from volrep.agent.keeper.served import Served
 from volrep.agent.keeper.tunnel import Local, Remote, Tunnel
 from volrep.kernel_shim.detours import Detours
-from volrep.kernel_shim.forwarder import Forwarder
+from volrep.kernel_shim.forwarder import Forwarder, Progress
+from volrep.kernel_shim.head_table import HeadServer
 from volrep.kernel_shim.images import is_device, reopen
 
 
@@ -19,11 +20,12 @@ class Forwarding:
     """`images` are those that the frontends are mounted over, by path. They give a file its owner and mode, and are how
     the agent reaches an image that lies beneath a mount."""
 
-    def __init__(self, attachment: int, sizes: list[int], stream: int = 0, position: int = 0) -> None:
+    def __init__(self, attachment: int, sizes: list[int], stream: int = 0, position: int = 0, session: int = 0) -> None:
         self.images: dict[str, int] = {}
         self._attachment, self._forwarder = attachment, Forwarder(sizes, stream, position)
         self.frontends = OpenFrontends(self._forwarder)
-        self._tunnel = Tunnel(self._forwarder, secrets.randbits(52) + 2)  # 1 stands for an unknown session
+        self._tunnel = Tunnel(self._forwarder, session or secrets.randbits(52) + 2)  # 1 stands for an unknown session
+        self._server: tuple[int, HeadServer | None] | None = None  # of a local link, with its seat
         self._detours: Detours | None = None
         self._using = threading.Lock()  # keeps the forwarder from being freed under a call in another lane
 
@@ -78,6 +80,7 @@ class Forwarding:
     def link_here(self, served: Served, name: str, seat: int) -> None:
         ours, theirs = socket.socketpair()
         served.serve_head(theirs, seat)
+        self._server = seat, served.server_at(seat)
         self._tunnel.point(Local(name, ours, served.capture.stream()))
 
     def fail(self, cause: str) -> None:
@@ -103,6 +106,51 @@ class Forwarding:
             return False
         served.frontends.resume(self.frontends.pause() | {"threads": threads})
         return True
+
+    def pause(self, served: Served | None) -> dict[str, Any]:
+        """Frees the session, and leaves its descriptors open for the next program in this process.
+
+        The frontends must be at rest. `served` is this node's write path, if it has one, and has not been paused yet.
+        """
+        forwarder, route, here = self._forwarder, self._tunnel.route, None
+        paused = self.frontends.pause()
+        if served and self._server and isinstance(route, Local) and self._tunnel.is_linked:
+            seat, server = self._server
+            here = {"name": route.name, "seat": seat} if served.server_at(seat) is server else None
+        with self._using:
+            tunnel, sizes = self._tunnel.pause(), forwarder.sizes()
+            paused |= {
+                "attachment": self._attachment, "sizes": sizes, "tunnel": tunnel, "here": here, "images": self.images,
+                "progress": forwarder.progress()._asdict(),
+                "attributes": [forwarder.device(disk).attributes_fd for disk in range(len(sizes))],
+            }  # fmt: skip
+            self._tunnel.close()
+            forwarder.close()
+        for fd in (*descriptors_in(paused), *self.images.values()):
+            os.set_inheritable(fd, True)
+        return paused
+
+    @classmethod
+    def resume(cls, paused: dict[str, Any], served: Served | None) -> "Forwarding":
+        """If it fails, it closes the descriptors, so that the volume's users get errors rather than wait."""
+        try:
+            head = cls(paused["attachment"], paused["sizes"], session=paused["tunnel"]["id"])
+        except BaseException:
+            close_all([*descriptors_in(paused), *paused["images"].values()])
+            raise
+        head.images = paused["images"]
+        head._forwarder.resume(Progress(**paused["progress"]))
+        for disk, fd in enumerate(paused["attributes"]):
+            head._forwarder.device(disk).attributes_fd = fd
+        try:
+            head.frontends.resume(paused)
+            head._tunnel.resume(paused["tunnel"])
+            if served and paused["here"]:
+                head.link_here(served, **paused["here"])
+        except BaseException:
+            head.close()
+            raise
+        return head
 
     def close(self) -> None:
         with self._using:

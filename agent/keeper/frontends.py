@@ -25,7 +25,7 @@ class Devices(Protocol):
 
 
 class OpenFrontends:
-    """One thread at a time may use it, and beside that any may call `users`."""
+    """One thread at a time may use it, and beside that any may call `users` and `is_at_rest`."""
 
     def __init__(self, devices: Devices) -> None:
         self._devices = devices
@@ -86,6 +86,17 @@ class OpenFrontends:
                 "open_files": [frontend.open_files() for frontend in self._fuse],
                 "nbd_pids": self._nbd.client_pids() if self._nbd else [],
             }
+
+    def is_at_rest(self) -> bool:
+        """Whether a process that rests has answered every request that these had taken. Ask until it has."""
+        if not self._counting.acquire(blocking=False):
+            return False
+        try:
+            # NBD comes first, as one of its requests can set the file's threads to work again.
+            is_at_rest = not self._nbd or self._nbd.is_at_rest()
+            return sum(frontend.is_at_rest() for frontend in self._fuse) == len(self._fuse) and is_at_rest
+        finally:
+            self._counting.release()
 
     def withdraw(self) -> None:
         if self._group:

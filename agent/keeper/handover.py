@@ -6,6 +6,9 @@ import sys
 from typing import Any, NoReturn
 
 HANDOVER_FORMAT = 1
+TAKES_SUCCESSOR = "takes-successor"
+"""What `--check` prints if the program also takes over heads' sessions and an agent that stands by, and if its agent
+keeps the promises of the one before. Earlier releases print nothing, and would ignore all three."""
 KEEPER = (sys.executable, "-P", "-m", "volrep.agent.keeper.main")
 
 

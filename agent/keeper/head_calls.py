@@ -70,6 +70,9 @@ class HeadCalls:
         if head := self.sessions.pop(volume, None):
             head.close()
 
+    def resume(self, volume: str, paused: dict[str, Any], served: Served | None) -> None:
+        self.sessions[volume] = self._kind_for(volume).resume(paused, served)
+
     def _open(self, volume: str, attachment: int, sizes: list[int], threads: int, from_direct: bool) -> None:
         kind = self._kind_for(volume)
         self.sessions[volume] = (

@@ -10,8 +10,6 @@ import os
 import resource
 import select
 import signal
-import socket
-import subprocess
 import sys
 import time
 from typing import Any
@@ -19,19 +17,21 @@ from typing import Any
 from volrep.agent.base.errors import describe
 from volrep.agent.base.layout import Layout
 from volrep.agent.base.logs import start_logging
-from volrep.agent.keeper.calls import AgentLine, Calls
+from volrep.agent.keeper.agent_process import STAND_BY, AgentProcess
+from volrep.agent.keeper.calls import Calls
 from volrep.agent.keeper.closing import close_volumes
-from volrep.agent.keeper.handover import HANDOVER_FORMAT, become_keeper, inherited_state
+from volrep.agent.keeper.handover import HANDOVER_FORMAT, TAKES_SUCCESSOR, become_keeper, inherited_state
 from volrep.agent.keeper.leftovers import clear_mounts
 from volrep.agent.keeper.notify import notify
-from volrep.agent.keeper.reloading import hand_over, reload_trouble, resume
+from volrep.agent.keeper.pausing import resume
+from volrep.agent.keeper.reloading import Reload
 from volrep.agent.keeper.stop_report import UNCLEAN_EXIT_CODE, StopReport
 from volrep.kernel_shim.disk_waits import is_dying
 from volrep.kernel_shim.process import lock_memory, tune_allocator
 
 _AGENT = (sys.executable, "-P", "-m", "volrep.agent.main")
 _HANDLED = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
-_TICK_SECONDS, _SILENT_TICKS = 5, 24
+_TICK_SECONDS, _RELOAD_TICK_SECONDS, _SILENT_SECONDS = 5, 0.005, 120
 _LAST_START_SECONDS = 30
 _log = logging.getLogger("volrep.keeper")
 
@@ -44,11 +44,11 @@ class Keeper:
 
     def __init__(self, directory: str, state: dict[str, Any]) -> None:
         self._directory, self._lock_fd, self._layout = directory, state["lock"], Layout(directory)
-        self._calls, self._report = (
-            Calls(state.get("request"), resume(state.get("volumes", {}))),
-            StopReport(self._layout),
-        )
-        self._stopping = self._reloading = False
+        self._calls, self._report = Calls(state.get("request")), StopReport(self._layout)
+        self._successor = AgentProcess.inherit(state["successor"]) if state.get("successor") else None
+        self._reload: Reload | None = None
+        self._stopping = False
+        resume(self._calls, state)
         self._signals, wakeup = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         signal.set_wakeup_fd(wakeup)
         for number in _HANDLED:
@@ -76,9 +76,12 @@ class Keeper:
         while True:
             began = time.monotonic()
             code = self._run_agent()
+            if self._reload and (self._stopping or not self._reload.is_checked):
+                self._reload.abandon("the agent has ended meanwhile")
             start_failed = self._calls.request is not None and code > 0
-            if self._reloading and not self._stopping:
-                self._replace_self()
+            reload, self._reload = self._reload, None
+            if reload and reload.is_checked and not self._stopping:
+                self._replace_self(reload)
             elif self._stopping or code == 0 or start_failed:
                 return code
             else:
@@ -93,25 +96,28 @@ class Keeper:
     def _run_agent(self) -> int:
         """Returns its exit code, which is 1 if it could not be started."""
         self._calls.agent_is_ready = False
+        agent, self._successor = self._successor, None
         try:
-            agent, line = self._start_agent()
+            agent = agent or self._start_agent()
         except OSError as error:
             _log.error("cannot start the agent: %s", describe(error))
             _ping()
             return 1
         try:
-            with contextlib.closing(line), contextlib.suppress(ConnectionError):
-                self._serve(agent, line)
+            with contextlib.closing(agent.line), contextlib.suppress(ConnectionError):
+                self._serve(agent)
         except Exception:
             _log.exception("the connection to the agent failed")
             agent.kill()
+        if self._reload:
+            self._reload.await_end_of(agent)
         return self._await_death(agent)
 
-    def _await_death(self, agent: "subprocess.Popen[bytes]") -> int:
+    def _await_death(self, agent: AgentProcess) -> int:
         """An agent without a connection is of no use. One that is stuck on a disk dies only when that is back."""
         for waits in itertools.count():
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                return agent.wait(_TICK_SECONDS)
+            if (code := agent.wait(_TICK_SECONDS)) is not None:
+                return code
             _ping()
             self._take_signals(None)
             agent.kill()
@@ -122,40 +128,37 @@ class Keeper:
         self._report.add("stalled", "the agent", "The agent cannot end before a stalled disk is back.")
         return UNCLEAN_EXIT_CODE
 
-    def _start_agent(self) -> tuple["subprocess.Popen[bytes]", AgentLine]:
-        ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
-        with theirs, contextlib.ExitStack() as undo:
-            undo.enter_context(ours).settimeout(_TICK_SECONDS)  # for replies that the agent leaves unread
-            command = [*_AGENT, self._directory, str(theirs.fileno())]
-            environment = {name: value for name, value in os.environ.items() if name != "NOTIFY_SOCKET"}
-            agent = subprocess.Popen(command, pass_fds=[theirs.fileno()], env=environment)
-            undo.pop_all()
-        return agent, AgentLine(ours)
+    def _start_agent(self, *options: str) -> AgentProcess:
+        return AgentProcess.start([*_AGENT, self._directory], options)
 
-    def _serve(self, agent: "subprocess.Popen[bytes]", line: AgentLine) -> None:
+    def _serve(self, agent: AgentProcess) -> None:
         """An agent that is started during a stop is left to get ready before it is told."""
-        poller, silent_ticks, was_told = select.poll(), 0, False
+        poller, line, silent_seconds, was_told = select.poll(), agent.line, 0.0, False
         tell_from = time.monotonic() + (_LAST_START_SECONDS if self._stopping else 0)
         for fd in (line.connection.fileno(), self._signals):
             poller.register(fd, select.POLLIN)
         while True:
-            ready = dict(poller.poll(_TICK_SECONDS * 1000))
+            began = time.monotonic()
+            ready = dict(poller.poll(1000 * (_RELOAD_TICK_SECONDS if self._reload else _TICK_SECONDS)))
             _ping()
-            silent_ticks = 0 if ready else silent_ticks + 1
+            silent_seconds = 0.0 if ready else silent_seconds + min(time.monotonic() - began, _TICK_SECONDS)
             if self._signals in ready:
                 self._take_signals(agent)
             if line.connection.fileno() in ready:
                 self._calls.answer(line)
+            if self._reload and not self._reload.advance():
+                self._reload = None
             if self._stopping and not was_told and (self._calls.agent_is_ready or time.monotonic() >= tell_from):
-                agent.terminate()
+                agent.signal(signal.SIGTERM)
                 was_told = True
-            if silent_ticks == _SILENT_TICKS:
+            if silent_seconds >= _SILENT_SECONDS:
                 _log.error("the agent has hung")
                 agent.kill()
+                silent_seconds = 0.0
             if not ready and is_dying(agent.pid):
                 return
 
-    def _take_signals(self, agent: "subprocess.Popen[bytes] | None") -> None:
+    def _take_signals(self, agent: AgentProcess | None) -> None:
         try:
             numbers = os.read(self._signals, 64)
         except BlockingIOError:
@@ -164,30 +167,32 @@ class Keeper:
             if number in (signal.SIGTERM, signal.SIGINT):
                 notify("STOPPING=1")
                 self._stopping = True
+                self._abandon_reload("the node is stopping")
             elif number == signal.SIGHUP and agent and not self._stopping and self._calls.request is None:
                 self._begin_reload(agent)
 
-    def _begin_reload(self, agent: "subprocess.Popen[bytes]") -> None:
-        notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
-        if trouble := reload_trouble(agent.pid):
-            _log.error("not reloading, as %s", trouble)
-            notify("READY=1")
-        else:
-            _log.info("reloading")
-            self._reloading = True
-            agent.kill()
+    def _begin_reload(self, agent: AgentProcess) -> None:
+        if not self._reload or not self._reload.is_checked:
+            self._abandon_reload(None)  # what it has loaded may no longer be what is installed
+            self._reload = Reload(self._calls, agent, lambda: self._start_agent(STAND_BY))
 
-    def _replace_self(self) -> None:
+    def _abandon_reload(self, cause: str | None) -> None:
+        reload, self._reload = self._reload, None
+        if reload:
+            reload.abandon(cause)
+
+    def _replace_self(self, reload: Reload) -> None:
         """Returns only if this program stays."""
 
         def execute(paused: dict[str, Any]) -> None:
             self._take_signals(None)  # the next program would not learn of one that has been handled already
             if not self._stopping:
-                become_keeper(self._directory, {"lock": self._lock_fd, "volumes": paused})
+                successor = self._successor and self._successor.bequeath()
+                become_keeper(self._directory, {"lock": self._lock_fd, "successor": successor, **paused})
 
-        self._reloading = False
+        self._successor = reload.successor
         signal.pthread_sigmask(signal.SIG_BLOCK, _HANDLED)
-        hand_over(self._calls, execute)
+        reload.finish(execute)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, _HANDLED)
 
 
@@ -197,7 +202,9 @@ def _ping() -> None:
 
 def main() -> int:
     if sys.argv[1] == "--check":
-        __import__("volrep.agent.main")
+        print(TAKES_SUCCESSOR, time.monotonic())
+        for module in ("volrep.agent.main", "volrep.agent.keeper.forwarding"):
+            __import__(module)
         if int(sys.argv[2]) != HANDOVER_FORMAT:
             sys.exit("its data path has another format; stop and start the node")
         return 0

@@ -50,6 +50,9 @@ class Served:
         self.drop_head(seat)
         self._servers[seat] = HeadServer(connection, self.capture, HeadTable(self.heads_memory()), seat)
 
+    def server_at(self, seat: int) -> HeadServer | None:
+        return self._servers.get(seat)
+
     def drop_head(self, seat: int) -> None:
         if server := self._servers.pop(seat, None):
             server.stop()

@@ -9,7 +9,8 @@ import hashlib
 import socket
 import ssl
 import threading
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import msgspec
 
@@ -108,6 +109,23 @@ class Tunnel:
             elif isinstance(route, Local):
                 route.connection.close()
             self._changed.notify_all()
+
+    def pause(self) -> dict[str, Any]:
+        """Ends the link, and returns what another tunnel needs to go on with the session. A local link is left out."""
+        route = self.route
+        self.point(None)
+        return {
+            "id": self._session, "route": asdict(route) if isinstance(route, Remote) else None,
+            "failure": self.failure, "expects_answer": self._expects_answer,
+        }  # fmt: skip
+
+    def resume(self, paused: dict[str, Any]) -> None:
+        if paused["failure"]:
+            self.fail(paused["failure"])
+        elif paused["expects_answer"] and not self._forwarder.progress().answered_counter:
+            self.expect_answer()
+        if paused["route"]:
+            self.point(Remote(**paused["route"]))
 
     def make_last_link(self) -> bool:
         """The session then ends with the present link, if that is a local one. Returns whether it is."""

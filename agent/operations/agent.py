@@ -12,6 +12,7 @@ from volrep.agent.cluster.cluster import Cluster
 from volrep.agent.cluster.options import Options
 from volrep.agent.cluster.presence import Presence
 from volrep.agent.cluster.records import Descriptor
+from volrep.agent.keeper.wire import KeeperClient
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.peers import Unreachable
 from volrep.agent.rpc.requests import Request
@@ -40,6 +41,7 @@ class Agent:
     cluster: Cluster
     volumes: Volumes
     stopping: threading.Event
+    keeper: KeeperClient
     troubles: dict[str, str] = field(default_factory=dict)
     watchdog: Watchdog = field(default_factory=Watchdog)
     adding: threading.Lock = field(default_factory=lambda: threading.Lock())

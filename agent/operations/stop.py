@@ -1,11 +1,10 @@
-"""`stop` and `reload`: ending this node's agent, for good or for a new one."""
+"""`stop`: ending this node."""
 
 import os
 import signal
 
-from volrep.agent.base.errors import Refused, VolrepError
+from volrep.agent.base.errors import Refused
 from volrep.agent.keeper.lanes import Lanes, unfinished
-from volrep.agent.keeper.reloading import reload_trouble
 from volrep.agent.keeper.stop_report import StopReport
 from volrep.agent.operations.agent import Agent
 from volrep.agent.rpc.call import Call
@@ -18,10 +17,6 @@ class Stop(Request[bool], method="stop"):
     force: bool
 
 
-class Reload(Request[int], method="reload"):
-    """Returns the id of the agent's process, which is about to change."""
-
-
 def stop(agent: Agent, call: Call, request: Stop) -> bool:
     if not request.force:
         _refuse_if_in_use(agent)
@@ -30,14 +25,6 @@ def stop(agent: Agent, call: Call, request: Stop) -> bool:
         StopReport(agent.layout).add("forced")
     call.cleanup.callback(os.kill, os.getpid(), signal.SIGTERM)
     return True
-
-
-def reload(_agent: Agent, call: Call, _request: Reload) -> int:
-    if trouble := reload_trouble(os.getpid()):
-        raise VolrepError(f"Not reloading, as {trouble}. The node runs on as it was.")
-    call.confirm()
-    call.cleanup.callback(os.kill, os.getppid(), signal.SIGHUP)
-    return os.getpid()
 
 
 def _refuse_if_in_use(agent: Agent) -> None:

@@ -22,6 +22,7 @@ from volrep.agent.volume.primary.handle import PrimaryHandle
 from volrep.agent.volume.recognition import holds_image
 from volrep.agent.volume.registry import Volumes
 from volrep.agent.volume.reports import ArchiveReport, BackupReport, Check, LocalReport, PrimaryReport, RecoveryPoint
+from volrep.agent.volume.restarts import announce as announce_restart
 from volrep.agent.volume.volume import Volume, not_a_backup
 
 __all__ = [
@@ -55,6 +56,7 @@ __all__ = [
     "ViewBacking",
     "Volume",
     "Volumes",
+    "announce_restart",
     "check_current",
     "fetch_image",
     "find_later_copy",

@@ -1,5 +1,7 @@
 """What one node's volume asks of another's."""
 
+import msgspec
+
 from volrep.agent.cluster.positions import Position
 from volrep.agent.cluster.records import Descriptor
 from volrep.agent.replication.messages import Fetched
@@ -7,6 +9,24 @@ from volrep.agent.replication.ranking import Copy
 from volrep.agent.rpc.requests import Request
 
 MOST_REPORTED_BLOCKS = 32  # the answer shares a connection with leases
+
+
+class Lease(msgspec.Struct, array_like=True):
+    """Asked for by the primary, and sent back as it is. With `grace_ns`, the primary's agent is about to restart."""
+
+    volume: str
+    primary_term: str
+    stream: int
+    asked_at_ns: int
+    grace_ns: int = 0
+
+
+class BackupRestarts(Request[bool], method="backup_restarts"):
+    """The agent on `node` is about to restart. It has promised to extend `lease`, the last that it granted."""
+
+    volume_id: str
+    node: str
+    lease: Lease | None
 
 
 class DescriptorOf(Request[Descriptor], method="descriptor"):

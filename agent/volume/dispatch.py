@@ -18,11 +18,13 @@ from volrep.agent.volume import image_transfer, link
 from volrep.agent.volume.backup import relay
 from volrep.agent.volume.backup.handle import BackupHandle
 from volrep.agent.volume.calls import (
+    BackupRestarts,
     CopyOf,
     DescriptorOf,
     Evacuate,
     FetchBlocks,
     HeldBackups,
+    Lease,
     ReportDamage,
     RestoreBlocks,
     Serves,
@@ -49,6 +51,7 @@ def listen(volumes: Volumes) -> dict[str, endpoint.Handler]:
     cluster.peers.table.add(DescriptorOf, functools.partial(_descriptor_of, volumes))
     cluster.peers.table.add(Serves, functools.partial(_serves, volumes))
     cluster.peers.table.add(Evacuate, functools.partial(_evacuate, volumes))
+    cluster.peers.table.add(BackupRestarts, functools.partial(_backup_restarts, volumes))
     cluster.peers.table.add(HeldBackups, functools.partial(_held_backups, volumes))
     cluster.peers.table.add(SetLabel, functools.partial(_label, volumes))
     cluster.peers.table.add(CopyOf, functools.partial(_copy_of, volumes))
@@ -85,6 +88,14 @@ def _evacuate(volumes: Volumes, _call: Call, request: Evacuate) -> bool:
     if not volume or not (backup := volume.backup) or not volumes.keeper_has_heads:
         return False
     return backup.expect_takeover(request) and volumes.cluster.metadata.has_quorum()
+
+
+def _backup_restarts(volumes: Volumes, _call: Call, request: BackupRestarts) -> bool:
+    if not (volume := volumes.get(request.volume_id)) or request.node not in volume.descriptor.backups:
+        return False
+    if primary := volume.primary:
+        primary.backup_restarts(request.node, request.lease)
+    return primary is not None
 
 
 def _held_backups(volumes: Volumes, _call: Call, request: HeldBackups) -> list[str]:
@@ -190,16 +201,16 @@ def _held(volumes: Volumes, peer: str, payload: bytes) -> None:
 
 
 def _lease_asked(volumes: Volumes, peer: str, payload: bytes) -> None:
-    lease = endpoint.decode(payload, in_sync_runner.Lease)
+    lease = endpoint.decode(payload, Lease)
     if not (volume := volumes.get(lease.volume)) or not (backup := volume.backup):
         return
     descriptor = volume.descriptor
     is_ours = (descriptor.primary_term, descriptor.primary) == (lease.primary_term, peer)
-    if is_ours and backup.downlink.grant(lease.primary_term):
+    if is_ours and backup.downlink.grant(lease):
         volumes.cluster.mesh.tell(peer, in_sync_runner.GRANT_TOPIC, payload)
 
 
 def _lease_granted(volumes: Volumes, peer: str, payload: bytes) -> None:
-    lease = endpoint.decode(payload, in_sync_runner.Lease)
+    lease = endpoint.decode(payload, Lease)
     if (volume := volumes.get(lease.volume)) and (primary := volume.primary):
         primary.lease_granted(peer, lease)

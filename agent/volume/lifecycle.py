@@ -305,6 +305,9 @@ class Lifecycle:
             if not facts.has_given_lease and not self._has_stepped_down:
                 due += _START_GRACE_SECONDS
                 self._turn.is_due(facts.now + _RETRY_SECONDS)  # the first lease brings that time forward
+            elif facts.restart_grace_seconds:
+                due += facts.restart_grace_seconds
+                self._turn.is_due(facts.now + _RETRY_SECONDS)  # and so does the first of the restarted agent
         else:
             return False
         if not self._turn.is_due(max(due, self._claim_at)):

@@ -123,6 +123,7 @@ class Facts:
     is_whole: bool = False
     given_lease_ends: float = 0.0
     has_given_lease: bool = False
+    restart_grace_seconds: float = 0.0  # which a primary has asked for, as its agent is about to restart
 
 
 @dataclass(frozen=True, eq=False)

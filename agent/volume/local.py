@@ -34,7 +34,8 @@ class Local(msgspec.Struct, frozen=True):
     paths as the operator gave them, or names in the volume's folder. Earlier releases recorded no `identities` for
     them. `sizes` are a primary's. While `unsettled`, a swap that decides who is primary may or may not have taken
     effect, and neither a frontend nor a link opens until a later one has. `was_served` means that applications may
-    know the images' paths. `clocks` turn stream times into wall times.
+    know the images' paths. `clocks` turn stream times into wall times. Until `promised_ns` of CLOCK_BOOTTIME, a backup
+    that has announced a restart owes its primary a lease.
 
     The role is "head" on a node without a copy. `attachment` is that of the session with which this node forwards, in
     any role. It `is_incoming` until a migration has brought the service here. `former_images` are no longer a copy,
@@ -58,6 +59,7 @@ class Local(msgspec.Struct, frozen=True):
     is_incoming: bool = False
     former_images: list[str] = []
     archive: ArchiveSettings | None = None
+    promised_ns: int = 0
 
 
 class Home:

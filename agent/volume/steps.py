@@ -79,6 +79,7 @@ class Steps:
                 "is_whole": backup.replica.state.whole,
                 "given_lease_ends": backup.downlink.lease.ends_ns / 1e9,
                 "has_given_lease": backup.downlink.lease.was_renewed,
+                "restart_grace_seconds": backup.downlink.lease.grace_ns / 1e9,
             }
         head = self.heads.head  # after the primary's frontends, which may be becoming its own
         return Facts(

@@ -35,9 +35,9 @@ sys.exit(int(test.recv(1) or 0))
 """
 KEEPER = """
 import os, sys
-from volrep.agent.keeper import closing, main, reloading
+from volrep.agent.keeper import closing, main, pausing, reloading
 main._AGENT, reloading.KEEPER = (sys.argv[1] + "/agent",), ("true",)
-closing._CLOSE_SECONDS = reloading._PAUSE_SECONDS = 2
+closing._CLOSE_SECONDS = pausing.PAUSE_SECONDS = 2
 main.start_logging()
 sys.executable = "/nonexistent"
 sys.exit(main.Keeper(sys.argv[1], {"lock": os.open(sys.argv[1], os.O_RDONLY)}).run())

@@ -1,6 +1,7 @@
 """Nodes are upgraded one at a time, so the code under test must work beside the last release."""
 
 import os
+import signal
 import time
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 from support import releases
 from support.clones import clone_of, warns
 from support.disks import attach, point
-from support.machine import KIB, MIB, eventually, get, put, run, sparse
+from support.machine import KIB, MIB, eventually, get, put, run, sparse, throughout
 from support.nbd import Export
 from support.nodes import assert_same
 from support.platters import Platter
@@ -79,6 +80,16 @@ def test_a_released_keeper_cannot_heal_and_the_rot_stays_where_it_is(lab, instal
     platter.rot(MIB // 2 + 5000)
     assert "volrep reload" in a.volrep("verify", "v", "--repair", code=1).stderr
     assert b.export().read_bytes() == data
+
+
+def test_a_released_peer_lives_with_an_announced_restart(mixed):
+    primary, backup = mixed
+    primary.add(MIB, "--set", "mode=sync", "--set", "failover=auto")
+    eventually(lambda: primary.backup()["current"])
+    new, agents = primary if primary.name == "new" else backup, [node.status()["agent_pid"] for node in mixed]
+    os.kill(new.status()["agent_pid"], signal.SIGHUP)  # on which it announces one, as it does for its keeper
+    throughout(lambda: Export(primary).accepts(0, b"flushed") and primary.backup()["current"], 3)
+    assert [node.status()["agent_pid"] for node in mixed] == agents and primary.volume()["generation"] == 1
 
 
 def test_the_primary_moves_between_releases_and_back(mixed):
@@ -197,10 +208,10 @@ def test_only_a_new_primary_holds_back_and_a_point_needs_both_to_be_new(mixed):
 def test_a_new_agent_works_under_a_released_keeper(lab, installation, built):
     a, b = lab.node("a", program=installation.program), lab.node("b")
     lab.node("w", "--witness")
-    a.add(MIB, "--set", "mode=sync")  # with which a reload leaves the keeper as it is
+    a.add(MIB, "--set", "mode=sync")  # with which a released keeper outlasts a reload
     with Export(a).connect() as disk:
         installation.upgrade()
-        a.volrep("reload")
+        assert "the data path was not, as it is of an earlier release" in a.volrep("reload").stderr
         disk.write(8192, b"across the reload")
         disk.flush()
     assert runs_build(a.process.pid, built) and not runs_build(a.status()["agent_pid"], built)
@@ -230,7 +241,7 @@ def test_a_clone_of_another_release_than_its_node_is_kept_out(lab, installation,
 def test_the_note_of_a_released_keeper_counts_while_it_runs_and_after_a_kill(lab, installation):
     a = lab.node("a", program=installation.program)
     os.link(image := sparse(a.home / "v.img", MIB), link := a.home / "link")
-    a.volrep("add", "v", "--image", image, "--set", "mode=sync")  # with which a reload leaves the keeper as it is
+    a.volrep("add", "v", "--image", image, "--set", "mode=sync")  # with which a released keeper outlasts a reload
     installation.upgrade()
     a.volrep("reload")
     eventually(lambda: put(link, 0, b"around volrep") or "behind volrep's back" in a.log)

@@ -8,6 +8,11 @@ compare-and-swap of the descriptor. The primary waits for every backup that is o
 
 With `mode=sync` a flush waits until those backups have its writes durably. With `failover=auto` writes need a lease
 from each of them, and a backup takes over only after the last lease that it granted has expired.
+
+A node announces a planned restart of its agent, and the others then bear with its absence for a bounded time:
+
+    a primary    asks for a grace with its leases. That only delays an automatic takeover; the lease stays as it is
+    a backup     durably promises a longer lease, and the primary waits that much longer before it strikes it off
 """
 
 from collections.abc import Collection, Mapping
@@ -17,9 +22,13 @@ from volrep.agent.base.settings import Rules
 
 LEASE_NS = 2_500_000_000
 RENEWAL_NS = 400_000_000
+PRIMARY_RESTART_NS = 20_000_000_000
+BACKUP_RESTART_NS = 4_000_000_000
+"""Shorter, because flushes wait for it, and could go on without it."""
 
 _DRIFT_NS = LEASE_NS // 20
 _PATIENCE_NS = 1_200_000_000
+_PROMISE_NS = (LEASE_NS + BACKUP_RESTART_NS) * 21 // 20
 
 
 @dataclass(frozen=True)
@@ -57,6 +66,13 @@ class InSyncSet:
     def granted(self, node: str, asked_at_ns: int) -> None:
         self._asked_at_ns[node] = max(asked_at_ns, self._asked_at_ns.get(node, 0))
 
+    def excuse(self, node: str, asked_at_ns: int | None, now_ns: int) -> None:
+        """The backup is about to restart. `asked_at_ns` is of a lease that it had granted before it promised more."""
+        if asked_at_ns is not None:
+            self.granted(node, asked_at_ns + BACKUP_RESTART_NS)
+        if (since_ns := asked_at_ns if self.rules.lease else now_ns) is not None:
+            self._note_well(node, since_ns + BACKUP_RESTART_NS)
+
     def held(self, reach: Mapping[str, Reach]) -> int | None:
         """The offset up to which flushes may return, or None if they need not wait."""
         if not self.rules.sync:
@@ -75,7 +91,7 @@ class InSyncSet:
         for node, found in reach.items():
             granting = not self.rules.lease or now_ns - self._asked_at_ns.get(node, -LEASE_NS) < _PATIENCE_NS
             if found.streaming and granting:
-                self._well_at_ns[node] = now_ns if not self.rules.lease else self._asked_at_ns[node]
+                self._note_well(node, self._asked_at_ns[node] if self.rules.lease else now_ns)
                 self._needed.setdefault(node, -1)
         wanted = []
         for node, target in self._needed.items():
@@ -96,12 +112,27 @@ class InSyncSet:
     def swapped(self, listed: Collection[str]) -> None:
         self._needed, self._certain = {node: target for node, target in self._needed.items() if node in listed}, True
 
+    def _note_well(self, node: str, at_ns: int) -> None:
+        self._well_at_ns[node] = max(at_ns, self._well_at_ns.get(node, 0))
+
 
 class GivenLease:
-    """A backup's side of the lease. It starts as granted, because one may have been granted just before a restart."""
+    """A backup's side of the lease. It starts as granted, because one may have been granted just before a restart.
 
-    def __init__(self, now_ns: int) -> None:
-        self.ends_ns, self.was_renewed = now_ns + LEASE_NS + _DRIFT_NS, False
+    `grace_ns` is how long past its end a primary that has announced a restart is left alone.
+    """
 
-    def renew(self, now_ns: int) -> None:
-        self.ends_ns, self.was_renewed = now_ns + LEASE_NS + _DRIFT_NS, True
+    def __init__(self, now_ns: int, promised_ns: int = 0) -> None:
+        """`promised_ns` is what `promise` last returned, which may have been before the machine's last boot."""
+        self.ends_ns = max(now_ns + LEASE_NS + _DRIFT_NS, min(promised_ns, now_ns + _PROMISE_NS))
+        self.was_renewed, self.grace_ns = False, 0
+
+    def renew(self, now_ns: int, grace_ns: int = 0) -> None:
+        """The restarted agent asks for no grace, which ends it."""
+        self.ends_ns, self.was_renewed = max(self.ends_ns, now_ns + LEASE_NS + _DRIFT_NS), True
+        self.grace_ns = max(0, min(grace_ns, PRIMARY_RESTART_NS))
+
+    def promise(self, now_ns: int) -> int:
+        """Makes the lease outlast a restart. The result must be on disk before the primary hears of it."""
+        self.ends_ns = max(self.ends_ns, now_ns + _PROMISE_NS)
+        return self.ends_ns

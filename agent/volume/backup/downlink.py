@@ -24,6 +24,7 @@ from volrep.agent.replication.timeline import wall_time
 from volrep.agent.volume import link
 from volrep.agent.volume.backup.copy_files import CopyFiles
 from volrep.agent.volume.backup.relay import Greeting, Relay, ToTail
+from volrep.agent.volume.calls import Lease
 from volrep.agent.volume.context import Context
 
 _REST_SECONDS = 1.0
@@ -37,7 +38,8 @@ class Downlink:
         self, context: Context, descriptor: Descriptor, replica: Replica, files: CopyFiles,
         write_out_diverged: Callable[[], None],
     ) -> None:  # fmt: skip
-        self.descriptor, self.lease = descriptor, GivenLease(boot_time_ns())
+        self.descriptor, self.lease = descriptor, GivenLease(boot_time_ns(), context.home.local.promised_ns)
+        self._granted: Lease | None = None
         self.failure: str | None = None
         self._cluster, self._replica, self._files, self._pacer = context.cluster, replica, files, Pacer()
         self._home, self._writing = context.home, context.watchdog.watch("writing the copy")
@@ -56,8 +58,10 @@ class Downlink:
 
     def follow(self, descriptor: Descriptor) -> None:
         with self._gate:
-            if descriptor.primary_term != self.descriptor.primary_term and (channel := self._link):
-                channel.close("the primary has changed")
+            if descriptor.primary_term != self.descriptor.primary_term:
+                self._granted, self.lease.grace_ns = None, 0
+                if channel := self._link:
+                    channel.close("the primary has changed")
             self.descriptor, self._pacer.bytes_per_second = descriptor, descriptor.settings.bandwidth
 
     def checkpoint(self) -> None:
@@ -143,12 +147,22 @@ class Downlink:
             with self._gate:
                 self._seals -= 1
 
-    def grant(self, primary_term: str) -> bool:
+    def grant(self, lease: Lease) -> bool:
         with self._gate:
-            if not self._follows(primary_term):
+            if not self._follows(lease.primary_term):
                 return False
-            self.lease.renew(boot_time_ns())
+            self.lease.renew(boot_time_ns(), lease.grace_ns)
+            self._granted = lease
             return True
+
+    def extend_lease(self) -> Lease | None:
+        """Promises that the last lease outlasts a restart of this agent, and returns it. Raises `OSError`."""
+        with self._gate:
+            if not (lease := self._granted) or not self._follows(lease.primary_term):
+                return None
+            promised_ns = self.lease.promise(boot_time_ns())
+        self._home.save(promised_ns=promised_ns)
+        return lease
 
     def primary_time_ns(self) -> int:
         """The primary's time, as near as this node can tell without trusting its own wall clock."""

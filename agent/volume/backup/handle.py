@@ -25,7 +25,7 @@ from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.backup.downlink import Downlink
 from volrep.agent.volume.backup.points import find_moment, list_points
 from volrep.agent.volume.backup.pulling import lacked_by
-from volrep.agent.volume.calls import Evacuate
+from volrep.agent.volume.calls import BackupRestarts, Evacuate
 from volrep.agent.volume.clocks import BackupClock
 from volrep.agent.volume.context import Context
 from volrep.agent.volume.reports import CopyReport, KeptReport, RecoveryPoint
@@ -90,8 +90,17 @@ class BackupHandle:
     def expect_takeover(self, request: Evacuate) -> bool:
         """Returns whether this copy could take over, as far as that is known without trying."""
         self._backup.heir.note(request)
+        self.downlink.lease.grace_ns = 0  # its applications wait for a takeover, whatever it had announced
         is_sound = self._replica.state.whole and not self._backup.integrity.bad_blocks
         return request.primary_term == self.primary_term and is_sound and not self._backup.obstacle()
+
+    def announce_restart(self, seconds: float) -> None:
+        """Asks the primary to wait for this backup. One of an earlier release does not."""
+        cluster, descriptor = self._context.cluster, self._context.descriptor
+        if descriptor.rules and cluster.me in descriptor.current:
+            with contextlib.suppress(OSError):
+                lease = self.downlink.extend_lease() if descriptor.rules.lease else None
+                cluster.ask_each([descriptor.primary], BackupRestarts(descriptor.id, cluster.me, lease), seconds)
 
     def check_can_take_over(self) -> None:
         self._backup.look_after_files()

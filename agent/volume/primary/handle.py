@@ -20,13 +20,12 @@ from volrep.agent.rpc.call import Call
 from volrep.agent.store.blocks import Blocks, bytes_in, data_blocks
 from volrep.agent.store.disks import Disks
 from volrep.agent.volume import image_transfer
-from volrep.agent.volume.calls import MOST_REPORTED_BLOCKS, ReportDamage
+from volrep.agent.volume.calls import MOST_REPORTED_BLOCKS, Lease, ReportDamage
 from volrep.agent.volume.clocks import PrimaryClock
 from volrep.agent.volume.primary import handover, head_link, healing, verifying
 from volrep.agent.volume.primary.admissions import Greeting
 from volrep.agent.volume.primary.barrier import Barrier, await_backups, report_progress
 from volrep.agent.volume.primary.findings import Outcome, Repair
-from volrep.agent.volume.primary.in_sync_runner import Lease
 from volrep.agent.volume.primary.primary import Primary
 from volrep.agent.volume.primary.report import primary_report
 from volrep.agent.volume.reports import PrimaryReport
@@ -236,6 +235,12 @@ class PrimaryHandle:
 
     def lease_granted(self, node: str, lease: Lease) -> None:
         self._primary.in_sync.granted(node, lease)
+
+    def backup_restarts(self, node: str, lease: Lease | None) -> None:
+        self._primary.in_sync.excuse(node, lease)
+
+    def announce_restart(self, seconds: float) -> None:
+        self._primary.in_sync.announce_restart(seconds)
 
     def peer_changed(self, node: str, online: bool) -> None:
         if uplink := self._primary.uplinks.get(node):

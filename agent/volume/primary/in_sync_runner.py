@@ -11,22 +11,15 @@ from volrep.agent.base.clock import boot_time_ns
 from volrep.agent.base.errors import VolrepError
 from volrep.agent.base.settings import Rules
 from volrep.agent.cluster.records import Descriptor, replace
-from volrep.agent.replication.primary.in_sync import RENEWAL_NS, InSyncSet, Reach
+from volrep.agent.replication.primary.in_sync import PRIMARY_RESTART_NS, RENEWAL_NS, InSyncSet, Reach
+from volrep.agent.volume.calls import Lease
 from volrep.agent.volume.primary.context import PrimaryContext
 
 ASK_TOPIC, GRANT_TOPIC = "lease?", "lease!"
 
 _SWAP_SECONDS = 2.5
+_ANNOUNCING_NS = 25_000_000_000  # a keeper of an earlier release may take that long to end this agent
 _log = logging.getLogger(__name__)
-
-
-class Lease(msgspec.Struct, array_like=True):
-    """Asked for by the primary, and sent back as it is."""
-
-    volume: str
-    primary_term: str
-    stream: int
-    asked_at_ns: int
 
 
 class InSyncRunner:
@@ -44,8 +37,9 @@ class InSyncRunner:
         self._shared, self._reach, self._listed = shared, reach, listed
         self._in_sync = InSyncSet(shared.descriptor.rules, listed, boot_time_ns())
         self._lock, self._news = threading.RLock(), threading.Event()
-        self._lease_wanted = threading.Event()
+        self._lease_wanted, self._asking = threading.Event(), threading.Lock()
         self._is_following = self._has_threads = self._stopped = self._lapsed = False
+        self._announcing_until_ns, self._expecting_restart = 0, set[str]()
 
     def follow(self, descriptor: Descriptor) -> None:
         with self._lock:
@@ -69,13 +63,32 @@ class InSyncRunner:
                 self._news.set()
 
     def granted(self, node: str, lease: Lease) -> None:
-        if (lease.primary_term, lease.stream) == (self._shared.descriptor.primary_term, self._shared.ring.stream):
+        if self._is_ours(lease):
             with self._lock:
                 lacked = self.lacks_lease()
                 self._in_sync.granted(node, lease.asked_at_ns)
+                if lease.grace_ns:
+                    self._expecting_restart.add(node)
             self.publish()
             if lacked:
                 self._shared.wake()
+
+    def excuse(self, node: str, lease: Lease | None) -> None:
+        """That backup's agent is about to restart."""
+        with self._lock:
+            self._in_sync.excuse(node, lease.asked_at_ns if lease and self._is_ours(lease) else None, boot_time_ns())
+        self.publish()
+
+    def announce_restart(self, seconds: float) -> None:
+        """Returns when every backup that could take over has heard of it, or after that long."""
+        if self._stopped or not self._lease_wanted.is_set():
+            return
+        with self._lock:
+            self._announcing_until_ns, self._expecting_restart = boot_time_ns() + _ANNOUNCING_NS, set()
+        self._ask_backups()
+        deadline = time.monotonic() + seconds
+        while not self._expecting_restart.issuperset(self._in_sync.awaited) and time.monotonic() < deadline:
+            time.sleep(0.005)
 
     def lease_ends_ns(self) -> int | None:
         """None if no lease is needed."""
@@ -111,14 +124,24 @@ class InSyncRunner:
                 ring.grant_lease(self._in_sync.lease_until_ns())
                 self._in_sync.published(ring.head)
 
-    def _ask(self) -> None:
+    def _is_ours(self, lease: Lease) -> bool:
+        return (lease.primary_term, lease.stream) == (self._shared.descriptor.primary_term, self._shared.ring.stream)
+
+    def _ask_backups(self) -> None:
         """A primary whose disk has failed stops asking, which is how it gives way."""
+        shared, descriptor = self._shared, self._shared.descriptor
+        with self._asking:  # or a request without the grace could overtake one with it
+            now_ns = boot_time_ns()
+            grace_ns = PRIMARY_RESTART_NS if now_ns < self._announcing_until_ns else 0
+            lease = Lease(descriptor.id, descriptor.primary_term, shared.ring.stream, now_ns, grace_ns)
+            for node in () if shared.is_giving_way else descriptor.backups:
+                shared.cluster.mesh.tell(node, ASK_TOPIC, msgspec.msgpack.encode(lease))
+
+    def _ask(self) -> None:
         shared = self._shared
         while self._lease_wanted.wait() and not self._stopped:
             descriptor = shared.descriptor
-            lease = Lease(descriptor.id, descriptor.primary_term, shared.ring.stream, boot_time_ns())
-            for node in () if shared.is_giving_way else descriptor.backups:
-                shared.cluster.mesh.tell(node, ASK_TOPIC, msgspec.msgpack.encode(lease))
+            self._ask_backups()
             time.sleep(RENEWAL_NS / 1e9 / (8 if self.lacks_lease() else 1))
             if self._lapsed != self.lacks_lease():
                 self._lapsed = not self._lapsed

@@ -58,7 +58,7 @@ class OldKeeper(VolrepError):
     def __init__(self) -> None:
         super().__init__(
             "The primary's data path still runs an earlier release, which cannot heal its image. Run `volrep reload` "
-            "there; with mode=sync or failover=auto, stop and start that node instead."
+            "there; if that cannot replace it, switch over first, or stop and start that node."
         )
 
 

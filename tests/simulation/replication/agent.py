@@ -82,7 +82,7 @@ def run_agent(node, port):
     """Returns after a clean stop."""
     cluster = _open_cluster(port, node.world.nodes, node.metadata, functools.partial(_WatchedMetadata, node))
     entry = SimpleNamespace(save_what_is_unsaved=lambda: None, keep_entry_true=lambda: None)
-    agent = Agent(None, Options(node.name), entry, cluster, Volumes(cluster, FakeHost(node)), threads.Event())
+    agent = Agent(None, Options(node.name), entry, cluster, Volumes(cluster, FakeHost(node)), threads.Event(), None)
     running = Node(agent)
     _join(cluster, port, running.handlers, running.news.set)
     running.start()

@@ -43,6 +43,7 @@ from volrep.agent.volume import copying, identity, roles
 from volrep.agent.volume.backup import heir, points, pulling, readiness, restoring
 from volrep.agent.volume.backup.backup import Backup
 from volrep.agent.volume.backup.downlink import Downlink
+from volrep.agent.volume.backup.handle import BackupHandle
 from volrep.agent.volume.backup.heir import Heir
 from volrep.agent.volume.backup.keeping import HistoryKeeping
 from volrep.agent.volume.backup.pruning import Pruning
@@ -312,6 +313,18 @@ FAULTS |= {
     "a rewind is repeated without its history": (HistoryKeeping.was_rewound_in, "return any(", "return 0 and any("),
     "a restart ages a kept copy": (KeptCopy.__init__, "record.age_seconds", "2 * record.age_seconds"),
     "a full node raises no alarm": (Downlink._note_failure, "retention.is_full = True", "pass"),
+}
+
+# These lie in the announcement of a restart.
+FAULTS |= {
+    "a restarting primary gets no grace": (Lifecycle._should_claim, "due += facts.restart_grace_seconds", "pass"),
+    "a grace never runs out": (Lifecycle._should_claim, "due += facts.restart_grace_seconds", "return False"),
+    "a grace outlasts the restart": (GivenLease.renew, "max(0, min(", "max(self.grace_ns, min("),
+    "a grace holds up an evacuation": (BackupHandle.expect_takeover, "self.downlink.lease.grace_ns = 0", "pass"),
+    "a restarting backup is struck off": (InSyncSet.excuse, "since_ns + BACKUP_RESTART_NS", "since_ns"),
+    "a restarting backup lets the lease lapse": (InSyncSet.excuse, "asked_at_ns + BACKUP_RESTART_NS", "asked_at_ns"),
+    "a restart forgets the longer lease": (Downlink.extend_lease, "self._home.save(promised_ns=promised_ns)", "pass"),
+    "a renewal shortens the longer lease": (GivenLease.renew, "max(self.ends_ns, ", "max(0, "),
 }
 
 

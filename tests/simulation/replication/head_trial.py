@@ -18,6 +18,7 @@ _STEPS, _MOST_COMMANDS = 130, 2
 _MISHAPS = {
     mishaps.crash: 3,
     mishaps.stop: 0.7,
+    mishaps.reload: 1,
     mishaps.freeze: 1,
     mishaps.lose_node: 0.4,
     mishaps.partition: 1.5,

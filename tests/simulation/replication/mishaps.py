@@ -6,6 +6,7 @@ import copy
 from volrep.agent.net import mesh
 from volrep.agent.replication.backup import replica as replicas
 from volrep.agent.store.checked_disks import CHECKSUMS
+from volrep.agent.volume.api import announce_restart
 from volrep.agent.volume.backup import relay
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
@@ -28,6 +29,21 @@ def crash(world, node):
 def stop(_world, node):
     if node.is_awake:
         node.running.agent.stopping.set()
+
+
+def reload(world, node, absence_seconds=None):
+    """The agent announces its restart and is ended, and heads' links break. The next agent may be slow to start."""
+
+    def replace():
+        announce_restart(node.running.agent.volumes)
+        world.note("reload", node.name)
+        world.scheduler.after(int(absence_seconds * SECOND), lambda: node.is_up or node.is_lost or node.start())
+        world.network.hang_up_keeper(node.keeper_process)
+        node.crash(AGENT_KILL)
+
+    if node.is_awake:
+        absence_seconds = absence_seconds or world.random.choice([0.1, 0.5, 2, 6])
+        node.spawn(replace)
 
 
 def freeze(world, node):
@@ -289,6 +305,7 @@ def _excuse(world, node, event, *details):
 WEIGHTS = {
     crash: 6,
     stop: 1,
+    reload: 2,
     freeze: 1,
     lose_node: 0.3,
     partition: 1.5,
