@@ -21,7 +21,7 @@ _STATUS_SECONDS = 10
 def failover(*, force: bool, at: str | None, dry_run: bool, as_json: bool) -> None:
     def ask(session: Session, name: str, progress: Progress) -> Line:
         attempt = session.call("failover_if_lost", progress, volume=name, force=force, at=at, dry_run=dry_run)
-        return _taken_over(name, attempt["result"]) if attempt["result"] else _left_alone(name, attempt, me)
+        return _taken_over(name, attempt["result"]) if attempt["result"] else _left_alone(name, attempt)
 
     status, batch = _begin(as_json)
     me, ours = status["node"], [volume["name"] for volume in status["volumes"] if volume["role"] == "backup"]
@@ -143,10 +143,10 @@ def _taken_over(name: str, result: Json) -> Line:
     return line
 
 
-def _left_alone(name: str, attempt: Json, me: str) -> Line:
+def _left_alone(name: str, attempt: Json) -> Line:
     primary, step = attempt["primary"], None
     if attempt["state"] == "this-node":
-        return Line(name, "done", f"{me} has become its primary meanwhile.")
+        return _opened(attempt["opened"], " It had taken over meanwhile.")
     if attempt["state"] == "holding":
         detail = f"Its primary {primary} is serving it, and holds back from this copy."
         step = f"Choose between `volrep failover {name}`, if this copy is right, and `volrep resync {name}`."
@@ -173,7 +173,7 @@ def _not_backed_up(volume: Json, status: Json) -> Line:
     if backups:
         step = f"Run `volrep failover --all` on {next((node for node in backups if node in online), backups[0])}."
     else:
-        step = f"{name} has no backup. Bring {primary} back, or use `volrep restore` if it has an archive."
+        step = f"{name} has no backup. Bring node {primary} back, or use `volrep restore` if it has an archive."
     return Line(name, "skipped", f"Its primary {primary} is not serving it, and this node has no copy.", step)
 
 

@@ -48,19 +48,21 @@ class Alerter:
     def __init__(self, agent: Agent) -> None:
         self._agent, self._hook, self._path = agent, agent.layout.hooks / "alert", agent.layout.root / RECORD
         self._period_seconds = min(_LONGEST_PERIOD_SECONDS, delay_seconds() / 4)
-        self._lock = threading.Lock()
+        self._lock, self._may_have_changed = threading.Lock(), threading.Event()
         self._may_save, self._has_failed_to_look = True, False
         self._saved = self._load()
         self._alarms, self._looked_at = Alarms(delay_seconds(), self._saved), time.monotonic()
         self._hook_version: object = None
 
     def start(self) -> None:
-        for work in (self._look, self._deliver, self._save):
-            threading.Thread(target=self._repeat, args=(work,), name="alerts", daemon=True).start()
+        stopping = self._agent.stopping
+        for work, wakes in ((self._look, stopping), (self._deliver, stopping), (self._save, self._may_have_changed)):
+            threading.Thread(target=self._repeat, args=(work, wakes), name="alerts", daemon=True).start()
 
-    def _repeat(self, work: Callable[[], None]) -> None:
-        while not self._agent.stopping.wait(self._period_seconds):
+    def _repeat(self, work: Callable[[], None], wakes: threading.Event) -> None:
+        while not self._agent.stopping.is_set():
             work()
+            wakes.wait(self._period_seconds)
 
     def _look(self) -> None:
         if self._hook_version is None:
@@ -83,6 +85,7 @@ class Alerter:
                 lambda alert: alert.volume in unserved or alert.subject in offline,
             )  # fmt: skip
         self._looked_at, self._has_failed_to_look = now, False
+        self._may_have_changed.set()
 
     def _deliver(self) -> None:
         while self._check_hook() and not self._agent.stopping.is_set():
@@ -121,6 +124,7 @@ class Alerter:
             self._alarms.delivered(alert)
             if not self._alarms.is_failing:
                 self._agent.note_trouble(_HOOK_TROUBLE, None)
+        self._may_have_changed.set()
         return True
 
     def _load(self) -> Record:
@@ -133,6 +137,7 @@ class Alerter:
             return Record()
 
     def _save(self) -> None:
+        self._may_have_changed.clear()
         with self._lock:
             record = self._alarms.record
         if record != self._saved and self._may_save:

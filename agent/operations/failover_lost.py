@@ -14,6 +14,8 @@ from volrep.agent.base.errors import Refused, VolrepError
 from volrep.agent.cluster.cluster import Cluster
 from volrep.agent.operations.agent import Agent
 from volrep.agent.operations.failover import Failover, Rehearsed, TakenOver, failover
+from volrep.agent.operations.heads import Opened
+from volrep.agent.operations.switchover import await_service
 from volrep.agent.rpc.call import Call
 from volrep.agent.rpc.peers import NoSuchMethod
 from volrep.agent.rpc.requests import Request
@@ -25,12 +27,13 @@ _ANSWER_SECONDS, _POLL_SECONDS = 1.0, 0.25
 
 
 class Attempt(msgspec.Struct):
-    """`state` is what was found of the `primary`. Only one that is `lost` has a `result`."""
+    """`state` is what was found of the `primary`. One that is `lost` has a `result`, and `this-node` has `opened`."""
 
     state: Literal["lost", "serving", "holding", "cut-off", "this-node"]
     primary: str
     reached_by: str = ""
     result: Rehearsed | None = None
+    opened: Opened | None = None
 
 
 class FailoverIfLost(Request[Attempt], method="failover_if_lost"):
@@ -61,8 +64,8 @@ def failover_if_lost(agent: Agent, call: Call, request: FailoverIfLost) -> Attem
         attempt.result = result = failover(agent, call, asked, even_if_held=False)
     except VolrepError:
         _, volume = agent.volumes.find(request.volume)
-        if volume and volume.means_to_serve:  # an automatic failover came first
-            return Attempt("this-node", agent.options.name)
+        if volume and volume.means_to_serve:
+            return _taken_meanwhile(agent, request.volume)
         raise
     if result.loss.primary_answers and not isinstance(result, TakenOver):
         return Attempt("serving", result.loss.old_primary)
@@ -79,7 +82,7 @@ def _watch(agent: Agent, call: Call, name: str) -> Attempt:
         descriptor, _ = agent.volumes.find(name)
         node, primary = descriptor.primary, cluster.name_of(descriptor.primary)
         if node == cluster.me:
-            return Attempt("this-node", primary)
+            return _taken_meanwhile(agent, name)
         call.progress(f"making sure that {primary} is lost")
         serves = cluster.ask_each([node], Serves(descriptor.name), _ANSWER_SECONDS).get(node)
         if serves:
@@ -98,6 +101,11 @@ def _watch(agent: Agent, call: Call, name: str) -> Attempt:
                 f"If it is lost, run `volrep failover {descriptor.name}`."
             )
         time.sleep(_POLL_SECONDS)
+
+
+def _taken_meanwhile(agent: Agent, name: str) -> Attempt:
+    """An automatic failover came first. It counts only once the volume is open and its hook has run."""
+    return Attempt("this-node", agent.options.name, opened=await_service(agent, agent.volumes.find_primary(name)))
 
 
 def _absences(cluster: Cluster, node: str) -> dict[str, float] | None:

@@ -38,7 +38,8 @@ def primaries(node):
 def test_failover_takes_only_from_a_primary_that_is_lost(lab):
     network = Network(lab)
     b, lost, apart, well = (network.node(name) for name in ("b", "lost", "apart", "well"))
-    add(lost, "one", "two", "three", backups=["b"])
+    add(lost, "one", "two", backups=["b"])
+    add(lost, "three", backups=["b"], settings=["failover=auto"])  # which may come first
     add(lost, "elsewhere", backups=["well"])
     add(apart, "cut", backups=["b"])
     add(well, "fine", "held", backups=["b"])

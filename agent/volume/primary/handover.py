@@ -40,7 +40,7 @@ def await_target(call: Call, primary: Primary, target: str) -> Barrier:
         if uplink and uplink.sender and not uplink.failure and not uplink.own_trouble:
             present_at = time.monotonic()
         elif time.monotonic() - present_at > _RECONNECT_SECONDS:
-            cause = uplink.trouble if uplink else "it was dropped"
+            cause = str(uplink.trouble).removesuffix(".") if uplink else "it was dropped"
             raise Refused(f"Backup {primary.cluster.name_of(target)} cannot take over: {cause}. See `volrep status`.")
         return [target]
 
