@@ -79,7 +79,8 @@ def _watch(agent: Agent, call: Call, name: str) -> Attempt:
     cluster, began = agent.cluster, time.monotonic()
     unable_since: float | None = None
     while True:
-        descriptor, _ = agent.volumes.find(name)
+        descriptor, volume = agent.volumes.find(name)
+        grace_seconds = backup.restart_grace_seconds if volume and (backup := volume.backup) else 0.0
         node, primary = descriptor.primary, cluster.name_of(descriptor.primary)
         if node == cluster.me:
             return _taken_meanwhile(agent, name)
@@ -90,12 +91,13 @@ def _watch(agent: Agent, call: Call, name: str) -> Attempt:
         unable_since = (unable_since or time.monotonic()) if serves is False else None
         if unable_since and time.monotonic() - unable_since >= _UNABLE_SECONDS:
             return Attempt("lost", primary)
-        if cluster.mesh.absent_seconds(node) >= _LOST_SECONDS and (others := _absences(cluster, node)) is not None:
+        is_silent = cluster.mesh.absent_seconds(node) >= _LOST_SECONDS + grace_seconds
+        if is_silent and (others := _absences(cluster, node)) is not None:
             if reached_by := [other for other, seconds in others.items() if not seconds]:
                 return Attempt("cut-off", primary, cluster.names_of(reached_by))
             if all(seconds >= _LOST_SECONDS for seconds in others.values()):
                 return Attempt("lost", primary)
-        if time.monotonic() - began > _PATIENCE_SECONDS:
+        if time.monotonic() - began > _PATIENCE_SECONDS + grace_seconds:
             raise Refused(
                 f"Its primary {primary} gives no answer, but is not known to be down. Look at that node. "
                 f"If it is lost, run `volrep failover {descriptor.name}`."

@@ -94,6 +94,11 @@ class BackupHandle:
         is_sound = self._replica.state.whole and not self._backup.integrity.bad_blocks
         return request.primary_term == self.primary_term and is_sound and not self._backup.obstacle()
 
+    @property
+    def restart_grace_seconds(self) -> float:
+        """How long the primary has asked to be waited for, as it does before a reload."""
+        return self.downlink.lease.grace_ns / 1e9
+
     def announce_restart(self, seconds: float) -> None:
         """Asks the primary to wait for this backup. One of an earlier release does not."""
         cluster, descriptor = self._context.cluster, self._context.descriptor
