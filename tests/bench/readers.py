@@ -56,6 +56,7 @@ def main():
             "cp": shell('cp --reflink=never "$1" "$3" && rm "$3"'),
             "sha256sum": shell('sha256sum "$1"'),
             "dd bs=1M": shell('dd if="$1" bs=1M'),
+            "dd bs=4k, 16 MiB": shell('dd if="$1" bs=4k count=4096'),
             "dd, 4 MiB in 512 bytes": shell('dd if="$1" count=8192'),
             "stdio, by sed": shell('LC_ALL=C sed -n "" "$1"'),
             "Python, 4 KiB in turn": read_in_pieces,

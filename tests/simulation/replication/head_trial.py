@@ -147,11 +147,15 @@ class HeadTrial(Trial):
         return self._operator.failover(node)
 
     def _await_replacement(self):
-        """With `failover=auto` and a sound primary, a lost node does not stay the only head."""
+        """With `failover=auto` and a sound primary, a lost node does not stay the only head. One that has lost only
+        its agent does, as its keeper goes on forwarding."""
+
+        def is_silent(node):
+            return node.is_lost and not (node.session and node.session.tunnel.is_linked)
 
         def is_stranded():
             descriptor = world.descriptor
-            is_lost = all(world.nodes[name].is_lost for name in descriptor.head_nodes)
+            is_lost = all(is_silent(world.nodes[name]) for name in descriptor.head_nodes)
             return descriptor.rules.lease and is_lost and len(descriptor.heads) == 1 and not world.leader.is_lost
 
         world = self.world
