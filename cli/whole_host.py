@@ -37,12 +37,10 @@ def failover(*, force: bool, at: str | None, dry_run: bool, as_json: bool) -> No
         elif line.outcome == "ready":
             needs_force = "" if status["quorum"] or force else " There is no quorum, so that needs --force."
             line.step = f"`{_typed(without='--dry-run')}` takes over.{needs_force}"
-    is_refusal = not dry_run and (ours or any(line.step for line in batch.lines))
-    nothing = Refused(
-        "No volume was taken over, as none that this node backs up has a lost primary. For a planned move, use "
-        f"`volrep switchover --all --to {me}`."
-    )
-    batch.finish(nothing if is_refusal else None)
+    has_steps = any(line.step for line in batch.lines)
+    advice = "" if has_steps else f" For a planned move, use `volrep switchover --all --to {me}`."
+    nothing = Refused(f"No volume was taken over, as none that this node backs up has a lost primary.{advice}")
+    batch.finish(nothing if (ours or has_steps) and not dry_run else None)
 
 
 def switchover(method: str, source: str | None, to: str, move: str | None, *, as_json: bool) -> None:
@@ -169,7 +167,9 @@ def _not_backed_up(volume: Json, status: Json) -> Line:
         who = "This node" if volume["role"] == "primary" else f"Its primary {primary}"
         return Line(name, "skipped", f"{who} is serving it.")
     if volume["role"] == "primary":
-        return Line(name, "skipped", "This node is its primary, but does not serve it.", f"See `volrep status {name}`.")
+        state = f"is waiting for {volume['waiting_for']}" if volume["waiting_for"] else "does not serve it"
+        step = "`volrep status` shows what keeps this node from serving."
+        return Line(name, "skipped", f"This node is its primary, but {state}.", step)
     if backups:
         step = f"Run `volrep failover --all` on {next((node for node in backups if node in online), backups[0])}."
     else:
