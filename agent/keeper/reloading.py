@@ -31,6 +31,7 @@ from volrep.kernel_shim.process import set_resting
 _LOADING_SECONDS, _STUCK_SECONDS, _ANNOUNCING_SECONDS, _ENDING_SECONDS = 30, 10, 1.5, 2
 _HEADS_ABSENCE_SECONDS = 4
 """A head's link is down while its keeper starts, and a primary with `failover=auto` gives up on a head after 10 s."""
+_SLOW_TO_END = "the agent was slow to end"
 _log = logging.getLogger("volrep.keeper")
 
 
@@ -93,7 +94,7 @@ class Reload:
     def await_end_of(self, agent: AgentProcess) -> None:
         """An agent may be unable to end before its own request to a volume has been answered."""
         if agent.wait(_ENDING_SECONDS) is None:
-            self._leave_data_path("the agent was slow to end")
+            self._leave_data_path(_SLOW_TO_END)
 
     def finish(self, execute: Callable[[pausing.Paused], None]) -> None:
         """The agent has ended. Returns only if this program stays."""
@@ -121,6 +122,8 @@ class Reload:
             agent.signal(signal.SIGHUP)
             yield from _until(lambda: calls.has_announced, _ANNOUNCING_SECONDS)
         agent.kill()
+        yield from _until(lambda: False, _ENDING_SECONDS)  # its end stops these steps
+        self._leave_data_path(_SLOW_TO_END)
 
     def _rest(self) -> Generator[None, None, None]:
         """A write that is known to be stalled need not cost the other volumes a pause."""
