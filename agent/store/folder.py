@@ -7,7 +7,12 @@ from typing import Protocol
 from volrep.agent.base.layout import sync_directory
 from volrep.agent.store import receipt
 from volrep.agent.store.disks import Disks, ImageDisks
+from volrep.agent.store.journal import JournaledStore
 from volrep.agent.store.keyvalue import LmdbStore, Store, delete_store
+
+# The stores that have a journal, with the prefix of the keys that go to it, and the key of its index. A release without
+# journals takes the fallback's index for a malformed set of blocks, and so does not trust what is left of that store.
+_JOURNALS = {"staged": (b"staged/", b"journal"), "fallback": (b"d", b"b-journal")}
 
 
 class Folder(Protocol):
@@ -26,12 +31,15 @@ class Folder(Protocol):
 class LmdbFolder:
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._stores: dict[str, LmdbStore] = {}
+        self._stores: dict[str, Store] = {}
         self._files: dict[str, ImageDisks] = {}
 
     def open(self, name: str) -> Store:
         if name not in self._stores:
-            self._stores[name] = LmdbStore(self._path / f"{name}.mdb")
+            store: Store = (base := LmdbStore(self._path / f"{name}.mdb"))
+            if name in _JOURNALS:
+                store = JournaledStore(base, self._path / f"{name}.journal", *_JOURNALS[name])
+            self._stores[name] = store
         return self._stores[name]
 
     def open_file(self, name: str) -> Disks:
@@ -49,6 +57,8 @@ class LmdbFolder:
         if store := self._stores.pop(name, None):
             store.close()
         delete_store(self._path / f"{name}.mdb")
+        if name in _JOURNALS:
+            delete_store(self._path / f"{name}.journal")
         if file := self._files.pop(name, None):
             file.close()
         if (path := self._path / f"{name}.map").exists():

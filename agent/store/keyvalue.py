@@ -91,6 +91,10 @@ class LmdbStore:
             undo.pop_all()
         self._is_open = True
 
+    @property
+    def commits(self) -> int:
+        return self._inventory.commit
+
     def get(self, key: bytes) -> bytes | None:
         with self._reading, self._using():
             pieces = {stored: cursor.value() for stored, cursor in _scan(self._snapshot, key + b"\0")}
