@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from volrep.agent.cluster.cluster import Cluster, Ping, QuorumLost
+from volrep.agent.cluster.records import Descriptor, replace
 
 TRIAL_SECONDS = 2.5
 
@@ -27,4 +28,17 @@ def force_quorum(cluster: Cluster) -> bool:
         except QuorumLost:
             pass
         cluster.force([node for node in cluster.members.nodes if node not in present], _FORCE_SECONDS)
+        cluster.try_refresh(TRIAL_SECONDS)
+        doubtful = {
+            volume.id: volume.revision
+            for volume in cluster.volumes.values()
+            if volume.rules and (volume.primary not in present or not knows_current(cluster, volume))
+        }
+        if doubtful:
+            cluster.change_members(lambda members: replace(members, forced_past=doubtful), _FORCE_SECONDS)
     return True
+
+
+def knows_current(cluster: Cluster, descriptor: Descriptor) -> bool:
+    """Whether its list of current backups is the last one that its primary made."""
+    return cluster.members.forced_past.get(descriptor.id) != descriptor.revision

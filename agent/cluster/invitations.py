@@ -104,7 +104,7 @@ class Invitations:
             ) from None
         _log.info("node %s has %s", cluster.name_of(node), "joined" if added else "returned with a token")
         members, addresses = cluster.members, {key: str(at) for key, at in cluster.mesh.whereabouts().items()}
-        admission = Admission(members.cluster, members.nodes, members.removed, members.uses_etcd, added, addresses)
+        admission = Admission(**msgspec.structs.asdict(members), added=added, addresses=addresses)
         endpoint.accept(channel, admission)
 
     def _check(self, node: str, application: Application) -> None:

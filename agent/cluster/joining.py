@@ -48,7 +48,7 @@ class Admission(Members, frozen=True):
     addresses: dict[str, str] = msgspec.field(default_factory=dict)
 
     def members(self) -> Members:
-        return made_safe(Members(self.cluster, self.nodes, self.removed, self.uses_etcd))
+        return made_safe(Members(self.cluster, self.nodes, self.removed, self.uses_etcd, self.forced_past))
 
     def leads(self) -> dict[str, Address]:
         return {node: parse_address(address) for node, address in self.addresses.items()}

@@ -27,12 +27,17 @@ class Member(msgspec.Struct, frozen=True):
 
 
 class Members(msgspec.Struct, frozen=True):
-    """`nodes` are keyed by id, in the order in which they joined."""
+    """`nodes` are keyed by id, in the order in which they joined.
+
+    `forced_past` has the revision of each volume whose primary the last forced quorums left out. That primary may have
+    struck a backup off with the other side.
+    """
 
     cluster: str
     nodes: dict[str, Member]
     removed: list[str] = []
     uses_etcd: bool = False
+    forced_past: dict[str, int] = {}
 
     def storage_nodes(self) -> list[str]:
         return [node for node, member in self.nodes.items() if not member.witness]

@@ -6,7 +6,7 @@ import msgspec
 
 from volrep.agent.base.clock import iso_time
 from volrep.agent.base.errors import Refused
-from volrep.agent.cluster.forcing import force_quorum
+from volrep.agent.cluster.forcing import force_quorum, knows_current
 from volrep.agent.operations.agent import Agent
 from volrep.agent.operations.status_types import VolumeStatus
 from volrep.agent.operations.switchover import await_service
@@ -54,13 +54,14 @@ def failover(agent: Agent, call: Call, request: Failover, *, even_if_held: bool 
     is_held = even_if_held and answers and primary_holds(cluster, descriptor, 1)
     later = None if request.at else find_later_copy(cluster, descriptor, backup.copy(), 1)
     is_synchronous = descriptor.settings.mode == "sync" and not request.at and not is_held
+    is_current = cluster.me in descriptor.current and knows_current(cluster, descriptor)
     loss = Loss(
         volume=descriptor.name,
         old_primary=cluster.name_of(descriptor.primary),
         primary_answers=answers,
         time=iso_time(backup.clock.wall_ns(later[1].time_ns) if later else point.time_ns),
         unheard_seconds=round(backup.report().unheard_seconds, 3),
-        keeps_flushed_writes=is_synchronous and is_fresh and cluster.me in descriptor.current,
+        keeps_flushed_writes=is_synchronous and is_fresh and is_current,
         pulled_from=cluster.name_of(later[0]) if later else None,
         is_held=is_held,
     )

@@ -84,6 +84,20 @@ def test_failover_outwaits_a_restarting_agent_and_forces_one_quorum_for_all(lab)
     assert all(Export(b, name).accepts(MIB // 2, b"new") for name in names)
 
 
+def test_no_failover_after_a_forced_one_claims_writes_that_the_other_side_may_have_flushed_alone(lab):
+    network = Network(lab)
+    a, b = network.node("a"), network.node("b")
+    network.node("witness", "--witness")
+    add(a, "one", "two", settings=["mode=sync"])
+    eventually(lambda: b.backup(b, "one")["current"] and b.backup(b, "two")["current"])
+    network.cut([b], [node for node in lab.nodes if node is not b])
+    Export(a, "two").put(0, b"flushed without b")
+    a.kill()
+    assert not b.json("failover", "one", "--force")["loss"]["keeps_flushed_writes"]
+    for options in (["--dry-run"], []):
+        assert not b.json("failover", "two", *options)["loss"]["keeps_flushed_writes"]
+
+
 def test_drill_and_switchover_go_on_after_a_failure_and_stop_at_ctrl_c(lab):
     a, b = lab.node("a"), lab.node("b")
     add(a, *(names := [f"vm{number}" for number in range(6)]))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from volrep.agent.base.errors import Refused, VolrepError, describe
 from volrep.agent.cluster.cluster import IN_DOUBT, Cluster, QuorumLost
-from volrep.agent.cluster.forcing import force_quorum
+from volrep.agent.cluster.forcing import force_quorum, knows_current
 from volrep.agent.cluster.records import Descriptor, replace
 from volrep.agent.replication import ranking
 from volrep.agent.replication.succession import fork_at, status_of
@@ -100,8 +100,8 @@ def _claim(
         check(found)
         if not is_forced:
             check_current(cluster, found)
-        was_current, changed = cluster.me in found.current, found.succeeded_by(cluster.me, fork)
-        changed = backup.heir.keep_head(found, changed)
+        was_current = cluster.me in found.current and knows_current(cluster, found)
+        changed = backup.heir.keep_head(found, found.succeeded_by(cluster.me, fork))
         backups = [other for other in changed.backups if other in cluster.members.nodes]
         return replace(changed, backups=backups, wants_backup=not backups and len(cluster.members.storage_nodes()) == 1)
 
