@@ -113,7 +113,7 @@ def stop(force: bool) -> None:
 @command("volrep reload")
 @env_file_option
 def reload() -> None:
-    """Have the installed volrep take over under running I/O, as after an upgrade."""
+    """Have the installed volrep take over, under running I/O."""
     before, deadline = call("reload"), time.monotonic() + _RELOAD_SECONDS
     while time.monotonic() < deadline:
         is_replaced, outcome = False, {}

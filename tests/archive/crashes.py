@@ -16,7 +16,7 @@ from unittest import mock
 
 from volrep.agent.archive import backup_feed, expiry
 from volrep.agent.archive.catalog import Catalog
-from volrep.agent.archive.errors import StoreError, Superseded
+from volrep.agent.archive.errors import MissingObject, StoreError, Superseded
 from volrep.agent.archive.records import Author, decode_record, record_number
 from volrep.agent.archive.rewriting import Costs
 from volrep.agent.archive.writer import Means, Tuning, Writer, claim, create_archive
@@ -36,7 +36,13 @@ class Crash(BaseException):
 
 def image_of(store, point):
     """Past the store's faults."""
-    plain = SimpleNamespace(read=lambda name, _limit_bytes: store.objects[name])
+
+    def read(name, limit_bytes):
+        if name not in store.objects:
+            raise MissingObject(name)
+        return store.objects[name][:limit_bytes]
+
+    plain = SimpleNamespace(read=read)
     catalog, disks = Catalog(plain, KEY), blank_disks(Machine(Clock(), Random(0)), point.sizes)
     for pack in map(catalog.pack, point.chain.packs()):
         for number in range(len(pack.entries)):

@@ -89,7 +89,13 @@ class Writer:
         assert not lost, f"{len(lost)} flushed blocks were lost, such as {lost[0]}"
 
     def go_on_from(self, *images):
-        """After a crash or a failover: takes whatever the images hold as the past, to be kept by later moments."""
+        """After a crash or a failover: takes whatever the images hold as the past, to be kept by later moments.
+
+        They are flushed first, as all of it then counts as flushed.
+        """
+        for image in images:
+            with open(image, "rb") as file:
+                os.fsync(file.fileno())
         found, count = self._read(images), len(self.writes)
         self.writes = [[] for _ in range(count)]
         for place, number in found.items():

@@ -2,6 +2,7 @@
 
 from volrep.agent.replication.backup.replica import Keeping
 from volrep.agent.replication.messages import Probe, ResyncPart
+from volrep.agent.replication.primary.verification import Verification
 from volrep.agent.store.blocks import all_blocks
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
@@ -146,6 +147,16 @@ def test_a_failover_reaches_backups_ahead_and_behind_by_difference(world, a, b, 
 @guards("verify ignores writes during its read")
 def test_verify_finds_rot_while_every_read_is_written_over(world, a, b):
     world.meddling = 0.6
+    # A repair looks again at what differs, and so hides most of the false differences.
+    for _ in range(5):
+        world.spare_writes, sender = 100, a.primary.uplinks[b.name].sender
+        sender.verification = run = Verification(all_blocks(a.primary.ring.sizes))
+        a.keeper.ring_bell()
+        reach(world, run.is_over)
+        if run.differences:
+            raise Violation("equal copies are said to differ")
+        sender.verification, world.spare_writes = None, 0
+        converge(world)
     find_rot(world, spare_writes=100)
 
 
