@@ -142,8 +142,10 @@ int vr_shared_detach(struct vr_shared *shared, int memory_fd);
 void vr_shared_unmap(struct vr_shared *shared);
 uint64_t vr_load(const uint64_t *field);
 void vr_store(uint64_t *field, uint64_t value);
-void vr_wait_for_writes(struct vr_shared *shared, uint32_t bell, uint64_t position, int timeout_ms);
+void vr_wait_for_writes(struct vr_shared *shared, uint32_t bell, uint64_t position, int timeout_ms, int is_sender);
 void vr_ring_bell(uint32_t *bell);
+void vr_release_flushes(struct vr_shared *shared, uint64_t held);
+void vr_wake_senders(struct vr_shared *shared);
 uint64_t vr_settled_head(struct vr_shared *shared);
 
 /* image.c */

@@ -56,6 +56,8 @@ def sums_of_patch(patch: Patch, flags: int) -> PatchSums:
 
 def partial_blocks(table: bytes) -> Words:
     """The blocks that a row covers only in part, perhaps with repeats."""
+    if len(table) == ROW.size and not ((row := ROW.unpack(table))[0] | row[1]) % BLOCK_BYTES:
+        return array("Q")
     extents = pointer(table, "struct vr_extent")
     blocks = words(2 * len(extents))
     return blocks[: lib.vr_partial_blocks(extents, len(extents), _at(blocks))]

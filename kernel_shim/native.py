@@ -1,5 +1,6 @@
 """The C extension, and what its wrappers share."""
 
+import functools
 import mmap
 import os
 from typing import Any
@@ -27,7 +28,12 @@ def scratch(length: int) -> memoryview:
 
 
 def pointer(buffer: Buffer, kind: str = "char") -> Any:
-    return ffi.from_buffer(f"{kind}[]", buffer)
+    return ffi.from_buffer(_array_of(kind), buffer)
+
+
+@functools.cache
+def _array_of(kind: str) -> Any:
+    return ffi.typeof(f"{kind}[]")
 
 
 def shared_struct(memory_fd: int, kind: str) -> Any:

@@ -65,10 +65,11 @@ def data_bytes_of(table: bytes) -> int:
 
 def fits(table: bytes, data_bytes: int, sizes: Sequence[int]) -> bool:
     """Whether the table is well formed, lies within the disks and accounts for exactly `data_bytes`."""
-    if len(table) % ROW.size or len(sizes) > MAX_DISKS or not all(0 <= n < 1 << 63 for n in (data_bytes, *sizes)):
+    numbers = [*sizes, data_bytes]
+    if len(table) % ROW.size or len(sizes) > MAX_DISKS or min(numbers) < 0 or max(numbers) >= 1 << 63:
         return False
     extents = pointer(table, "struct vr_extent")
-    return bool(lib.vr_table_check(extents, len(extents), data_bytes, list(sizes), len(sizes)) == 0)
+    return bool(lib.vr_table_check(extents, len(extents), data_bytes, numbers, len(sizes)) == 0)
 
 
 def squeeze(ranges: bytes, data: memoryview) -> Patch:

@@ -4,7 +4,7 @@ import struct
 from dataclasses import dataclass
 
 from volrep.kernel_shim.native import Buffer, check, ffi, lib, pointer, scratch
-from volrep.kernel_shim.patches import BLOCK_BYTES, DATA, ROW, Patch
+from volrep.kernel_shim.patches import BLOCK_BYTES, DATA, DISK_SHIFT, MAX_DISKS, ROW, Patch
 
 STALE: int = lib.VR_STALE
 GAP: int = lib.VR_GAP
@@ -12,6 +12,7 @@ GAP: int = lib.VR_GAP
 HEADER = struct.Struct("<QQQII")  # offset, length, time_ns, disk, kind
 ENTRY_BYTES: int = ffi.sizeof("struct vr_entry")
 _MAX_RECORDS_PER_SCAN = 16384
+_ZERO_BLOCK, _LARGEST_OFFSET = bytes(BLOCK_BYTES), BLOCK_BYTES << DISK_SHIFT - 1
 
 
 class BadRecord(ValueError):
@@ -48,6 +49,20 @@ def scan(records: Buffer, position: int, max_count: int = _MAX_RECORDS_PER_SCAN,
         raise BadRecord(f"the record at position {position + result.span} is malformed")
     found = bytes(entries[: result.count * ENTRY_BYTES])
     return Scan(result.span, result.count, result.data_bytes, result.last_time_ns, result.stopped_by, found)
+
+
+def lone_write(records: memoryview, span: int) -> Patch | None:
+    """The patch, if the first `span` bytes are one write that needs no coalescing, as before a log's flush."""
+    if not HEADER.size < span == len(records):
+        return None
+    offset, length, _, disk, kind = HEADER.unpack_from(records)
+    data = bytes(records[HEADER.size :])
+    if kind != DATA or length != len(data) or disk >= MAX_DISKS or offset >= _LARGEST_OFFSET:
+        return None
+    for at in range(-offset % BLOCK_BYTES, length, BLOCK_BYTES):
+        if data.startswith(_ZERO_BLOCK, at):
+            return None
+    return Patch(ROW.pack(offset, length, disk, DATA), data)
 
 
 class Survivors:

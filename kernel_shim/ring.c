@@ -19,6 +19,8 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+enum { SENDERS = 1, OTHERS = 2 }; /* those who wait for the agent's bell */
+
 uint64_t vr_load(const uint64_t *field) { return LOAD(*field); }
 
 void vr_store(uint64_t *field, uint64_t value) { STORE(*field, value); }
@@ -31,6 +33,12 @@ void vr_ring_bell(uint32_t *bell) {
 void vr_await_bell(uint32_t *bell, uint32_t seen, int timeout_ms) {
     struct timespec timeout = {timeout_ms / 1000, timeout_ms % 1000 * 1000000L};
     syscall(SYS_futex, bell, FUTEX_WAIT, seen, &timeout, NULL, 0);
+}
+
+/* Every other ring of the bell wakes the senders too. */
+void vr_wake_senders(struct vr_shared *shared) {
+    ADD(shared->agent_bell, 1);
+    syscall(SYS_futex, &shared->agent_bell, FUTEX_WAKE_BITSET, INT_MAX, NULL, NULL, SENDERS);
 }
 
 /* Lack of room or memory and a bad request are not the disk's fault. */
@@ -61,6 +69,11 @@ int vr_is_permitted(struct vr_shared *shared, uint64_t position) {
     return (LOAD(shared->held) >= position || !LOAD(shared->sync_flushes)) && vr_has_lease(shared);
 }
 
+void vr_release_flushes(struct vr_shared *shared, uint64_t held) {
+    if (__atomic_exchange_n(&shared->held, held, __ATOMIC_SEQ_CST) != held)
+        vr_ring_bell(&shared->shim_bell);
+}
+
 /* In sync mode, has the agent send the stream up to `position` at once. */
 void vr_ask_backups(struct vr_shared *shared, uint64_t position) {
     if (!LOAD(shared->sync_flushes) || LOAD(shared->held) >= position)
@@ -69,7 +82,8 @@ void vr_ask_backups(struct vr_shared *shared, uint64_t position) {
     while (wanted < position &&
            !__atomic_compare_exchange_n(&shared->flush_wanted, &wanted, position, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST))
         continue;
-    vr_ring_bell(&shared->agent_bell);
+    if (wanted < position)
+        vr_wake_senders(shared);
 }
 
 void vr_ring_append(struct vr_shared *shared, char *ring, uint32_t disk, uint32_t kind, uint64_t offset,
@@ -111,13 +125,15 @@ void vr_ring_append(struct vr_shared *shared, char *ring, uint32_t disk, uint32_
 }
 
 /* Returns once the head has reached `position`, the bell has rung since it read `bell`, or time is up. */
-void vr_wait_for_writes(struct vr_shared *shared, uint32_t bell, uint64_t position, int timeout_ms) {
+void vr_wait_for_writes(struct vr_shared *shared, uint32_t bell, uint64_t position, int timeout_ms, int is_sender) {
     uint64_t wanted = LOAD(shared->wake_at); /* several threads wait; the lowest position wakes them all */
     while (position < wanted &&
            !__atomic_compare_exchange_n(&shared->wake_at, &wanted, position, 0, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST))
         continue;
+    uint64_t until_ns = vr_now_ns(CLOCK_MONOTONIC) + (uint64_t)timeout_ms * 1000000;
+    struct timespec until = {(time_t)(until_ns / VR_NS_PER_S), (long)(until_ns % VR_NS_PER_S)};
     if (LOAD(shared->head) < position)
-        vr_await_bell(&shared->agent_bell, bell, timeout_ms);
+        syscall(SYS_futex, &shared->agent_bell, FUTEX_WAIT_BITSET, bell, &until, NULL, is_sender ? SENDERS : OTHERS);
 }
 
 /* A position that covers every write of which any byte could be read before the call. */

@@ -14,6 +14,7 @@ from volrep.kernel_shim.patches import Extent
 
 _LAYOUT = int.from_bytes(b"\0vrring1", "little")
 _NEVER = 2**64 - 1
+_SMALL_BYTES = 64 << 10
 
 
 @dataclass(frozen=True)
@@ -122,8 +123,9 @@ class Ring:
 
     def read(self, start: int, end: int) -> memoryview:
         """Valid only if the tail has not passed `start` by the time this returns."""
-        records, at = scratch(end - start), start % self.ring_bytes
-        first = min(end - start, self.ring_bytes - at)
+        length, at = end - start, start % self.ring_bytes
+        records = memoryview(bytearray(length)) if length <= _SMALL_BYTES else scratch(length)
+        first = min(length, self.ring_bytes - at)
         os.preadv(self._fd, [records[:first]], self._ring_offset + at)
         if first < len(records):
             os.preadv(self._fd, [records[first:]], self._ring_offset)
@@ -158,16 +160,25 @@ class Ring:
     def bell(self) -> int:
         return int(self._shared.agent_bell)
 
-    def wait(self, bell: int, position: int | None, timeout_seconds: float) -> None:
-        """Until the head reaches `position`, or `poke` or a sync flush has come since `bell()` was read."""
-        lib.vr_wait_for_writes(self._shared, bell, position or _NEVER, max(0, int(timeout_seconds * 1000)))
+    def wait(self, bell: int, position: int | None, timeout_seconds: float, *, is_sender: bool = False) -> None:
+        """Until the head reaches `position`, or a `poke` has come since `bell()` was read.
+
+        A sender is also woken by a sync flush, and by `wake_senders`.
+        """
+        lib.vr_wait_for_writes(self._shared, bell, position or _NEVER, max(0, int(timeout_seconds * 1000)), is_sender)
+
+    def wake_senders(self) -> None:
+        lib.vr_wake_senders(self._shared)
 
     def poke(self) -> None:
         lib.vr_ring_bell(self._fields["agent_bell"])
 
     def hold_flushes(self, held: int | None) -> None:
         """Lets flushes return only for writes before position `held`. None lifts the rule."""
-        self._tell(held=held or 0, sync_flushes=int(held is not None))
+        if held is not None and self._shared.sync_flushes:  # the usual case, for which a flush is waiting
+            lib.vr_release_flushes(self._shared, held)
+        else:
+            self._tell(held=held or 0, sync_flushes=int(held is not None))
 
     def grant_lease(self, until_ns: int | None) -> None:
         """Writes and flushes wait once CLOCK_BOOTTIME passes `until_ns`. None lifts the rule."""

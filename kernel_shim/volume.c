@@ -195,9 +195,10 @@ static int write_in_order(struct disk *disk, const void *data, uint64_t offset, 
 static int disk_write(void *self, const void *buffer, uint64_t offset, uint64_t length) {
     struct disk *disk = self;
     int error = write_in_order(disk, buffer, offset, length);
-    /* The disk can work while the reply and the flush travel. A failure is still reported to that flush. */
+    /* The disk and the backups can work while the reply and the flush travel. A failure is still reported to that flush. */
     if (!error && length && LOAD(disk->expects_flush)) {
         STORE(disk->expects_flush, 0);
+        vr_ask_backups(disk->volume->shared, LOAD(disk->volume->shared->head));
         sync_file_range(disk->image.fd, (off_t)offset, (off_t)length, SYNC_FILE_RANGE_WRITE);
     }
     return error;

@@ -12,6 +12,7 @@ _EASY_SHARE, _HARD_SHARE = 0.4, 0.62
 _INCOMPRESSIBLE_SHARE = 0.97
 _SETTLING_SECONDS, _LONGEST_WAIT_SECONDS = 1.0, 0.25
 _FAST_LINK_BYTES_PER_SECOND = 140 << 20
+_QUICKLY_SENT_BYTES = 8192
 
 
 class Compression:
@@ -20,6 +21,7 @@ class Compression:
     the sender keeps up          a good level, as the processor has time to spare
     the link keeps it waiting    higher levels, step by step
     a backlog on a fast link     the fastest level, or none if even that takes longer than sending the bytes would
+    a flush waits for a page     none, unless the link keeps it waiting
     """
 
     def __init__(self) -> None:
@@ -31,8 +33,10 @@ class Compression:
         """Whether the processor, rather than the link, is taken to be the bottleneck."""
         return not self._step
 
-    def pack(self, patch: Patch, setting: int | None, *, backlog: bool = False) -> Packed:
-        """`setting` is a zstd level, 0 for off or None for auto."""
+    def pack(self, patch: Patch, setting: int | None, *, backlog: bool = False, is_awaited: bool = False) -> Packed:
+        """`setting` is a zstd level, 0 for off or None for auto. The patch `is_awaited` if a flush waits for it."""
+        if setting is None and is_awaited and self.is_hasty and len(patch.data) <= _QUICKLY_SENT_BYTES:
+            setting = 0
         packed = pack(patch, self._choose(patch, backlog) if setting is None else setting or None)
         self._packed_bytes += len(packed.data)
         return packed

@@ -44,6 +44,7 @@ CHECKSUMS = "checksums"
 BUILT = -1
 
 _MOST_RESTORED_BLOCKS = 8 * BATCH_BLOCKS
+_NO_BLOCKS = freeze(Blocks())
 _log = logging.getLogger(__name__)
 
 
@@ -93,8 +94,8 @@ class CheckedDisks:
 
     def state(self) -> ChecksumState:
         """A damaged block that was overwritten stays listed until the image has been synced."""
-        table = self.table
-        return ChecksumState(table.salt, table.serial, self.build_from, freeze(self.damaged | self._overwritten))
+        damaged = freeze(self.damaged | self._overwritten) if self.damaged or self._overwritten else _NO_BLOCKS
+        return ChecksumState(self.table.salt, self.table.serial, self.build_from, damaged)
 
     def settle(self, saved: ChecksumState) -> None:
         """Call when the image is durable, and save `state()` afterwards."""

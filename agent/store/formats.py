@@ -9,6 +9,8 @@ from volrep.agent.store.keyvalue import Damaged, Store
 
 FORMAT = 1
 
+_PREFIX = bytes([FORMAT])
+
 T = TypeVar("T")
 
 
@@ -21,7 +23,7 @@ class NewerFormat(Refused):
 
 
 def encode(record: object) -> bytes:
-    return bytes([FORMAT]) + msgspec.msgpack.encode(record)
+    return _PREFIX + msgspec.msgpack.encode(record)
 
 
 def encode_large(record: object) -> bytearray:

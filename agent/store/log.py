@@ -172,10 +172,17 @@ class Log:
 
     def _read_ring(self, position: int, limit: int) -> memoryview | None:
         """None if the records left the ring while they were being read."""
-        records = self._capture.read(position, min(limit, position + self.slice_bytes))
+        records = self._capture.read(position, min(limit, position + self._bytes_to_read(position, limit)))
         if self._capture.tail <= position and len(records) < span_of(records) <= limit - position:
             records = self._capture.read(position, position + span_of(records))
         return records if self._capture.tail <= position else None
+
+    def _bytes_to_read(self, position: int, limit: int) -> int:
+        """The records of a stream are alike, and one that is cut short would have to be read again."""
+        if limit - position <= self.slice_bytes:
+            return self.slice_bytes
+        span = span_of(self._capture.read(position, position + HEADER.size))
+        return self.slice_bytes // span * span if self.slice_bytes // 32 < span < self.slice_bytes else self.slice_bytes
 
     def _read_chunk(self, chunk: Chunk) -> memoryview:
         try:

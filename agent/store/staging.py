@@ -26,13 +26,15 @@ class Staging:
         self, others: Mapping[bytes, bytes], added: Mapping[int, Value] | None = None, dropped: Iterable[int] = ()
     ) -> None:
         """Adds and drops parts, and writes the records in `others`, in one transaction."""
-        added = added or {}
-        gone = {*dropped} - added.keys()
-        put = {**others, **{formats.numbered(_PREFIX, number): part for number, part in added.items()}}
-        self._store.commit(put, [formats.numbered(_PREFIX, number) for number in gone])
+        put: dict[bytes, Value] = dict(others)
+        sizes, gone = {}, set(dropped)
+        for number, part in added.items() if added else ():
+            put[formats.numbered(_PREFIX, number)], sizes[number] = part, len(part)
+            gone.discard(number)
+        self._store.commit(put, [formats.numbered(_PREFIX, number) for number in gone] if gone else ())
         for number in gone:
             self._sizes.pop(number, None)
-        self._sizes.update({number: len(part) for number, part in added.items()})
+        self._sizes.update(sizes)
 
     def beyond(self, retained_bytes: int, retained_count: int) -> list[int]:
         """The oldest parts, which must be dropped to bring the rest within both limits."""

@@ -13,6 +13,7 @@ _ALL = [
     "frontends",
     "readers",
     "database",
+    "sync",
     "stream",
     "window",
     "seeding",

@@ -15,22 +15,11 @@ def main():
     with Lab() as lab:
         a, _ = lab.node("a"), lab.node("b")
         a.add(2 * GIB)
-        servers = []
-        for device in (
-            a.frontend("device"),
-            run("losetup", "--find", "--show", sparse(lab.new_path(), 2 * GIB)).stdout.strip(),
-        ):
-            run("mkfs.ext4", "-qF", "-E", "lazy_itable_init=0,lazy_journal_init=0", device)
-            (folder := lab.new_path()).mkdir()
-            run("mount", device, folder)
-            lab.callback(eventually, lambda folder=folder: run("umount", folder, check=False).returncode == 0)
-            servers.append(lab.enter_context(Postgres(lab, folder).running()))
-            run(*servers[-1].pgbench("--initialize", "--quiet", "--scale=10"))
-            servers[-1].ask("checkpoint")
+        servers = [loaded_server(lab, device) for device in (a.frontend("device"), plain_device(lab))]
         run("sync")
         a.wait()
         written, sent = a.volume()["written_bytes"], sent_bytes(a)
-        rounds = [[_transactions_per_second(server) for server in servers] for _ in range(_ROUNDS)]
+        rounds = [[transactions_per_second(server) for server in servers] for _ in range(_ROUNDS)]
         a.wait()
         written, sent = a.volume()["written_bytes"] - written, sent_bytes(a) - sent
     ours, plain = (statistics.median(rates) for rates in zip(*rounds, strict=True))
@@ -39,7 +28,26 @@ def main():
     print(f"{written / MIB:.0f} MiB written, {sent / MIB:.1f} MiB sent: {written / sent:.1f}x fewer bytes")
 
 
-def _transactions_per_second(server):
+def plain_device(lab):
+    return run("losetup", "--find", "--show", sparse(lab.new_path(), 2 * GIB)).stdout.strip()
+
+
+def mounted(lab, device):
+    run("mkfs.ext4", "-qF", "-E", "lazy_itable_init=0,lazy_journal_init=0", device)
+    (folder := lab.new_path()).mkdir()
+    run("mount", device, folder)
+    lab.callback(eventually, lambda: run("umount", folder, check=False).returncode == 0)
+    return folder
+
+
+def loaded_server(lab, device):
+    server = lab.enter_context(Postgres(lab, mounted(lab, device)).running())
+    run(*server.pgbench("--initialize", "--quiet", "--scale=10"))
+    server.ask("checkpoint")
+    return server
+
+
+def transactions_per_second(server):
     rate = float(re.search(r"tps = ([\d.]+)", run(*server.pgbench(*_LOAD)).stdout)[1])
     server.ask("checkpoint")  # so that the data pages count, and are not written during the other's turn
     return rate

@@ -29,13 +29,14 @@ _JOBS = {
 
 
 class Mirror:
-    """qemu-storage-daemon with a background mirror to qemu-nbd over TCP."""
+    """qemu-storage-daemon with a mirror to qemu-nbd over TCP: in the background, or blocking and written through."""
 
-    def __init__(self, lab):
+    def __init__(self, lab, *, is_sync=False):
+        cache, copying = ("writethrough", "write-blocking") if is_sync else ("writeback", "background")
         source, self._target, port = sparse(lab.new_path(), _SIZE), sparse(lab.new_path(), _SIZE), unused_port()
         nbd_socket, monitor = lab.new_path(), lab.new_path()
         lab.enter_context(
-            background("qemu-nbd", "-tf", "raw", "--cache=writeback", "-b", "127.0.0.1", "-p", port, self._target)
+            background("qemu-nbd", "-tf", "raw", f"--cache={cache}", "-b", "127.0.0.1", "-p", port, self._target)
         )
         eventually(lambda: run("nbdinfo", f"nbd://127.0.0.1:{port}", check=False).returncode == 0)
         lab.enter_context(
@@ -52,7 +53,8 @@ class Mirror:
         eventually(lambda: connection.connect_ex(str(monitor)) == 0)
         self._monitor, self.uri = connection.makefile("rw"), f"nbd+unix:///disk?socket={nbd_socket}"
         self._execute("qmp_capabilities")
-        self._execute("blockdev-mirror", {"job-id": "mirror", "device": "source", "target": "target", "sync": "full"})
+        job = {"job-id": "mirror", "device": "source", "target": "target", "sync": "full", "copy-mode": copying}
+        self._execute("blockdev-mirror", job)
 
     def settle(self):
         while not all(job["ready"] and job["offset"] == job["len"] for job in self._execute("query-block-jobs")):

@@ -182,7 +182,7 @@ static uint64_t consume_one(uint64_t tail) {
 static void *consume(void *unused) {
     for (uint64_t tail = 0, turn = 0;; turn++) {
         int is_last = LOAD(drained);
-        vr_wait_for_writes(shared, LOAD(shared->agent_bell), tail + 1, 10);
+        vr_wait_for_writes(shared, LOAD(shared->agent_bell), tail + 1, 10, 1);
         for (uint64_t head = vr_load(&shared->head); tail < head;)
             tail = consume_one(tail);
         vr_store(&shared->held, tail);

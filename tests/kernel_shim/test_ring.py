@@ -103,6 +103,25 @@ def test_closing_ends_every_wait(make_rig):
         waiter.result(60)
 
 
+def test_a_sync_flush_wakes_only_the_senders_and_a_poke_wakes_all(make_rig):
+    rig = make_rig(MIB)
+    ring = rig.ring
+    ring.hold_flushes(0)
+    rig.write(0, b"data")
+    bell = ring.bell()
+    senders = [in_background(lambda: ring.wait(bell, None, 3600, is_sender=True)) for _ in range(2)]
+    other = in_background(ring.wait, bell, None, 3600)
+    assert all(map(is_held, [*senders, other]))
+    flush = in_background(rig.flush)
+    for sender in senders:
+        sender.result(60)
+    assert is_held(other) and is_held(flush)
+    ring.hold_flushes(ring.head)
+    assert flush.result(60) == 0
+    ring.poke()
+    other.result(60)
+
+
 def test_a_closed_ring_keeps_its_last_values_and_neither_steers_the_volume_nor_invents_records(make_rig):
     rig = make_rig(MIB)
     ring = second_ring(rig)

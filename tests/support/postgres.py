@@ -48,6 +48,11 @@ class Postgres:
                 with contextlib.suppress(ProcessLookupError):
                     os.killpg(self._server.pid, signal.SIGQUIT)
 
+    def follow(self, primary):
+        """Makes this server, before it runs, a standby of another."""
+        options = ("--write-recovery-conf", "--checkpoint=fast", "-D", self._data)
+        run(PROGRAMS / "pg_basebackup", *options, *primary.client[:-1], **_AS_OWNER)
+
     def pgbench(self, *options):
         return [str(word) for word in (PROGRAMS / "pgbench", *options, *self.client)]
 

@@ -1,15 +1,16 @@
 """Putting groups together from their parts, and checking that each follows the one before. No I/O."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from volrep.agent.cluster.positions import Position
 from volrep.agent.replication.messages import Group, ProtocolError
 from volrep.kernel_shim.patches import Patch, rows
 
 
-@dataclass(frozen=True)
-class Assembly:
+class Assembly(Struct, frozen=True):
     """The progress of reassembly.
 
     The complete groups end at `position`, and their parts are numbered below `staged`. A further `parts` have arrived

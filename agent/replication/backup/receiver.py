@@ -14,11 +14,14 @@ _RESYNC_CHECKPOINT_SHARE = 4
 
 
 class Receiver:
-    """Handles one link. `OSError` and `ProtocolError` end it, and the next link starts by recovering the replica."""
+    """Handles one link. `OSError` and `ProtocolError` end it, and the next link starts by recovering the replica.
+
+    While it `is_terse`, it says that a group is applied only with its next acknowledgement, or at `acknowledge`.
+    """
 
     def __init__(self, replica: Replica, primary: NewPrimary, reply: Callable[[ToPrimary], None]) -> None:
         self._replica, self._reply = replica, reply
-        self._commits = 0
+        self._commits, self.is_terse = 0, False
         with replica.lock:
             replica.recover()
             as_of = checksummed_position(replica, primary)
@@ -30,6 +33,7 @@ class Receiver:
             self.status: ReplicaStatus = status_of(replica)
             self.status.as_of = as_of
         self._acknowledged = Ack(self.status.position, self.status.position, self.status.parts, 0)
+        self._applied = self.status.position
 
     def receive(self, messages: Sequence[ToBackup]) -> None:
         """Handles messages in order. Consecutive groups are staged in one transaction."""
@@ -47,11 +51,21 @@ class Receiver:
             self._replica.checkpoint()
             self._acknowledge()
 
+    @property
+    def owes_acknowledgement(self) -> bool:
+        return self._applied != self._acknowledged.applied
+
+    def acknowledge(self) -> None:
+        with self._replica.lock:
+            self._acknowledge(applied=False)
+
     def _take_groups(self, groups: list[Group]) -> None:
         staged = self._replica.stage(groups)
         self._acknowledge(applied=False)
         self._replica.apply(staged)
-        self._acknowledge()
+        self._applied = self._replica.state.position
+        if not self.is_terse:
+            self._acknowledge()
 
     def _take(self, message: ToBackup) -> None:
         replica = self._replica
@@ -74,11 +88,13 @@ class Receiver:
             if replica.watcher:
                 replica.watcher.labelled(message.name)
         elif not isinstance(message, Group):
+            self._acknowledge(applied=False)
             self._reply(message)
 
     def _acknowledge(self, *, applied: bool = True) -> None:
         state = self._replica.state
-        ack = Ack(state.position, state.position if applied else self._acknowledged.applied, state.parts, self._commits)
+        self._applied = state.position if applied else self._applied
+        ack = Ack(state.position, self._applied, state.parts, self._commits)
         if ack != self._acknowledged:
             self._acknowledged = ack
             self._reply(ack)

@@ -165,18 +165,19 @@ class Replica:
         self.add_due_point()
         made = self._unfinished or Assembly(state.position, state.time_ns, state.sizes, state.staged, state.sizes)
         received: dict[int, tuple[Group, Patch]] = {}
+        origin, counters = state.origin, state.counters
         for group in groups:
             made = made.with_part(group, patch := self.unpack(group))
             received[made.next_number - 1] = group, patch
-        received = {number: part for number, part in sorted(received.items()) if number < made.next_number}
+            origin, counters = group.origin or origin, group.counters if group.last else counters
+        if len(groups) > 1:
+            received = {number: part for number, part in sorted(received.items()) if number < made.next_number}
         self.grow(made.partial_sizes)
         for _, patch in received.values():
             self.checked.check_partly_written(patch)
         changed = self._changed(
             position=made.position, time_ns=made.time_ns, staged=made.staged, sizes=made.sizes,
-            seen=groups[-1].intent_version, quiet=False,
-            origin=next((g.origin for g in groups if g.origin), state.origin),
-            counters=next((g.counters for g in reversed(groups) if g.last), state.counters),
+            seen=groups[-1].intent_version, quiet=False, origin=origin, counters=counters,
         )  # fmt: skip
         encoded = {number: formats.encode_large(group) for number, (group, _) in received.items()}
         self._staging.commit({STATE_KEY: formats.encode(changed)}, encoded)
@@ -252,6 +253,8 @@ class Replica:
         self.cow.cut_back(self.state.sizes)
 
     def grow(self, sizes: Sequence[int]) -> None:
+        if sizes == self.disks.sizes:
+            return
         if len(sizes) != len(self.state.sizes):
             raise ProtocolError("a message is for another number of disks")
         if not all(0 <= size <= _LARGEST_DISK_BYTES for size in sizes):
@@ -301,8 +304,11 @@ class Replica:
     def add_due_point(self) -> None:
         """Under a retention, points fall due by this node's clock, as stream times are the primary's to choose."""
         retention, history = self.cow.retention, self.cow.history
-        is_due = history is None or history.is_point_due(self.state.sizes)
-        if retention and is_due and not self.has_unapplied_groups():
+        if (
+            retention
+            and (history is None or history.is_point_due(self.state.sizes))
+            and not self.has_unapplied_groups()
+        ):
             self.add_point()
 
     def changed_since(self, offset: int | None = None) -> tuple[int, Blocks] | None:

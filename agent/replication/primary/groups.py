@@ -5,23 +5,26 @@ A window wider than memory is indexed first and then read again, one part for ea
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from volrep.agent.replication.messages import Group, Origin
 from volrep.agent.replication.primary.source import Source
 from volrep.agent.store.log import DamagedChunk, Log
 from volrep.agent.store.packing import Packed
 from volrep.kernel_shim.patches import Patch
-from volrep.kernel_shim.records import HEADER, BadRecord, Scan, Survivors, scan, span_of
+from volrep.kernel_shim.records import HEADER, BadRecord, Scan, Survivors, lone_write, scan, span_of, time_of
 
 _MAX_WRITES = 1 << 17
 _MAX_AUTO_SLICES = 64
 _SLICES_IN_MEMORY, _MOST_MISSES = 2, 3
 _WORTHWHILE_SHARE = 0.9
+_LONE_WRITE_BYTES = 64 << 10
 
 
-@dataclass(frozen=True)
-class Part:
+class Part(Struct, frozen=True):
     start: int
     end: int
     index: int
@@ -75,6 +78,12 @@ class Cutter:
         `window` counts writes. None takes the whole backlog, unless a recent attempt showed that coalescing it saves
         little. Set `hasty` if the processor is the bottleneck: each such attempt then makes the next one come later.
         """
+        if limit - start <= _LONE_WRITE_BYTES and (
+            patch := lone_write(records := self._read(start, limit), limit - start)
+        ):
+            self._narrow_until = self._misses = 0
+            yield Part(start, limit, 0, True, time_of(records), patch, len(patch.data), len(patch.data))
+            return
         max_slices = _MAX_WRITES if window else 1 if start < self._narrow_until else _MAX_AUTO_SLICES
         slices = self._index(start, limit, min(window or _MAX_WRITES, _MAX_WRITES), max_slices)
         if not slices:

@@ -149,6 +149,18 @@ class Sender:
             self._copier.answered(message)
         self.has_progressed |= progress.applied == self._source.capture.head
 
+    def take_plain_ack(self, ack: Ack | None) -> bool:
+        """Takes it if it only moves a streaming backup on, so that `next` has nothing new to send. For any thread."""
+        progress = self._progress
+        with self._source.lock:
+            is_streaming = not (progress.record.resyncing or self._commit or self.verification)
+            if not ack or not is_streaming or (ack.parts, ack.commits) != (self._parts_at_commit, self._commits):
+                return False
+            if not ack.durable or ack.durable.offset > self.cursor:
+                return False
+            self.receive(ack)
+            return True
+
     def close(self) -> None:
         if self.verification:
             self.verification.interrupted = True
@@ -227,7 +239,8 @@ class Sender:
     def _pack(self, patch: Patch) -> Packed:
         source = self._source
         behind_bytes = source.capture.head - self.cursor + self._progress.owed_bytes
-        packed = self.compression.pack(patch, source.policy.compression, backlog=is_backlog(source, behind_bytes))
+        backlog, is_awaited = is_backlog(source, behind_bytes), source.capture.flush_wanted >= self.cursor > 0
+        packed = self.compression.pack(patch, source.policy.compression, backlog=backlog, is_awaited=is_awaited)
         self._tally.unpacked_bytes += len(patch.data)
         self._tally.packed_bytes += len(packed.data)
         return packed

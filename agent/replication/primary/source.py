@@ -141,10 +141,13 @@ class Source:
             if not self._fold_holes():
                 return
             capture = self.capture
-            oldest_ns = self.log.time_at(capture.tail)
-            waited = oldest_ns is not None and capture.now_ns() - oldest_ns >= self.policy.spill_after_ns
-            if waited or capture.head - capture.tail >= capture.ring_bytes // 2:
-                self._spill(capture.head if waited else capture.head - capture.ring_bytes // 4)
+            if capture.head - capture.tail >= capture.ring_bytes // 2:
+                self._spill(capture.head - capture.ring_bytes // 4)
+            # A step at a time, as the younger records of a stream that is moving will soon be acknowledged.
+            head = capture.head
+            while capture.tail < head and self._has_waited(capture.tail):
+                if not self._spill(min(head, capture.tail + 2 * self.policy.slice_bytes)):
+                    break
             if self.log.doomed_bytes >= 4 * self.policy.slice_bytes or self.log.stored_bytes > self.policy.log_bytes:
                 self._attempt(lambda: self._make_room(0))
 
@@ -247,6 +250,10 @@ class Source:
                         if start <= progress.record.replay_from < folded.end:
                             progress.fall_back(folded.end, folded.time_ns, dirty=folded.dirty, suspect=folded.suspect)
                     self._trim()  # damage may span a GAP, which must be released before any block is read again
+
+    def _has_waited(self, position: int) -> bool:
+        time_ns = self.log.time_at(position)
+        return time_ns is not None and self.capture.now_ns() - time_ns >= self.policy.spill_after_ns
 
     def _begin_past_at(self, offset: int) -> None:
         with self.lock:

@@ -27,7 +27,8 @@ from volrep.agent.volume.backup.relay import Greeting, Relay, ToTail
 from volrep.agent.volume.calls import Lease
 from volrep.agent.volume.context import Context
 
-_REST_SECONDS = 1.0
+_REST_SECONDS, _OWING_SECONDS = 1.0, 0.005
+_SMALL_BYTES = 256 << 10
 _log = logging.getLogger(__name__)
 
 
@@ -193,11 +194,16 @@ class Downlink:
         self._relay = relay
         endpoint.accept(channel, link.Opened(receiver.status))
         with self._noting_failure(), contextlib.closing(relay):
-            rested_at = time.monotonic()
+            rested_at, channel.writes_directly = time.monotonic(), True
             while True:
-                frames = channel.receive_all(60 if self._replica.state.quiet else _REST_SECONDS)
+                frames = self._await_frames(channel, receiver)
+                is_small = sum(map(len, frames)) <= _SMALL_BYTES  # bulk is read beside the work on it
                 rested_at = time.monotonic() if self._replica.state.quiet else rested_at
                 for run in relay.runs(frames):
+                    # A routed part must be passed on whatever this thread is busy with, and is reported to its tail.
+                    is_direct = bool(run) and not any(label for label, _ in run)
+                    is_hurried = is_small and is_direct and self.descriptor.settings.mode == "sync"
+                    channel.reads_directly = receiver.is_terse = is_hurried
                     with self._writing:
                         relay.acks.deliver(run, receiver.receive)
                 if self._replica.state.resyncing:
@@ -210,6 +216,13 @@ class Downlink:
                     self.failure, rested_at = None, time.monotonic()
                     if not frames and (retention := self._replica.cow.retention):
                         retention.is_full = False
+
+    def _await_frames(self, channel: Channel, receiver: Receiver) -> list[memoryview]:
+        if receiver.owes_acknowledgement:
+            if frames := channel.receive_all(_OWING_SECONDS):
+                return frames
+            receiver.acknowledge()
+        return channel.receive_all(60 if self._replica.state.quiet else _REST_SECONDS)
 
     def _make_room(self) -> None:
         cow = self._replica.cow

@@ -29,7 +29,7 @@ class PrimaryContext:
         self._volume, self.descriptor = volume, volume.home.local.descriptor
         self.ring, self.source, self.progressed = ring, source, progressed
         self.look_for_bypass = look_for_bypass
-        self.fanout, self.pacer = FanoutSet(source, ring.poke), Pacer()
+        self.fanout, self.pacer = FanoutSet(source, ring.wake_senders), Pacer()
         self.health = DiskHealth(lambda: ring.failed_io, volume.wake)
         self.is_giving_way = False
         self._write_meter, self._lock = Meter(), threading.Lock()

@@ -339,6 +339,7 @@ class Primary:
 
     def _drain_ring(self) -> None:
         ring, capture, draining = self.ring, self._path.capture, self._context.watchdog.watch("writing the log")
+        last_tail = capture.tail
         while not self._stopped:
             bell = ring.bell()
             self.health.look()
@@ -353,7 +354,8 @@ class Primary:
                 break
             if is_suspended:
                 ring.wait(bell, None, 0.25)
-            elif ring.head == tail:
+            elif ring.head == tail == last_tail:  # a busy ring is often empty too, and each write would end this wait
                 ring.wait(bell, tail + 1, 60)
             else:
                 ring.wait(bell, min(tail + capture.ring_bytes // 2, ring.tail + ring.ring_bytes * 7 // 8), 0.25)
+            last_tail = tail

@@ -1,6 +1,7 @@
 """The thread that keeps one backup supplied: connects, runs a `Sender` over the link, and connects again."""
 
 import contextlib
+import functools
 import logging
 import threading
 import time
@@ -14,7 +15,7 @@ from volrep.agent.net.channel import Channel, Closed
 from volrep.agent.net.endpoint import decode
 from volrep.agent.replication.fanout.routed_parts import Receipt
 from volrep.agent.replication.fanout.sender import Rerouted, RoutedSender
-from volrep.agent.replication.messages import Commit, ProtocolError, ToPrimary
+from volrep.agent.replication.messages import Ack, Commit, ProtocolError, ToPrimary
 from volrep.agent.replication.primary.in_sync import Reach
 from volrep.agent.replication.primary.progress import BackupProgress
 from volrep.agent.replication.primary.sender import Reassess, Tally
@@ -47,7 +48,7 @@ class Uplink:
         self._shared = shared
         self._channel: Channel | None = None
         self._sent_before, self._stopped, self._logged = 0, False, ""
-        self._is_holding = False
+        self._is_holding, self._replying = False, threading.Lock()
         self._thread = threading.Thread(target=self._run, name="uplink", daemon=True)
         self._thread.start()
 
@@ -169,7 +170,7 @@ class Uplink:
                 shared.notice(opened.newer)
             if self._stopped or not opened.status:
                 raise Closed("it follows another primary")
-            channel.notify, channel.pacer = shared.ring.poke, shared.pacer
+            channel.notify, channel.pacer, channel.writes_directly = shared.ring.wake_senders, shared.pacer, True
             sender = RoutedSender(shared.source, self.progress, opened.status, self.tally, shared.fanout, self.node)
             try:
                 self.outage, self.most_owed_bytes = None, max(self.most_owed_bytes, self.progress.owed_bytes)
@@ -179,7 +180,8 @@ class Uplink:
                     self._pump(channel, sender)
                 self._is_holding, self.failure, self.own_trouble = True, None, None
             finally:
-                self.sender = None
+                with self._replying:
+                    self.sender = None
                 sender.close()
             self._hold(channel)
         finally:
@@ -199,11 +201,12 @@ class Uplink:
             if not self.progress.is_held:
                 raise Reassess
             if channel.ended is None:
-                shared.ring.wait(bell, None, _IDLE_SECONDS)
+                shared.ring.wait(bell, None, _IDLE_SECONDS, is_sender=True)
 
     def _pump(self, channel: Channel, sender: RoutedSender) -> None:
         """Returns if the backup comes to be held."""
         ring, began = self._shared.ring, time.monotonic()
+        flushing_until, channel.intercept = 0.0, functools.partial(self._take_plain_ack, sender)
         reading = self._shared.watchdog.watch("reading the log or the image for a backup")
         while True:
             bell = ring.bell()
@@ -221,7 +224,7 @@ class Uplink:
             started, compression = time.monotonic(), sender.compression_in_use
             if not channel.has_room():
                 sender.check()
-                ring.wait(bell, None, _IDLE_SECONDS)
+                ring.wait(bell, None, _IDLE_SECONDS, is_sender=True)
                 compression.observe(0, time.monotonic() - started)
                 continue
             with reading:
@@ -233,8 +236,23 @@ class Uplink:
             if outgoing:
                 channel.send(outgoing if isinstance(outgoing, bytearray) else msgspec.msgpack.encode(outgoing))
                 compression.observe(time.monotonic() - started, 0)
+                if ring.flush_wanted >= sender.cursor:
+                    flushing_until = started + _WATCH_SECONDS
             else:
-                ring.wait(bell, *self._what_to_wait_for(sender))
+                ring.wait(bell, *self._what_to_wait_for(sender, started < flushing_until), is_sender=True)
+
+    def _take_plain_ack(self, sender: RoutedSender, frame: memoryview) -> bool:
+        """On the channel's thread, so that a sync flush does not wait for this one to be woken as well."""
+        with self._replying:
+            is_plain = self.sender is sender and not (self.failure or self.own_trouble)
+            if (
+                not is_plain
+                or self._shared.descriptor.settings.mode != "sync"
+                or not sender.take_plain_ack(_ack_in(frame))
+            ):
+                return False
+            self._announce_progress()
+            return True
 
     def _take_replies(self, sender: RoutedSender, frames: list[memoryview]) -> None:
         progress, was_assessing = self.progress, self.progress.assessment is not None
@@ -245,17 +263,23 @@ class Uplink:
                 "%s: the changed image replaces %s of the data on %s, which is asked to keep it as a recovery point",
                 self._shared.descriptor.name, about_size(verdict.lost_bytes), self._shared.cluster.name_of(self.node),
             )  # fmt: skip
-        self._shared.source.release()
-        self._announce()
+        self._announce_progress()
 
-    def _what_to_wait_for(self, sender: RoutedSender) -> tuple[int | None, float]:
+    def _announce_progress(self) -> None:
+        self._announce()
+        self._shared.source.release()
+
+    def _what_to_wait_for(self, sender: RoutedSender, is_flushing: bool) -> tuple[int | None, float]:
         """A position of the ring's head, and a time limit. A reply or room on the link ends any wait."""
-        ring = self._shared.ring
+        ring, policy = self._shared.ring, self._shared.source.policy
         if sender.due_ns is not None:
-            slice_bytes = self._shared.source.policy.slice_bytes
-            return sender.cursor + slice_bytes, (sender.due_ns - ring.now_ns()) / 1e9 + 0.001
+            return sender.cursor + policy.slice_bytes, (sender.due_ns - ring.now_ns()) / 1e9 + 0.001
         if self.progress.record.resyncing or sender.verification or sender.cursor < ring.head:
             return None, _RETRY_SECONDS
+        if is_flushing and policy.window != 1:
+            # A position would wake every thread that waits for the ring. A flush wakes only the senders, and a write
+            # without one is not due before this time is up.
+            return sender.cursor + policy.slice_bytes, policy.linger_ns / 1e9
         return sender.cursor + 1, _WATCH_SECONDS if sender.is_watchful else _IDLE_SECONDS
 
     def _announce(self) -> None:
@@ -269,6 +293,14 @@ class Uplink:
             _log.log(
                 level, "%s: backup %s is %s%s", self._shared.descriptor.name, name, state, f": {cause}" * bool(cause)
             )
+
+
+def _ack_in(frame: memoryview) -> Ack | None:
+    try:
+        message: object = decode(frame, link.Upward)
+    except Closed:
+        return None
+    return message if isinstance(message, Ack) else None
 
 
 def _read_reply(frame: memoryview) -> ToPrimary | Receipt:

@@ -23,7 +23,7 @@ class Keeper:
         self.is_offered = self.has_unreported_change = self.was_bypassed = self._has_lost_pages = False
         self.bell = self.written_bytes = self.failed_io = self.healed_bytes = 0
         self.reads = FailedReads(node, self)
-        self.waiters, self.wake_at, self.flushes = [], float("inf"), []
+        self.waiters, self.senders, self.wake_at, self.flushes = [], [], float("inf"), []
         self.unfit_since_ns = node.world.clock.now_ns
         node.world.thrift.is_unbroken, capture.on_gap = False, self._gap_reported
         self.suspended, capture.on_suspension = [], self._suspension_begins
@@ -101,9 +101,9 @@ class Keeper:
 
     def ask_backups(self, position):
         capture = self.capture
-        if capture.held is not None and capture.held < position:
-            capture.flush_wanted = max(capture.flush_wanted, position)
-            self.ring_bell()
+        if capture.held is not None and max(capture.held, capture.flush_wanted) < position:
+            capture.flush_wanted = position
+            self.wake_senders()
 
     def sync(self):
         node, capture = self._node, self.capture
@@ -140,8 +140,13 @@ class Keeper:
         while self.flushes and self.capture.permits(self.flushes[0][0]) and not self._node.is_paused:
             self._world.terms.flushed(self._node.term, self.flushes.pop(0)[1])
 
-    def ring_bell(self):
+    def wake_senders(self):
         self.bell += 1
+        if self.senders:
+            self._world.scheduler.wake_all(self.senders)
+
+    def ring_bell(self):
+        self.wake_senders()
         if self.waiters:
             self._world.scheduler.wake_all(self.waiters)
 

@@ -31,7 +31,8 @@ class FakeRing:
     def __init__(self, keeper, scheduler):
         self._keeper, self._capture, self._scheduler = keeper, keeper.capture, scheduler
         self.stream, self.ring_bytes, self.opening = attrgetter("stream", "ring_bytes", "opening")(keeper.capture)
-        self.poke, self.report_gap = keeper.ring_bell, keeper.capture.report_gap
+        self.poke, self.wake_senders = keeper.ring_bell, keeper.wake_senders
+        self.report_gap = keeper.capture.report_gap
 
     @property
     def sizes(self):
@@ -81,12 +82,13 @@ class FakeRing:
         self._scheduler.count_step()
         return self._keeper.bell
 
-    def wait(self, bell, position, timeout_seconds):
+    def wait(self, bell, position, timeout_seconds, *, is_sender=False):
         keeper = self._keeper
         if position:
             keeper.wake_at = min(keeper.wake_at, position)
         if bell == keeper.bell and not (position and self.head >= position):
-            self._scheduler.wait_in(keeper.waiters, max(0, int(timeout_seconds * 1000)) / 1000)
+            waiters = keeper.senders if is_sender else keeper.waiters
+            self._scheduler.wait_in(waiters, max(0, int(timeout_seconds * 1000)) / 1000)
 
     def hold_flushes(self, held):
         self._tell("held", held)
