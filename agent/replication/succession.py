@@ -170,6 +170,7 @@ def promote(replica: Replica, store: Store, backups: list[str]) -> None:
             "This copy was damaged before it could take over, and is no longer a whole image. "
             "Run `volrep failover` with --force on a node that has one."
         )
+    is_exact = not replica.state.suspect  # rolling back makes blocks suspect too, but only to the other copies
     applying.roll_back(replica)
     state, changed = replica.state, thaw(replica.state.suspect)
     position, recent = state.position, replica.changed_since()
@@ -182,7 +183,7 @@ def promote(replica: Replica, store: Store, backups: list[str]) -> None:
     dirty_map = formats.encode(DirtyMap(suspect=freeze(changed | recent[1])))
     saved = SourceState(lineage, start, start, dict.fromkeys(backups, record), time_ns=state.time_ns)
     saved.fingerprints, saved.past = replica.disks.fingerprints(), _past_of(state, position)
-    saved.counters = None if changed else state.counters
+    saved.counters = state.counters if is_exact else None
     maps = {MAP_PREFIX + node.encode(): dirty_map for node in backups}
     store.commit({STATE_KEY: formats.encode(saved), **maps})
 

@@ -7,6 +7,7 @@ holds after a method raises `OSError`, and `recover` then makes the copy usable 
 """
 
 import contextlib
+import errno
 import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -100,7 +101,7 @@ class Replica:
         self._applied, self._applied_time_ns, self._applied_sizes = self.state.synced, 0, self.state.sizes
         self._unfinished: Assembly | None = None
         self.unsynced_blocks = Blocks()
-        self._point_due_ns = 0
+        self._point_due_ns, self._failed_sync = 0, False
         # This must precede any save, because a write by another process is detected against the time of the last save.
         if (trust := judge(self.state, disks.fingerprints())) is not Trust.AS_LEFT:
             self.distrust(f"the image {trust.value}", still_whole=trust is Trust.COPIED)
@@ -119,6 +120,7 @@ class Replica:
                     self.write(patch, in_history=all(number >= point.first_part for point in last_point))
             except Damaged as error:
                 self.distrust(str(error), still_whole=False)
+        self._failed_sync = False
         self.count_as_applied()
 
     def count_as_applied(self) -> None:
@@ -162,6 +164,8 @@ class Replica:
         state = self.state
         if state.position is None or state.resyncing or state.suspect or state.inexact:
             raise ProtocolError("a group came for a copy that must catch up first")
+        if self._failed_sync:
+            raise OSError(errno.EIO, "the image may have lost writes in a failed sync")
         self.add_due_point()
         made = self._unfinished or Assembly(state.position, state.time_ns, state.sizes, state.staged, state.sizes)
         received: dict[int, tuple[Group, Patch]] = {}
@@ -353,7 +357,7 @@ class Replica:
         try:
             self.cow.sync()
         except OSError:
-            self._applied, self.parts = self.state.synced, self.state.parts
+            self._applied, self.parts, self._failed_sync = self.state.synced, self.state.parts, True
             self.checked.unsettle(self.state.checksums)
             raise
 

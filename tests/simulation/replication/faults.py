@@ -236,6 +236,7 @@ FAULTS |= {
     "a copy that is not in the past is overwritten": (greeting._review, "if not status.promotable or", "if True or"),
     "the primary forgets a head's counter": (Admissions._seat, "seat and seat.session == session.id", "False"),
     "the stream carries no counters": (groups.group_of, "source.counters.at(part.end) if part.last else []", "[]"),
+    "a catch-up voids the counters": (succession.promote, "if is_exact else", "if not changed else"),
     "writes do not go through": (HeadTable.set_write_through, "int(write_through)", "0"),
     "a dirty block is read from the copy": (CleanReads.note_staged, "blocks.note_part(patch.table, end)", "pass"),
     "a read lease is not waited out": (HeadTable.allow_reads, "if not may_read:", "if False:"),

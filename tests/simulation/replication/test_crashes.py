@@ -20,6 +20,7 @@ from simulation.replication.stage import (
     reach,
     reconnect,
     restart,
+    staged,
     stop,
     write,
 )
@@ -119,6 +120,20 @@ def test_a_sync_fails_as_a_primary_steps_down(world, a, b):
         a.machine.failures["sync"] = 1
     flow(world)
     converge(world)
+
+
+def test_a_backup_stages_nothing_over_pages_that_a_failed_sync_has_dropped():
+    with staged() as (world, a, b):
+        replica = b.copy.replica
+        while replica.applied_parts == replica.state.staged:
+            write(a, 4)
+            flow(world)
+            b.machine.failures["sync"] = 1
+            do(b, replica.checkpoint)  # by a thread that does not end the link
+        b.machine.failures["sync"] = 0
+        write(a, 5)
+        reach(world, lambda: a.primary.uplinks[b.name].failure, 0.5)
+        assert converge(world)
 
 
 @guards("a stream begins at 0", mode="sync")

@@ -3,7 +3,7 @@
 import pytest
 
 from volrep.agent.net import mesh
-from volrep.agent.replication.messages import Group
+from volrep.agent.replication.messages import Commit, Group
 from volrep.agent.volume.primary import head_link
 
 from simulation.replication import mishaps
@@ -12,7 +12,7 @@ from simulation.replication.head_trial import WRITE_THROUGH, HeadTrial, check_he
 from simulation.replication.linearizability import NEVER, flaw_in
 from simulation.replication.machine import Violation
 from simulation.replication.node import AGENT_KILL, POWER_CUT
-from simulation.replication.plan import ADDRESS
+from simulation.replication.plan import ADDRESS, KIB
 from simulation.replication.stage import fail_over, finish, flow, guards, hold, hold_to, reach
 
 _SEEDS = range(2)
@@ -80,6 +80,21 @@ def test_a_write_whose_reply_is_lost_is_sent_again_to_the_next_primary(world, a,
     assert not answered(world, first).has_failed
     check_heads(world)
     assert world.events["repeat"]
+
+
+@guards("a catch-up voids the counters", seeds=_SEEDS, ring_bytes=16 * KIB, **WRITE_THROUGH)
+def test_a_write_is_sent_again_to_a_primary_that_took_over_in_a_catch_up(world, a, b):
+    w = attach(world, WITNESS)
+    answered(world, world.usage.write(w, 3))
+    hold(world, lambda _, message: isinstance(message, Commit))
+    writes = [world.usage.write(w, 2, 6) for _ in range(2)]
+    reach(world, lambda: b.copy.replica.state.resyncing)
+    flow(world)
+    mishaps.isolate(world, a)
+    a.crash(POWER_CUT)
+    assert not any(answered(world, write).has_failed for write in writes)
+    check_heads(world)
+    assert world.events["failover in a catch-up"]
 
 
 @guards("writes do not go through", seeds=_SEEDS, **WRITE_THROUGH)
