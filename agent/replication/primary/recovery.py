@@ -16,6 +16,7 @@ import logging
 from collections.abc import Callable
 
 from volrep.agent.replication.lineage import Ancestor, Lineage
+from volrep.agent.replication.past import Past
 from volrep.agent.replication.primary.source import Policy, Source
 from volrep.agent.replication.primary.source_state import STATE_KEY, SourceState
 from volrep.agent.store import formats
@@ -67,7 +68,8 @@ def open_source(
     if state is None:
         _sync_untracked_writes(disks, capture)
         state = SourceState(Lineage(capture.stream), capture.tail, capture.tail, fingerprints=disks.fingerprints())
-        state.counters = None
+        # The ring may have outlived the state, and with it the knowledge of a foreign write earlier in this stream.
+        state.counters, state.past = None, Past().continued_by(capture.stream, capture.head)
     if resumed and state.syncing:
         capture.report_gap()
     log = Log(store, capture, chunks, policy.slice_bytes)

@@ -42,6 +42,10 @@ def verify(
     outcome.found = outcome.remaining = look(blocks, repair)
     if repair and outcome.found.blocks:
         outcome.remaining = look(outcome.found.blocks, None)
+        # A flood of writes keeps the primary's blocks from being rewritten, and may be over.
+        if not outcome.obstacle and any(damaged == primary.cluster.me for _, damaged in outcome.remaining.by_node):
+            look(outcome.remaining.blocks, repair)
+            outcome.remaining = look(outcome.remaining.blocks, None)
         outcome.remaining.add_those_of(outcome.found, outcome.absent)
     _log_repairs(primary, outcome)
     if (

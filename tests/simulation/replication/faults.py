@@ -103,6 +103,7 @@ FAULTS = {
     "a touched copy misses what it is owed": (greeting.greet, " - progress.owed_blocks()", ""),
     "a touched copy's new checksums count": (Copier.next, "progress.unwritten -= unwritten", "pass"),
     "a scrub begins again after a restart": (Scrubber._save_if_wanted, ">= _SAVE_SECONDS", "< 0"),
+    "a lost log forgets a foreign write": (recovery.open_source, "(capture.stream, capture.head)", "(capture.stream)"),
     "a backup ahead of the fork doubts nothing": (succession.follow, "suspect | since[1]", "suspect"),
     "an old primary doubts nothing": (succession.demoted_state, "progress.owed_blocks()", "Blocks()"),
     "a backup is listed before it has caught up": (InSyncSet.propose, "if node in listed or (", "if True or ("),

@@ -57,7 +57,10 @@ class KeptTrial(Trial):
         world = self.world
         if node.has_rot or not node.record or not (node.copy_at_hand or (node.primary and not node.copy)):
             return
-        points = [(labels, digest_of(images)) for labels, images in kept_points(node)]
+        found = kept_points(node)
+        if any(images is None for _, images in found):  # planted rot, which `offered` has checked, hides some for now
+            return
+        points = [(labels, digest_of(images)) for labels, images in found]
         for _, digest in points:
             world.oracle.check_past(f"a kept point of {node.name}", digest)
         present = {(node.name, label, digest) for labels, digest in points for label in [None, *labels]}

@@ -333,3 +333,17 @@ def test_a_kept_point_lasts_its_running_time_whatever_the_clock_says(monkeypatch
         world.run(25)
         assert b.copy.points
         reach(world, lambda: not b.copy.points, 50)
+
+
+@guards("a lost log forgets a foreign write")
+def test_a_hold_outlasts_the_loss_of_the_log_under_a_running_keeper(world, a, b):
+    images = fill(world, a)
+    a.files[0].write(0, world.random.randbytes(len(images[0])), a.machine.wall_ns())
+    a.line = Line()
+    a.keeper.has_unreported_change = a.keeper.was_bypassed = True
+    world.thrift.excuse()
+    demand_hold(world, images, b)
+    a.crash(AGENT_KILL)
+    mishaps.ruin_store(world, a, LOG_STORE)
+    a.start()
+    demand_hold(world, images, b)
