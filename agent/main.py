@@ -202,8 +202,8 @@ def main() -> int:
         signal.signal(number, lambda *_: None)
     if STAND_BY in sys.argv[3:]:
         keeper.call("stand_by")  # which is answered once the agent before has ended
-    layout.control.unlink(missing_ok=True)
     try:
+        layout.control.unlink(missing_ok=True)
         run(layout, keeper, report := StopReport(layout))
     except SystemExit:
         return 0

@@ -49,7 +49,7 @@ class Reserve:
 
     def make_room(self) -> bool:
         """Gives up as much as one step needs. False if the disk is still full when all is gone."""
-        while not self._has_room():
+        while not self.has_room():
             if not self._give_up(1):
                 return False
         return True
@@ -108,7 +108,7 @@ class Reserve:
             return False
         return True
 
-    def _has_room(self) -> bool:
+    def has_room(self) -> bool:
         """Tries it, because the free space that is reported knows nothing of quotas or of room for metadata."""
         import tempfile  # most commands have no use for it
 

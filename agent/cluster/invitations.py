@@ -5,6 +5,7 @@ member list but never change one: a member corrects its own entry, over connecti
 """
 
 import contextlib
+import errno
 import logging
 import os
 import threading
@@ -50,7 +51,7 @@ class Invitations:
 
     def __init__(self, layout: Layout, cluster: Cluster, changed: Callable[[], None]) -> None:
         self._path, self._cluster, self._changed = layout.root / "invitations.json", cluster, changed
-        self._lock = threading.Lock()
+        self._lock, self._reserve = threading.Lock(), layout.reserve
         try:
             self._open = msgspec.convert((read_json(self._path) or {}).get("open", {}), dict[str, _Invitation])
         except (VolrepError, msgspec.ValidationError):
@@ -98,10 +99,7 @@ class Invitations:
         except OSError as error:
             _log.error("cannot admit node %s: %s", application.member.name, describe(error))
             # A member that is `Refused` starts all the same, as it needs nothing but the address in the token.
-            raise (Refused if node in cluster.members.nodes else VolrepError)(
-                f"The inviting node cannot write its state directory ({describe(error)}). Free some space there or "
-                "repair its disk, then repeat the command with the same token."
-            ) from None
+            raise (Refused if node in cluster.members.nodes else VolrepError)(_cannot_write(describe(error))) from None
         _log.info("node %s has %s", cluster.name_of(node), "joined" if added else "returned with a token")
         members, addresses = cluster.members, {key: str(at) for key, at in cluster.mesh.whereabouts().items()}
         admission = Admission(**msgspec.structs.asdict(members), added=added, addresses=addresses)
@@ -119,6 +117,8 @@ class Invitations:
         # Members that have lost each other's addresses have no quorum until they have been answered.
         if node in cluster.members.nodes:
             cluster.try_refresh(_REFRESH_SECONDS)
+        elif not self._reserve.has_room():  # a vote would spend the reserve, which is not there for new members
+            raise VolrepError(_cannot_write(os.strerror(errno.ENOSPC)))
         elif cluster.me in cluster.members.nodes:
             cluster.change_members(lambda members: members)  # a read could be answered from a lease, with no quorum
         if cluster.me not in cluster.members.nodes:
@@ -176,3 +176,10 @@ def _with_member(members: Members, node: str, application: Application) -> Membe
         name = f"{member.name[: MAX_NAME_LENGTH - 3]}-{number}"
     removed = [other for other in members.removed if other != node]
     return replace(members, nodes=members.nodes | {node: replace(member, name=name)}, removed=removed)
+
+
+def _cannot_write(cause: str) -> str:
+    return (
+        f"The inviting node cannot write its state directory ({cause}). Free some space there or repair its disk, "
+        "then repeat the command with the same token."
+    )

@@ -94,6 +94,8 @@ class HeadDuty:
             step = Step.REPLACE_HEAD
         elif step is None and is_serving and self._has_contest_ended(turn):
             step = Step.FREE_ADDRESS
+        if step is None:  # whatever failed is no longer wanted
+            self.error = None
         return step if step and turn.is_due(self._retry_at) else None
 
     def finished(self, turn: Turn, event: Finished) -> None:

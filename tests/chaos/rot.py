@@ -73,6 +73,12 @@ def _on_disk(node, block):
 def _place_of(node, block):
     """The image is reached by the agent's descriptor, as a frontend may be mounted over its path."""
     opened = Path(f"/proc/{node.status()['agent_pid']}/fd").iterdir()
-    with open(next(fd for fd in opened if os.path.realpath(fd).endswith(".img")), "rb") as image:
+    with open(next(filter(_is_image, opened)), "rb") as image:
         assert os.fstatvfs(image.fileno()).f_bsize == BLOCK
         return struct.unpack("i", fcntl.ioctl(image, _FIBMAP, struct.pack("i", block)))[0] * BLOCK
+
+
+def _is_image(fd):
+    """A covered image is open through a mount that is attached nowhere, and so has the path `/`."""
+    with contextlib.suppress(OSError):
+        return fd.is_file() and ((path := os.readlink(fd)) == "/" or path.endswith(".img"))

@@ -32,11 +32,11 @@ def move(node, *arguments):
     node.start(*node.options, *arguments)
 
 
-def fill_disk(node):
-    """The reserve is spent too, and cannot be built again."""
-    reserve = node.directory / "reserve"
-    reserve.mkdir(exist_ok=True)
-    run("mount", "-t", "tmpfs", "-o", "ro", "none", reserve)
+def fill_disk(node, *, has_reserve=False):
+    """Unless it `has_reserve`, that is spent too, and cannot be built again."""
+    if not has_reserve:
+        (reserve := node.directory / "reserve").mkdir(exist_ok=True)
+        run("mount", "-t", "tmpfs", "-o", "ro", "none", reserve)
     run("dd", "if=/dev/zero", f"of={node.home}/ballast", "bs=1k", check=False)
     run("sync", "-f", node.home)
     run("dd", "if=/dev/zero", f"of={node.home}/ballast", "bs=1k", "oflag=append", "conv=notrunc", check=False)
@@ -187,6 +187,15 @@ def test_a_full_disk_costs_neither_the_inviter_nor_the_token(lab):
     eventually(lambda: a.status()["quorum"])
     c.start(*c.options, "--join", token)
     assert (names(a), a.status()["agent_pid"]) == (["a", "c"], agent)
+
+
+@pytest.mark.root
+def test_a_new_member_is_not_paid_for_from_the_reserve(lab):
+    a, b = lab.node("a", disk_bytes=32 * MIB), Node(lab, "b")
+    token, reserve = invite(a), sorted((a.directory / "reserve").iterdir())
+    fill_disk(a, has_reserve=True)
+    assert "space" in b.volrep("start", *b.options, "--join", token, code=1).stderr
+    assert reserve and sorted((a.directory / "reserve").iterdir()) == reserve
 
 
 @pytest.mark.root

@@ -11,6 +11,7 @@ from volrep.agent.volume.reports import BackupReport, PrimaryReport
 
 _OVERRUN_SECONDS, _LOCK_SECONDS = 5, 0.1
 _DAMAGE_SECONDS = 30  # a backup repeats its report at each upkeep
+_SUSPENDED = "a disk has given an error, so I/O waits for a backup to take over"
 _ASSESSING = (
     "the primary's image or state was changed behind volrep's back, so nothing is sent until it has been compared"
 )
@@ -18,7 +19,8 @@ _ASSESSING = (
 
 def primary_report(primary: Primary) -> PrimaryReport:
     uplinks, failure = primary.uplinks.values(), primary.health.failure
-    troubles = [primary.source.error, *primary.troubles.values(), *(uplink.own_trouble for uplink in uplinks)]
+    troubles = [_SUSPENDED if primary.ring.is_suspended else None]
+    troubles += [primary.source.error, *primary.troubles.values(), *(uplink.own_trouble for uplink in uplinks)]
     troubles += [
         f"the volume has been {activity} for {age:.0f} s" for activity, age in primary.shared.watchdog.overdue()
     ]

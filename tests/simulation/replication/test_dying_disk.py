@@ -1,5 +1,7 @@
 """Scenarios of a primary whose disk dies, or gets bad blocks, while applications use it."""
 
+import errno
+
 from volrep.kernel_shim.patches import BLOCK_BYTES
 
 from simulation.replication.agent import WITNESS
@@ -8,7 +10,7 @@ from simulation.replication.healing import converge
 from simulation.replication.machine import Violation
 from simulation.replication.node import AGENT_KILL, POWER_CUT
 from simulation.replication.plan import ADDRESS
-from simulation.replication.stage import finish, flow, guards, hold_to, pausing, reach, restart
+from simulation.replication.stage import finish, flow, guards, hold, hold_to, pausing, reach, restart, staged, write
 from simulation.replication.test_heads import attach
 
 _SEEDS = range(2)
@@ -57,6 +59,15 @@ def test_the_disk_dies_with_acknowledged_writes_that_no_backup_has_yet(world, a,
     reach(world, lambda: a.services.holds_address)
     assert not world.events["demote hook"] and not world.events["promote hook"]
     check_heads(world)
+
+
+def test_status_says_that_requests_are_suspended():
+    with staged(mode="sync", failover="auto") as (world, a, b):
+        hold(world)
+        write(a, 4)
+        a.keeper.capture.suspend_after(errno.EIO)
+        world.run(1)
+        assert "I/O waits" in str(finish(world, world.operator.status(b)).result.volumes[0].attention)
 
 
 @guards("a failed sync suspends nothing", seeds=_SEEDS, mode="sync", failover="auto")

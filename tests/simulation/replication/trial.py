@@ -159,7 +159,8 @@ class Trial:
             world.note("partition", world.leader.name)
             mishaps.isolate(world, world.leader)
         force = random.random() < (0.25 if len(world.nodes) > 2 else 0.7)
-        self._may_interrupt(self._operator.failover(node, force=force, at=at))
+        if node.is_awake:  # the other's crash may have taken time
+            self._may_interrupt(self._operator.failover(node, force=force, at=at))
 
     def _force_a_staler_backup(self, node):
         """The backups that are further on are down, so there is nothing to pull."""
