@@ -12,6 +12,8 @@ from chaos.settling import settle
 
 _ROUNDS_PER_ROT = 3
 _CRASH = re.compile(r"Traceback|the agent (exited with code|has hung|was killed by signal (?!9\b|15\b))")
+# What an agent must do if it is started again after its state directory has died.
+_REFUSAL = re.compile(r"volrep: Cannot start: [^\n]*Input/output error[^\n]*\n[^\n]*the agent exited with code 1;")
 
 
 def run_trial(lab, seed, mode, seconds, report, rounds=None):
@@ -37,5 +39,5 @@ def run_trial(lab, seed, mode, seconds, report, rounds=None):
 
 
 def check_log(name, log):
-    if crash := _CRASH.search(log):
+    if crash := _CRASH.search(log := _REFUSAL.sub("", log)):
         raise Violation(f"{name} failed unexpectedly: {log[crash.start() :][:2000]}")
