@@ -176,7 +176,10 @@ FAULTS |= {
     ),
     "status waits for a stalled write": (report.backup_report, "timeout=_LOCK_SECONDS", ""),
     "a hung thread goes unnoticed": (Watchdog.overdue, "if age >", "if False and age >"),
-    "a backup's failed sync goes unreported": (Downlink.checkpoint, "self.fail(error)", "pass"),
+    "a backup's failed sync goes unreported": (
+        *(Downlink.checkpoint, "self.fail(error)", "pass"),
+        *(Replica.stage, "if self._failed_sync:", "if False:"),
+    ),
     "an export takes the first copy that answers": (
         export.holders_by_freshness,
         "latest(copies)",

@@ -27,7 +27,7 @@ class Space(Reserve):
         self.room -= 1
         return True
 
-    def _has_room(self):
+    def has_room(self):
         return self.room is None or self.room >= _WRITES_PER_PIECE
 
     def _give_up(self, count):
