@@ -47,6 +47,8 @@ def verify(
             look(outcome.remaining.blocks, repair)
             outcome.remaining = look(outcome.remaining.blocks, None)
         outcome.remaining.add_those_of(outcome.found, outcome.absent)
+    if repair and repair.is_by_operator:
+        _forget_reported_damage(primary, nodes, outcome)
     _log_repairs(primary, outcome)
     if (
         not outcome.absent
@@ -95,6 +97,13 @@ def _compare(call: Call, primary: Primary, node: str, blocks: Blocks, batch_bloc
             sender.verification = None
         differences, blocks = differences | run.differences, run.unchecked.copy()
     return differences
+
+
+def _forget_reported_damage(primary: Primary, nodes: Sequence[str], outcome: Outcome) -> None:
+    """Of each backup that has just been found sound. It would say so itself only at its next upkeep."""
+    for node in nodes:
+        if (uplink := primary.uplinks.get(node)) and node not in outcome.absent and not outcome.remaining.of(node):
+            uplink.damage = 0, 0.0
 
 
 def _log_repairs(primary: Primary, outcome: Outcome) -> None:
